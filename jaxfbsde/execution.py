@@ -1,0 +1,65 @@
+"""Where and in what portions the work is done. None of it changes a result beyond rounding."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int
+
+from . import progress
+
+# Paths up to this size are kept whole, because drawing them twice would cost more than it saves.
+_STORED_BYTES = 2**27
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """The JAX settings under which the solver is traced, whatever the caller's are.
+
+    Accelerators multiply float32 matrices at a lower precision unless asked not to.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """The settings of `solve` that concern the machine."""
+
+    mesh: Mesh | None = None
+    segment: int | None = None
+    batch_size: int | None = None
+    progress: bool = False
+
+    def shard(self, array: Array) -> Array:
+        """Spread the leading, particle axis over every device of the mesh."""
+        if self.mesh is None:
+            return array
+        flat = Mesh(np.ravel(self.mesh.devices), ("particles",))
+        sharding = NamedSharding(flat, PartitionSpec("particles"))
+        return jax.lax.with_sharding_constraint(array, sharding)
+
+    def particles(self, M: int) -> Int[Array, " M"]:
+        """The particles' numbers. Whatever is computed from them inherits their sharding."""
+        return self.shard(jnp.arange(M, dtype=jnp.int32))
+
+    def segment_length(self, N: int, M: int, x0: Array) -> int:
+        """Steps between checkpoints: all N if that is small, else the √N that needs least."""
+        if self.segment is not None:
+            return min(self.segment, N)
+        return N if N * M * x0.size * x0.dtype.itemsize <= _STORED_BYTES else math.isqrt(N - 1) + 1
+
+    def steps_held(self, N: int, M: int, x0: Array) -> int:
+        """The steps of the paths that are in memory at once: checkpoints, and a segment twice."""
+        length = self.segment_length(N, M, x0)
+        return N // length + 2 * length
+
+    def report(self, label: str, done: Array, total: int) -> None:
+        """Feed the progress bar, if there is one."""
+        if self.progress:
+            progress.report(label, done, total)

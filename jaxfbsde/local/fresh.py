@@ -1,0 +1,147 @@
+"""The fresh pass: stream batches of new paths through the model, and tally what they find.
+
+Every path is walked three times with the same noise: on the grid, on every second node and on every
+fourth. The first two give an extrapolation in Δt, and the third tells how far to trust it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ..execution import Execution
+from ..noise import Seed
+from ..problem import Problem, driver, has_exact_paths, specimens
+from ..tracing import reads
+from .curvature import leading_axes
+from .estimate import Moments, Tally, moments
+from .grid import Grid
+from .model import Model
+from .probe import Aim, choose_probes, probe_lanes, read_probes
+from .scaling import finite, inverse, size
+from .walk import Course, Lanes, walk
+
+_PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
+_FEWEST_PROBES = 32
+_BATCH_NUMBERS = 2**16  # lanes × dimensions: a batch's arrays then stay in the CPU's cache
+_BATCH_LANES = 16, 4096
+_LEVELS = 3
+_FIRST, _SECOND = _LEVELS, _LEVELS + 1  # the jobs that are a probe's continuations
+
+
+def batch_size(problem: Problem, paths: int, execution: Execution) -> int:
+    """An even number of lanes."""
+    devices = 1 if execution.mesh is None else execution.mesh.size
+    fitting = devices * int(np.clip(_BATCH_NUMBERS // max(problem.d, problem.q), *_BATCH_LANES))
+    lanes = execution.batch_size or min(fitting, max(2 * _probe_count(paths), min(paths, 128)))
+    batches = -(-paths // lanes)
+    return 2 * -(-paths // (2 * batches))
+
+
+def _probe_count(paths: int) -> int:
+    return max(paths // _PATHS_PER_PROBE, _FEWEST_PROBES)
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether f is visibly linear in y and z, so that the fresh pass leaves no bias to probe."""
+    slopes = jax.grad(lambda t, x, y, z: driver(problem, t, x, y, z), (2, 3))
+    return not any(reads(slopes, *specimens(problem.x0, problem.q, "t", "x", "y", "z"))[2:])
+
+
+def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
+    """Every node, every second and every fourth. Each level keeps the ends and the given dates."""
+    k = jnp.arange(len(grid.times), dtype=jnp.int32)
+    kept = (k == 0) | (k == k[-1])
+    if problem.exercise_times is not None:
+        kept |= grid.exercise
+    since = k - lax.cummax(jnp.where(kept, k, 0))
+    return jnp.stack([kept | (since % 2**level == 0) for level in range(_LEVELS)])
+
+
+def time_order(problem: Problem) -> int:
+    """The trapezoid rule is of second order; Euler paths, and stopping only at nodes, of first."""
+    american = problem.obstacle is not None and problem.exercise_times is None
+    return 2 if has_exact_paths(problem) and not american else 1
+
+
+class Extrapolation(NamedTuple):
+    """y + weight·(y − coarser y) removes the leading error in Δt, at the two finer levels."""
+
+    weights: Float[Array, "2"]
+    possible: Bool[Array, "2"]
+
+
+def extrapolation(problem: Problem, nodes: Bool[Array, "levels N+1"]) -> Extrapolation:
+    """The weights for the levels' actual step lengths, since N need not divide by four."""
+    k = jnp.arange(nodes.shape[1], dtype=problem.x0.dtype)[None]
+    lengths = jnp.diff(lax.cummax(jnp.where(nodes, k, 0), axis=1), axis=1)
+    errors = jnp.sum(lengths ** (time_order(problem) + 1), axis=1)
+    return Extrapolation(errors[:-1] * inverse(jnp.diff(errors)), jnp.diff(errors) > 0)
+
+
+def plain_lanes(problem: Problem, paths: Int[Array, " B"]) -> Lanes:
+    """Lanes that never branch."""
+    still = jnp.zeros((len(paths), problem.q), problem.x0.dtype)
+    return Lanes(paths, paths, jnp.full_like(paths, -1), still)
+
+
+def _control_share(plain: Float[Array, " n"], control: Float[Array, " n"]) -> Scalar:
+    """How much of the control to subtract: all of it, unless the model's curvature is poor."""
+    unit = inverse(size(control))
+    plain, control = (plain - jnp.mean(plain)) * unit, control * unit
+    return jnp.clip(finite((plain @ control) / (control @ control)), 0, 1)
+
+
+def fresh_pass(
+    problem: Problem, model: Model, grid: Grid, seed: Seed, paths: int, execution: Execution
+) -> Tally:
+    """Walk the paths and the probes. One compiled loop does every kind of job."""
+    B, dtype = batch_size(problem, paths, execution), problem.x0.dtype
+    probe_count = 0 if is_linear(problem) else _probe_count(paths)
+    path_jobs = [(kind, first) for first in range(0, paths, B) for kind in range(_LEVELS)]
+    probe_jobs = [(k, first) for first in range(0, probe_count, B // 2) for k in (_FIRST, _SECOND)]
+    jobs = np.array(path_jobs + probe_jobs, np.int32)
+    nodes = level_nodes(problem, grid)
+    course = Course(problem, model, grid, seed, leading_axes(problem, model))
+
+    def run(aim: Aim, job: tuple) -> tuple[Aim, tuple]:
+        index, (kind, first) = job
+        lanes = plain_lanes(problem, first + execution.particles(B))
+        probes = choose_probes(problem, grid, seed, first + execution.particles(B // 2))
+        if probe_count:
+            branching = probe_lanes(probes, kind == _SECOND, aim)
+            lanes = jax.tree.map(lambda a, b: jnp.where(kind < _LEVELS, a, b), lanes, branching)
+        lanes = jax.tree.map(execution.shard, lanes)
+        walked = walk(course, lanes, nodes[jnp.where(kind < _LEVELS, kind, 0)])
+        bias = jnp.zeros(B // 2, dtype)
+        if probe_count:
+            aim, bias = read_probes(problem, probes, aim, walked)
+        execution.report("fresh paths", index + 1, len(jobs))
+        return aim, (walked.start, walked.lower, walked.upper, walked.status, bias)
+
+    zero = jnp.zeros(B // 2, dtype)
+    no_aim = Aim(zero, zero, jnp.zeros((B // 2, problem.q), dtype))
+    _, (start, lower, upper, status, bias) = lax.scan(run, no_aim, (np.arange(len(jobs)), jobs))
+
+    def of_level(values: Array, level: int) -> Array:
+        return values[level : len(path_jobs) : _LEVELS].reshape(-1)[:paths]
+
+    share = _control_share(of_level(lower.plain, 0), of_level(lower.control, 0))
+    controlled = lower.plain - share * lower.control
+    fine, half, quarter = (of_level(controlled, level) for level in range(_LEVELS))
+    gap = of_level(upper - lower.plain + lower.control, 0)
+    weights, possible = extrapolation(problem, nodes)
+    # A coarse walk that fails leaves the time error unknown, and the fine answer standing.
+    usable = possible[0] & jnp.all(jnp.isfinite(half))
+    best = jnp.where(usable, fine + weights[0] * (fine - half), fine)
+    rougher = half + weights[1] * (half - quarter)
+    doubt = jnp.where(possible[1], best - rougher, 2 * (fine - half))
+    biases = bias[len(path_jobs) + 1 :: 2].reshape(-1)[:probe_count] if probe_count else zero
+    codes = of_level(status, 0)
+    failure = jnp.min(jnp.where(codes == 0, jnp.iinfo(jnp.int32).max, codes))
+    samples = jnp.stack([best, jnp.where(usable, doubt, jnp.inf), fine, gap])
+    found = [Moments(*row) for row in zip(*jax.vmap(moments)(samples), strict=True)]
+    return Tally(start[0, 0], *found, moments(biases), jnp.where(jnp.any(codes != 0), failure, 0))

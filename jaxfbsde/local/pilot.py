@@ -1,0 +1,104 @@
+"""A cheap look at the problem before any fitting: does g jump, and what moves fast in time?"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Scalar
+
+from ..noise import Seed, Stream, normals
+from ..paths import forward_paths, from_x0, uniform_grid
+from ..problem import Problem, State, driver, has_exact_paths, terminal
+from .features import has_gradient, with_gradient
+from .model import linearise
+from .scaling import finite, inverse, size
+
+_PATHS = 256
+_SOURCE_PATHS = 8
+_BISECTIONS = 10  # shrink what a kink leaves unexplained a thousandfold; a jump stays as it is
+_JUMP_SHARE = 0.01  # of the variation of g; smaller jumps count as none
+_WIDEST = 4.0  # times the cloud's width, out to which a g that looks constant is searched
+
+
+class Pilot(NamedTuple):
+    """What the pilot saw."""
+
+    jumps: Bool[Array, ""]  # JAX's gradient of g does not account for its variation
+    stiffness: Scalar  # the size of ∂f/∂y at T
+    level: Scalar  # the mean of g
+    size: Scalar  # and of |g|
+    unseen: Scalar  # how far g departs from that mean in a much wider or narrower cloud
+    reversion: Scalar
+    noise: Float[Array, "few q"]  # standard normals, for any small need
+
+
+def look(problem: Problem, seed: Seed, N: int) -> Pilot:
+    """Draw a few paths, and examine g and f at their ends."""
+    exact = has_exact_paths(problem)
+    steps, particles = 1 if exact else N, jnp.arange(_PATHS, dtype=jnp.int32)
+    start = from_x0(problem, seed, Stream.PILOT, uniform_grid(problem.T, steps), particles)
+    x = forward_paths(problem, start, _PATHS, steps).x[-1]
+    noise = normals(seed, Stream.FEATURES, particles[:_SOURCE_PATHS], 0, problem.q, x.dtype)
+
+    def g(x: State) -> Scalar:
+        return terminal(problem, x)
+
+    values, gradients = jax.vmap(lambda x: with_gradient(g, x))(x)
+    gradients = finite(gradients)
+    z = jax.vmap(problem.z, (None, 0, 0))(problem.T, x, gradients)
+    f_y = jax.vmap(linearise, (None, None, 0, 0, 0))(problem, problem.T, x, values, z).f_y
+    level, centre = jnp.mean(values), jnp.mean(x, axis=0, keepdims=True)
+    widths = jnp.linspace(0, _WIDEST, _PATHS, dtype=x.dtype)[:, None]
+    unseen = jnp.max(jnp.abs(finite(jax.vmap(g)(centre + widths * (x - centre)) - values)))
+    jumps = _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
+    reversion = jnp.zeros_like(level) if exact or problem.step else _reversion(problem, x - centre)
+    return Pilot(jumps, jnp.mean(jnp.abs(f_y)), level, size(values), unseen, reversion, noise)
+
+
+def _jumps(problem: Problem, x: Array, values: Array, gradients: Array) -> Bool[Array, ""]:
+    """Bisect between pairs of particles, toward whatever the gradient fails to explain."""
+    half = len(x) // 2
+    chord = x[half:] - x[:half]
+
+    def search(x: State, chord: State, ends: Array, slopes: Array) -> Scalar:
+        def unexplained(a: Array, b: Array) -> Scalar:
+            return jnp.abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
+
+        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            a, b = bracket
+            s = (a[0] + b[0]) / 2
+            value, gradient = with_gradient(lambda x: terminal(problem, x), x + s * chord)
+            middle = jnp.stack([s, value, finite(gradient) @ chord])
+            left = unexplained(a, middle) > unexplained(middle, b)
+            return jnp.where(left, a, middle), jnp.where(left, middle, b)
+
+        points = jnp.stack([jnp.arange(2, dtype=x.dtype), ends, slopes @ chord], axis=1)
+        left = unexplained(*lax.fori_loop(0, _BISECTIONS, bisect, (points[0], points[1])))
+        return jnp.maximum(left - 16 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(ends)), 0)
+
+    ends, slopes = (jnp.stack([a[:half], a[half:]], axis=1) for a in (values, gradients))
+    left = jnp.sum(finite(jax.vmap(search)(x[:half], chord, ends, slopes)))
+    variation = jnp.sum(jnp.abs(ends[:, 1] - ends[:, 0]))
+    return (left > _JUMP_SHARE * variation) | (jnp.all(gradients == 0) & (variation > 0))
+
+
+def _reversion(problem: Problem, offsets: Float[Array, "M d"]) -> Scalar:
+    """−∂μ/∂x, averaged over the directions in which the paths spread."""
+    unit = offsets * inverse(jnp.sqrt(jnp.mean(offsets**2)))
+
+    def change(direction: State) -> State:
+        return jax.jvp(lambda x: problem.drift(problem.T / 2, x), (problem.x0,), (direction,))[1]
+
+    return jnp.maximum(finite(-jnp.mean(unit * jax.vmap(change)(unit))), 0)
+
+
+def source_profile(problem: Problem, pilot: Pilot, times: Array) -> Array:
+    """The mean of f(t, X_t, level, 0), where X_t is one leap from x0, so that it is smooth in t."""
+
+    def source(t: Scalar, noise: Array) -> Scalar:
+        x = problem.advance(jnp.zeros_like(t), problem.x0, t, jnp.sqrt(t) * noise)
+        return driver(problem, t, x, pilot.level, jnp.zeros_like(noise))
+
+    sources = jax.vmap(jax.vmap(source, (None, 0)), (0, None))
+    return jnp.mean(sources(times, jnp.concatenate([pilot.noise, -pilot.noise])), axis=1)

@@ -1,0 +1,64 @@
+"""A whole run of the default scheme, from the problem to the `Solution`."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..execution import Execution
+from ..noise import seed_of
+from ..problem import Problem
+from ..solution import ErrorParts, Settings, Solution, solution_of
+from ..status import first_failure
+from .derivative import differentiable
+from .estimate import Tally, estimate
+from .field import Field
+from .fresh import fresh_pass
+from .model import evaluate, reflect
+from .scheme import Fitted, LocalRegression, fit_model
+
+
+def run(
+    problem: Problem,
+    scheme: LocalRegression,
+    key: Array,
+    settings: Settings,
+    times: Array | None,
+    spread: Array | None,
+    execution: Execution,
+) -> Solution:
+    """Fit, correct on fresh paths, and give y0 its derivative."""
+    frozen, scheme, times, spread = lax.stop_gradient((problem, scheme, times, spread))
+    seed, M = seed_of(key), settings.M
+    fitted = fit_model(frozen, scheme, seed, M, settings.N, times, spread, execution)
+    tally = fresh_pass(frozen, fitted.model, fitted.grid, seed, M, execution)
+    solution = conclude(fitted, tally, key, settings, spread)
+    y0 = differentiable(problem, solution.y0, fitted, seed, paths=M, execution=execution)
+    return solution.replace(y0=y0)
+
+
+def conclude(
+    fitted: Fitted, tally: Tally, key: Array, settings: Settings, spread: Array | None
+) -> Solution:
+    """The solution that a fit and the tally of its fresh passes amount to."""
+    model, swept = fitted.model, fitted.swept
+    problem, first = model.basis.problem, model.slice(0)
+    found = estimate(tally, fitted.pilot.unseen)
+    value, gradient = evaluate(model.basis, first, problem.x0)
+    if spread is None:
+        gradient += swept.gradient_bias
+    _, gradient, _ = reflect(problem, first, problem.x0, model.exercise[0], value, gradient)
+    stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
+    return solution_of(
+        problem,
+        key,
+        settings,
+        code=first_failure(swept.status, tally.status),
+        y0=found.y0,
+        z0=problem.z(jnp.zeros_like(problem.T), problem.x0, gradient),
+        grad0=gradient,
+        stderr=found.stderr,
+        errors=ErrorParts(found.sampling, found.time, found.regression),
+        bounds=(found.lower, found.upper),
+        stats=stats,
+        field=Field(model, found.y0, gradient, spread),
+    )

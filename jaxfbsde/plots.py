@@ -1,0 +1,88 @@
+"""Plots of convergence, paths and slices. They need the `plot` extra, which brings Matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .inputs import count
+from .solution import Solution
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import NullFormatter
+except ImportError as error:
+    raise ImportError(
+        'Plots need Matplotlib. In the project\'s folder, run: pip install ".[plot]"'
+    ) from error
+
+__all__ = ["convergence", "paths", "slices"]
+
+
+def convergence(
+    sizes: Sequence[float],
+    errors: Sequence[float],
+    *,
+    label: str = "error",
+    xlabel: str = "M",
+    ax: Axes | None = None,
+) -> Axes:
+    """Errors against M, N or Δt on logarithmic axes, with the fitted slope in the legend."""
+    x, y = np.asarray(sizes, float), np.abs(np.asarray(errors, float))
+    if x.shape != y.shape or x.size < 2:
+        raise ValueError(f"sizes and errors need one length, of 2 or more; got {x.size}, {y.size}.")
+    usable = (y > 0) & np.isfinite(y)
+    if usable.sum() > 1:
+        label += f" (slope {np.polyfit(np.log(x[usable]), np.log(y[usable]), 1)[0]:.2f})"
+    ax = _axes(ax, xlabel, "error")
+    ax.loglog(x, y, "o-", label=label)
+    ax.set_xticks(np.unique(np.concatenate([line.get_xdata() for line in ax.lines])))
+    ax.xaxis.set_major_formatter("{x:.4g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.legend(fontsize="small")
+    return ax
+
+
+def paths(solution: Solution, key: Array, M: int = 20, *, ax: Axes | None = None) -> Axes:
+    """Y = u(t, X) along M new paths."""
+    sampled = solution.paths(key, M)
+    ax = _axes(ax, "t", "Y = u(t, X)")
+    ax.plot(sampled.t, sampled.y, linewidth=0.8)
+    return ax
+
+
+def slices(
+    solution: Solution,
+    values: Any,
+    times: Sequence[float] = (0.0,),
+    *,
+    coordinate: int = 0,
+    through: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """u as one coordinate runs over `values`, the others staying at `through` (by default x0).
+
+    A curve is dotted where it is far from the particles.
+    """
+    base = np.asarray(solution.x0 if through is None else through, float)
+    if count("coordinate", coordinate, 0) >= len(base):
+        raise ValueError(f"coordinate must be below d = {len(base)}; got {coordinate}.")
+    x = np.tile(base, (len(values), 1))
+    x[:, coordinate] = values
+    ax = _axes(ax, f"x[{coordinate}]", "u(t, x)")
+    for t in times:
+        u, covered = solution.u(t, x, warn=False), solution.covers(t, x)
+        (line,) = ax.plot(values, np.where(covered, u, np.nan), label=f"t = {t:g}")
+        ax.plot(values, u, ":", color=line.get_color(), scaley=not covered.any())
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.3)
+    return ax

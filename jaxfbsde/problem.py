@@ -1,0 +1,297 @@
+"""The equation to solve, on [0, T] × R^d, with z = σᵀ∇u:
+
+u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f(t, x, u, z) = 0,    u(T, x) = g(x)
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from .forward import ForwardModel, LowRank, Sigma, apply, noise_dimension
+from .inputs import real_array, require
+from .tracing import Traced, reads, trace
+
+State = Float[Array, " d"]
+
+_ARGUMENTS = {
+    "f": ("t", "x", "y", "z"),
+    "g": ("x",),
+    "mu": ("t", "x"),
+    "sigma": ("t", "x"),
+    "step": ("t", "x", "dt", "dw"),
+    "obstacle": ("t", "x"),
+    "features": ("t", "x"),
+}
+
+
+class Problem(eqx.Module):
+    """A semilinear parabolic PDE, and the point at which its solution is wanted.
+
+    Args:
+        f: the driver `f(t, x, y, z)`: one point in, one scalar out, with y = u and z = σᵀ∇u.
+        g: the terminal value `g(x)`.
+        x0: the point, of shape `(d,)`. A scalar means d = 1. Its dtype is the working precision.
+        T: the terminal time.
+        mu: the drift: a scalar, `(d,)`, or a function of `(t, x)`. The default is 0.
+        sigma: a scalar, a diagonal `(d,)`, a matrix `(d, q)`, a `LowRank`, or a function of
+            `(t, x)` that returns one of these. The default is 1.
+        forward: a model with exact transitions, in place of `mu` and `sigma`.
+        step: `step(t, x, dt, dw)`, your own transition for `mu` and `sigma`, in place of Euler's.
+        obstacle: `h(t, x)`, a lower obstacle: the payoff of stopping early.
+        exercise_times: the times in [0, T] at which the obstacle applies. The default is all.
+
+    Each function may be an Equinox module, whose arrays are then traced.
+    """
+
+    f: Callable
+    g: Callable
+    x0: State
+    T: Scalar
+    mu: Array | Callable | None
+    sigma: Sigma | Callable | None
+    forward: ForwardModel | None
+    step: Callable | None
+    obstacle: Callable | None
+    exercise_times: Float[Array, " dates"] | None
+    q: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        f: Callable,
+        g: Callable,
+        x0: Any,
+        T: Any,
+        mu: Any = None,
+        sigma: Any = None,
+        *,
+        forward: ForwardModel | None = None,
+        step: Callable | None = None,
+        obstacle: Callable | None = None,
+        exercise_times: Any = None,
+    ) -> None:
+        x0 = real_array("x0", x0)
+        if x0.ndim > 1 or x0.size == 0:
+            raise ValueError(
+                f"x0 must be one point, of shape (d,); got shape {x0.shape}. "
+                "For several points, use jax.vmap or solve(..., spread=)."
+            )
+        with jax.ensure_compile_time_eval():
+            self.x0 = x0 if x0.ndim else x0[None]
+        self.T = real_array("T", T, x0.dtype)
+        if self.T.ndim:
+            raise ValueError(f"T must be a scalar; got shape {self.T.shape}.")
+        require(self.T, lambda t: t > 0, "T must be positive")
+        self.f, self.g, self.step, self.obstacle = f, g, step, obstacle
+        self.exercise_times = _exercise_times(exercise_times, obstacle, self.T)
+        if forward is None:
+            self.forward = None
+            self.mu = _coefficient("mu", 0.0 if mu is None else mu, x0)
+            self.sigma = _coefficient("sigma", 1.0 if sigma is None else sigma, x0)
+            self.q = _check_dynamics(self.mu, self.sigma, self.x0)
+        elif mu is not None or sigma is not None or step is not None:
+            raise ValueError("forward= replaces mu=, sigma= and step=: give one or the others.")
+        else:
+            self.mu = self.sigma = None
+            self.forward = _check_forward(forward, self.x0)
+            self.q = noise_dimension("correlation", forward.root, self.x0.size)
+        _check_functions(self)
+
+    @property
+    def d(self) -> int:
+        """The dimension of x."""
+        return self.x0.shape[-1]
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed, checked like a new problem."""
+        names = [field.name for field in dataclasses.fields(self) if field.name != "q"]
+        return Problem(**{name: getattr(self, name) for name in names} | changes)
+
+    def drift(self, t: Scalar, x: State) -> State:
+        """μ(t, x)."""
+        if self.forward is not None:
+            return self.forward.mu(x)
+        return jnp.broadcast_to(_at(self.mu, t, x).astype(x.dtype), x.shape)
+
+    def diffuse(self, t: Scalar, x: State, dw: Float[Array, " q"]) -> State:
+        """σ(t, x)·dw."""
+        if self.forward is not None:
+            return self.forward.scale(x) * self.forward.correlated(dw)
+        return apply(_at(self.sigma, t, x), dw)
+
+    def z(self, t: Scalar, x: State, gradient: State) -> Float[Array, " q"]:
+        """σ(t, x)ᵀ·gradient."""
+        _, transpose = jax.vjp(lambda dw: self.diffuse(t, x, dw), jnp.zeros(self.q, x.dtype))
+        return transpose(gradient)[0]
+
+    def advance(self, t: Scalar, x: State, dt: Scalar, dw: Float[Array, " q"]) -> State:
+        """One forward step: exact, the user's, or else Euler's."""
+        if self.forward is not None:
+            return self.forward.step(x, dt, dw)
+        if self.step is not None:
+            return self.step(t, x, dt, dw).astype(x.dtype)
+        return x + dt * self.drift(t, x) + self.diffuse(t, x, dw)
+
+
+def driver(problem: Problem, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
+    """f, as a scalar of the working precision."""
+    return jnp.asarray(problem.f(t, x, y, z)).astype(x.dtype)
+
+
+def terminal(problem: Problem, x: State) -> Scalar:
+    """g, as a scalar of the working precision."""
+    return jnp.asarray(problem.g(x)).astype(x.dtype)
+
+
+def obstacle(problem: Problem, t: Scalar, x: State) -> Scalar:
+    """h, as a scalar of the working precision."""
+    assert problem.obstacle is not None
+    return jnp.asarray(problem.obstacle(t, x)).astype(x.dtype)
+
+
+def specimens(x0: State, q: int, *names: str) -> list[jax.ShapeDtypeStruct]:
+    """The shapes of the named arguments of a user's function."""
+    shapes = {"x": x0.shape[-1:], "z": (q,), "dw": (q,)}
+    return [jax.ShapeDtypeStruct(shapes.get(name, ()), x0.dtype) for name in names]
+
+
+def driver_reads(problem: Problem) -> dict[str, bool]:
+    """Which of t, x, y and z the driver uses."""
+    names = _ARGUMENTS["f"]
+    used = reads(lambda *args: driver(problem, *args), *specimens(problem.x0, problem.q, *names))
+    return dict(zip(names, used, strict=True))
+
+
+def has_exact_paths(problem: Problem) -> bool:
+    """Whether a forward step of any length has the true law."""
+    if problem.forward is not None:
+        return True
+    shapes = specimens(problem.x0, problem.q, "t", "x", "dw")
+    used = reads(lambda t, x, dw: (problem.drift(t, x), problem.diffuse(t, x, dw)), *shapes)
+    return problem.step is None and not any(used[:2])
+
+
+def lowered(problem: Problem) -> Problem:
+    """The same problem with every function traced, so that all its leaves are numbers."""
+    names = [name for name in _ARGUMENTS if callable(getattr(problem, name, None))]
+    functions = [traced(name, getattr(problem, name), problem.x0, problem.q) for name in names]
+    return eqx.tree_at(lambda p: [getattr(p, name) for name in names], problem, functions)
+
+
+def traced(name: str, fn: Any, x0: State, q: int, *, again: bool = False) -> Traced:
+    """Trace one of the user's functions, and explain what stopped it."""
+    call = f"{name}({', '.join(_ARGUMENTS[name])})"
+    shapes = specimens(x0, q, *_ARGUMENTS[name])
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function {call}; got {fn!r:.80}.")
+    try:
+        return trace(fn, *shapes, again=again)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} branches on a value with a Python `if`, `and`, `max` or `min`, which JAX "
+            "cannot trace. Use jnp.where, jnp.maximum or jnp.minimum."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} passes its arguments to NumPy, `math` or `float`, which JAX cannot trace. "
+            "Write it with jax.numpy."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        if not _accepts(fn, len(shapes)):
+            raise TypeError(
+                f"{name} must take {len(shapes)} argument(s), as in {call}; "
+                f"it takes {inspect.signature(fn)}."
+            ) from None
+        given = ", ".join(f"{n} {s.shape}" for n, s in zip(_ARGUMENTS[name], shapes, strict=True))
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{call} failed on one point, with the shapes {given}: {error}") from error
+
+
+def output_of(name: str, fn: Any, x0: State, q: int, *, again: bool = True) -> Any:
+    """The shape of what a user's function returns."""
+    # A plain function may read a global that has changed since it was last traced.
+    function = traced(name, fn, x0, q, again=again and not isinstance(fn, eqx.Module))
+    return jax.eval_shape(function.__call__, *specimens(x0, q, *_ARGUMENTS[name]))
+
+
+def _accepts(fn: Callable, arguments: int) -> bool:
+    try:
+        inspect.signature(fn).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:  # a builtin without a signature
+        pass
+    return True
+
+
+def _at(coefficient: Any, t: Scalar, x: State) -> Any:
+    value = coefficient(t, x) if callable(coefficient) else coefficient
+    return value if isinstance(value, LowRank) else jnp.asarray(value)
+
+
+def _coefficient(name: str, value: Any, x0: State) -> Any:
+    if callable(value) or isinstance(value, LowRank):
+        return value
+    return real_array(name, value, x0.dtype)
+
+
+def _check_dynamics(mu: Any, sigma: Any, x0: State) -> int:
+    d = x0.size
+    shape = getattr(output_of("mu", mu, x0, d) if callable(mu) else mu, "shape", None)
+    if shape not in ((), (d,)):
+        raise ValueError(f"mu must be a scalar or have the shape ({d},) of x0; got shape {shape}.")
+    sigma = output_of("sigma", sigma, x0, d) if callable(sigma) else sigma
+    return noise_dimension("sigma", sigma, d)
+
+
+def _check_forward(forward: Any, x0: State) -> ForwardModel:
+    if not isinstance(forward, ForwardModel):
+        raise TypeError(
+            f"forward must be a GeometricBrownian or an OrnsteinUhlenbeck; got {forward!r:.80}. "
+            "For a transition of your own, use step=."
+        )
+    for field in dataclasses.fields(forward):
+        value = getattr(forward, field.name)
+        if field.name != "root" and value.shape not in ((), x0.shape):
+            raise ValueError(
+                f"{field.name} must be a scalar or have the shape {x0.shape} of x0; "
+                f"got shape {value.shape}."
+            )
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: leaf.astype(x0.dtype), forward)
+
+
+def _check_functions(problem: Problem) -> None:
+    x0, q = problem.x0, problem.q
+    for name, expected in (("f", ()), ("g", ()), ("obstacle", ()), ("step", x0.shape)):
+        fn = getattr(problem, name)
+        if fn is None and name not in ("f", "g"):
+            continue
+        output = output_of(name, fn, x0, q)
+        if getattr(output, "shape", None) != expected or output.dtype.kind == "c":
+            wanted = f"the next state, of shape {expected}" if expected else "one real scalar"
+            raise ValueError(
+                f"{name} must return {wanted}; got {output}. It sees one point at a time, and x "
+                "and z are vectors even when d = 1: reduce them, as in x[0] or jnp.sum(z)."
+            )
+
+
+def _exercise_times(times: Any, obstacle: Callable | None, T: Scalar) -> Array | None:
+    if times is None:
+        return None
+    if obstacle is None:
+        raise ValueError("exercise_times needs an obstacle: pass obstacle=h, with h(t, x).")
+    times = real_array("exercise_times", times, T.dtype)
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"exercise_times must be a list of times; got shape {times.shape}.")
+    require(times, lambda t: np.diff(t) > 0, "exercise_times must increase")
+    require(times, lambda t: t >= 0, "exercise_times must not be negative")
+    with jax.ensure_compile_time_eval():
+        require(times[-1] / T, lambda r: r <= 1 + 1e-6, "exercise_times / T must not exceed 1")
+    return times

@@ -1,0 +1,51 @@
+"""Reference problems. Each function takes d and its constants, and returns an `Entry`.
+
+    entry = problems.hjb(lam=10)
+    sol = solve(entry.problem, key, M=4096, N=32)
+    sol.y0 - entry.reference.value
+"""
+
+from collections.abc import Callable
+
+from .entry import Entry, Reference
+from .finance import (
+    barenblatt,
+    call_spread,
+    default_risk,
+    different_rates,
+    digital,
+    geometric_put,
+    max_call,
+)
+from .literature import cosine_wave, hjb, quadratic_gradient, reaction_diffusion, sine_gordon
+from .paper import allen_cahn, allen_cahn_log, burgers, hamilton_jacobi
+from .structured import fisher_kpp, lq_control, separable_control, two_mode
+
+CATALOGUE: dict[str, Callable[..., Entry]] = {
+    build.__name__: build
+    for build in (
+        allen_cahn,
+        allen_cahn_log,
+        burgers,
+        hamilton_jacobi,
+        hjb,
+        quadratic_gradient,
+        reaction_diffusion,
+        default_risk,
+        different_rates,
+        call_spread,
+        barenblatt,
+        sine_gordon,
+        cosine_wave,
+        lq_control,
+        separable_control,
+        fisher_kpp,
+        two_mode,
+        digital,
+        max_call,
+        geometric_put,
+    )
+}
+
+__all__ = ["CATALOGUE", "Entry", "Reference"]
+__all__ += list(CATALOGUE)  # pyright: ignore[reportUnsupportedDunderAll]

@@ -1,0 +1,69 @@
+"""A catalogue entry, and the tools that build one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from ..inputs import count, real_array
+from ..problem import Problem
+
+
+class Reference(NamedTuple):
+    """u(0, x0), the absolute accuracy to which it is known, and where it comes from."""
+
+    value: float
+    accuracy: float
+    origin: str
+
+
+class Entry:
+    """A `problem`, and its `reference` where one is known for these constants."""
+
+    def __init__(self, problem: Problem, reference: Callable[[], Reference | None]) -> None:
+        self.problem = problem
+        self._pending: Callable[[], Reference | None] | None = reference
+        self._reference: Reference | None = None
+
+    @property
+    def reference(self) -> Reference | None:
+        """Computed at first use, in float64."""
+        if self._pending is not None:
+            self._reference, self._pending = self._pending(), None
+        return self._reference
+
+    def __repr__(self) -> str:
+        return f"Entry(d={self.problem.d}, reference={self.reference})"
+
+
+def exact(value: Any, origin: str = "closed form") -> Callable[[], Reference]:
+    """A reference that a formula gives."""
+    return lambda: Reference(float(value), 0.0, origin)
+
+
+def point(x0: Any, d: Any) -> np.ndarray:
+    """x0 in float64. A scalar is repeated d times."""
+    d = count("d", d, 1)
+    if real_array("x0", x0).shape not in ((), (d,)):
+        raise ValueError(f"x0 must be a number or a list of d = {d} numbers; got {np.shape(x0)}.")
+    return np.broadcast_to(np.asarray(x0, np.float64), d)
+
+
+def manufactured(
+    solution: Callable[[Scalar, Array], tuple[Scalar, Array, Scalar]],
+    h: Callable[[Scalar, Array], Scalar],
+    T: float,
+    **rest: Any,
+) -> Problem:
+    """The problem with the driver h(y, z), and the source that makes a given u solve it.
+
+    `solution(t, x)` returns u, σᵀ∇u and (∂_t + L)u.
+    """
+
+    def f(t: Scalar, x: Array, y: Scalar, z: Array) -> Scalar:
+        u, true_z, generator = solution(t, x)
+        return h(y, z) - h(u, true_z) - generator
+
+    return Problem(f=f, g=lambda x: solution(jnp.asarray(T, x.dtype), x)[0], T=T, **rest)

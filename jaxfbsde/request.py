@@ -1,0 +1,187 @@
+"""Checking the arguments of a solve, before anything is compiled."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from .ensemble import EnsembleMean
+from .execution import Execution
+from .inputs import count, known, positive, random_key, real_array, require
+from .local.scheme import FEWEST_PARTICLES, LocalRegression
+from .problem import Problem, driver, lowered, output_of, specimens, traced
+from .solution import Settings
+
+Scheme = LocalRegression | EnsembleMean
+
+MEMORY_LIMIT = 8e9  # bytes; half the memory of an ordinary laptop
+_MOST_PATHS = 2**30  # the noise numbers paths, and steps × dimensions, in 32 bits
+_RESOLUTION = 0.03  # rounding x by this share of a step adds 1e-4 to the variance of the noise
+
+
+class Request(NamedTuple):
+    """The arguments of a solve, checked, and with the user's functions traced."""
+
+    problem: Problem
+    scheme: Scheme
+    key: Array
+    settings: Settings
+    times: Array | None
+    spread: Array | None
+    execution: Execution
+
+
+def execution_of(mesh: Any, segment: Any, batch_size: Any, progress: bool) -> Execution:
+    """The settings that concern the machine."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r:.80}.")
+    segment = None if segment is None else count("segment", segment, 1)
+    batch_size = None if batch_size is None else count("batch_size", batch_size, 2)
+    return Execution(mesh, segment, batch_size, bool(progress))
+
+
+def prepare(
+    problem: Any,
+    key: Any,
+    M: Any,
+    N: Any,
+    scheme: Any,
+    times: Any,
+    spread: Any,
+    execution: Execution,
+    memory_limit: Any,
+) -> Request:
+    """Refuse what cannot work, with the argument and the remedy."""
+    if not isinstance(problem, Problem):
+        hint = " Pass entry.problem." if hasattr(problem, "problem") else ""
+        raise TypeError(f"problem must be a Problem; got {type(problem).__name__}.{hint}")
+    if problem.x0.ndim != 1:
+        raise ValueError("problem is a batch of problems: solve it under jax.vmap.")
+    scheme = LocalRegression() if scheme is None else scheme
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be LocalRegression() or EnsembleMean(); got {scheme!r:.80}.")
+    local = isinstance(scheme, LocalRegression)
+    key, M, N = random_key(key), count("M", M, FEWEST_PARTICLES if local else 2), count("N", N, 1)
+    if not local and problem.obstacle is not None:
+        raise ValueError(
+            "EnsembleMean cannot take an obstacle: its plain mean gives every particle the same "
+            "value of holding on, so it has no stopping rule. Use the default scheme."
+        )
+    if not local and spread is not None:
+        raise ValueError("spread= needs the default scheme: EnsembleMean fits no function of x.")
+
+    problem = lowered(problem)
+    _check_differentiable(problem)
+    check_memory(problem, scheme, M, N, execution, memory_limit)
+    _check_dates(problem, N)
+    _check_resolution(problem, N)
+    if isinstance(scheme, LocalRegression) and scheme.features is not None:
+        scheme = _with_traced_features(problem, scheme)
+    settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
+    times, spread = _times(problem, times, N), _spread(problem, spread)
+    return Request(problem, scheme, key, settings, times, spread, execution)
+
+
+def check_memory(
+    problem: Problem, scheme: Scheme, M: int, N: int, execution: Execution, limit: Any
+) -> None:
+    """Raise `MemoryError` if one device would need more than the limit."""
+    limit = positive("memory_limit", limit)
+    devices = 1 if execution.mesh is None else execution.mesh.size
+    needed = scheme.numbers_held(problem, M, N, execution) * problem.x0.dtype.itemsize / devices
+    if needed > limit:
+        raise RunTooLarge(
+            f"M = {M} and N = {N} at d = {problem.d} need about {needed / 1e9:.3g} GB of memory, "
+            f"and memory_limit is {limit / 1e9:.3g} GB. Lower M or N, or raise memory_limit (bytes)."
+        )
+    if M > _MOST_PATHS or (N + 2) * problem.q >= 2**32:
+        raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")
+
+
+class RunTooLarge(MemoryError, ValueError):
+    """A run that was refused before it began."""
+
+
+def _check_differentiable(problem: Problem) -> None:
+    shapes = specimens(problem.x0, problem.q, "t", "x", "y", "z")
+    try:
+        jax.eval_shape(jax.grad(functools.partial(driver, problem), (2, 3)), *shapes)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise TypeError(
+            f"f must be differentiable in y and z by jax.grad, for Newton's method: {error}"
+        ) from error
+
+
+def _check_dates(problem: Problem, N: int) -> None:
+    if problem.exercise_times is None:
+        return
+    dates, T = known(problem.exercise_times), known(problem.T)
+    needed = len(problem.exercise_times)
+    if dates is not None and T is not None:
+        needed = int(np.sum((dates > 0) & (dates < T * (1 - 1e-6)))) + 1
+    if needed > N:
+        raise ValueError(
+            f"N = {N} steps cannot hit all the exercise_times. Raise N to at least {needed}, "
+            f"or to {4 * needed} for a tight error bar."
+        )
+
+
+def _check_resolution(problem: Problem, N: int) -> None:
+    """Steps that are lost in the rounding of x would go unnoticed by the error bar."""
+    sigma = problem.sigma if problem.forward is None else None
+    if not isinstance(sigma, jax.Array):
+        return
+    x0, T, noise = known(problem.x0), known(problem.T), known(sigma)
+    if x0 is None or T is None or noise is None:
+        return
+    steps = (np.linalg.norm(noise, axis=1) if noise.ndim == 2 else np.abs(noise)) * np.sqrt(T / N)
+    # A coordinate whose whole path stays within rounding is as good as constant.
+    rounding = np.abs(np.spacing(x0))
+    if np.all(steps == 0) or np.any((steps > 0) & (_RESOLUTION * steps >= rounding)):
+        return
+    raise ValueError(
+        f"x0 is so large beside sigma·√(T/N) that the steps are lost in the rounding of {x0.dtype}."
+        " Shift x so that x0 is near 0, or work in float64."
+    )
+
+
+def _with_traced_features(problem: Problem, scheme: LocalRegression) -> LocalRegression:
+    output = output_of("features", scheme.features, problem.x0, problem.q, again=False)
+    if not hasattr(output, "shape") or output.ndim > 1:
+        raise ValueError(f"features must return a scalar or one vector; got {output}.")
+    features = traced("features", scheme.features, problem.x0, problem.q)
+    return eqx.tree_at(lambda scheme: scheme.features, scheme, features)
+
+
+def _times(problem: Problem, times: Any, N: int) -> Array | None:
+    if times is None:
+        return None
+    times = real_array("times", times, problem.T.dtype)
+    if times.shape != (N + 1,):
+        raise ValueError(f"times must hold N + 1 = {N + 1} values; got shape {times.shape}.")
+    require(times, lambda t: (t[0] == 0) & (np.diff(t) > 0), "times must increase from 0")
+    grid, T = known(times), known(problem.T)
+    if grid is not None and T is not None:
+        require(grid[-1], lambda end: abs(end - T) <= 1e-6 * T, f"times must end at T = {T:g}")
+        if problem.exercise_times is not None:
+            require(
+                problem.exercise_times,
+                lambda dates: np.abs(dates[:, None] - grid).min(axis=1) <= 1e-6 * T,
+                "times must include all the exercise_times",
+            )
+    return times.at[-1].set(problem.T)
+
+
+def _spread(problem: Problem, spread: Any) -> Array | None:
+    if spread is None:
+        return None
+    spread = real_array("spread", spread, problem.x0.dtype)
+    if spread.shape not in ((), problem.x0.shape):
+        raise ValueError(f"spread must be a scalar or of shape ({problem.d},); got {spread.shape}.")
+    require(spread, lambda s: (s >= 0) & np.any(s > 0), "spread must be positive")
+    return jnp.broadcast_to(spread, problem.x0.shape)

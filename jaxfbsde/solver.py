@@ -1,0 +1,68 @@
+"""The entry point: check the arguments, run one compiled program, and raise if it failed."""
+
+from typing import Any
+
+import equinox as eqx
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from . import ensemble
+from .execution import numerics
+from .local import run as local
+from .problem import Problem
+from .request import MEMORY_LIMIT, Request, Scheme, execution_of, prepare
+from .solution import Solution
+from .status import SolveError, Status
+
+
+def solve(
+    problem: Problem,
+    key: Array,
+    M: int,
+    N: int,
+    *,
+    scheme: Scheme | None = None,
+    throw: bool = True,
+    times: Any = None,
+    spread: Any = None,
+    mesh: Mesh | None = None,
+    segment: int | None = None,
+    batch_size: int | None = None,
+    memory_limit: float = MEMORY_LIMIT,
+    progress: bool = False,
+) -> Solution:
+    """Solve the problem with M particles and N time steps. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: the equation and the point x0.
+        key: a JAX key. The same key gives the same result.
+        M: the number of particles. The sampling error falls as 1/√M, or faster.
+        N: the number of time steps. A multiple of 4 suits the error bar best.
+        scheme: `LocalRegression()`, the default, or `EnsembleMean()`.
+        throw: whether a failure raises `SolveError`. Under `jit` or `vmap` it never does: the
+            failed lane has `ok` false and a NaN `y0`.
+        times: your own N + 1 times from 0 to T, in place of the automatic grid.
+        spread: start the fit from the box x0 ± spread, so that `sol.u(0, x)` holds across it.
+        mesh: devices to share the particles among.
+        segment: steps between the checkpoints of the paths.
+        batch_size: fresh paths walked at once.
+        memory_limit: bytes on one device, above which the run is refused.
+        progress: show a progress bar. This keeps the program out of JAX's persistent cache.
+
+    `mesh`, `segment` and `batch_size` change the result by rounding only.
+    """
+    execution = execution_of(mesh, segment, batch_size, progress)
+    request = prepare(problem, key, M, N, scheme, times, spread, execution, memory_limit)
+    solution = _run(request)
+    if throw and isinstance(solution.status, Status) and solution.status != Status.SUCCESS:
+        raise SolveError(solution.status)
+    return solution
+
+
+@eqx.filter_jit
+def _run(request: Request) -> Solution:
+    problem, scheme, key, settings, times, spread, execution = request
+    with numerics():
+        if isinstance(scheme, ensemble.EnsembleMean):
+            return ensemble.run(problem, scheme, key, settings, times, execution)
+        return local.run(problem, scheme, key, settings, times, spread, execution)

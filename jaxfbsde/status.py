@@ -1,0 +1,87 @@
+"""How a run ended. Inner solves hand a status up, and one place raises."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. `Solution.status` compares equal to one of these."""
+
+    SUCCESS = 0
+    INVALID_INPUT = 1
+    NONFINITE_PATHS = 2
+    NONFINITE_G = 3
+    NONFINITE_F = 4
+    NEWTON_DIVERGED = 5
+    REGRESSION_DIVERGED = 6
+    BLOW_UP = 7
+    OUT_OF_TIME = 8
+    INTERRUPTED = 9
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def message(self) -> str:
+        """The cause, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.INVALID_INPUT: "T must be positive, x0 finite, and the times increasing within [0, T].",
+    Status.NONFINITE_PATHS: (
+        "The forward paths became non-finite (NaN or infinite). Check mu and sigma on the whole "
+        "space, since Euler steps can leave their domain; if the drift is stiff, raise N."
+    ),
+    Status.NONFINITE_G: (
+        "g or the obstacle returned a non-finite value (NaN or infinity) on a path. "
+        "Define it wherever the paths can go."
+    ),
+    Status.NONFINITE_F: (
+        "f returned a non-finite value (NaN or infinity) on a path. Check its domain in x, y and "
+        "z; if the solution blows up before t = 0, shorten T."
+    ),
+    Status.NEWTON_DIVERGED: (
+        "Newton's iteration for the implicit step did not converge. "
+        "Raise N; if the solution blows up before t = 0, shorten T."
+    ),
+    Status.REGRESSION_DIVERGED: (
+        "The regression for Z did not converge. Raise its ridge, or work in float64."
+    ),
+    Status.BLOW_UP: (
+        "The solution blew up to a non-finite value. If it should exist up to t = 0, raise N "
+        "and M, or work in float64; otherwise shorten T."
+    ),
+    Status.OUT_OF_TIME: (
+        "Time ran out before the tolerance was met; this is the best result so far. "
+        "Raise max_seconds, or loosen rtol."
+    ),
+    Status.INTERRUPTED: "Interrupted before the tolerance was met; this is the best result so far.",
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `status` names the cause."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return f"{self.status.name}: {self.status.message} (throw=False returns the failed result.)"
+
+
+def unless(fine: Bool[Array, "..."], failure: Status) -> Int[Array, ""]:
+    """Success if `fine` holds everywhere, and otherwise the failure."""
+    return jnp.where(jnp.all(fine), 0, int(failure)).astype(jnp.int32)
+
+
+def first_failure(*codes: Int[Array, ""]) -> Int[Array, ""]:
+    """The earliest failure among the codes: later ones are its consequences."""
+    result = codes[-1]
+    for code in codes[-2::-1]:
+        result = jnp.where(code != 0, code, result)
+    return result

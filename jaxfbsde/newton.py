@@ -18,6 +18,16 @@ class NewtonInfo(NamedTuple):
     iterations: Scalar
 
 
+class _Search(NamedTuple):
+    y: Scalar  # the last point inside f's domain
+    left: Scalar  # |F| there
+    trial: Scalar
+    low: Scalar
+    high: Scalar
+    done: Bool[Array, ""]
+    count: Scalar
+
+
 def newton_y(
     f: Callable,
     t: Any,
@@ -27,12 +37,14 @@ def newton_y(
     dt: Any,
     *,
     guess: Any = None,
-    max_iterations: int = 60,
+    max_iterations: int = 80,
 ) -> tuple[Scalar, NewtonInfo]:
     """The root of F(y) = y − mean − dt·f(t, x, y, z), by damped Newton iteration.
 
-    A step is halved until it lands where f is finite and |F| is smaller, so from a `guess` inside
-    f's domain (the default is `mean`) the iteration stays there. Derivatives are implicit.
+    Every trial narrows a bracket, and a step that would leave the bracket or f's domain is damped
+    to a bisection. So from a `guess` inside the domain (the default is `mean`) the iteration stays
+    there. It finds only a root at which F increases, the one that continues the solution: past a
+    blow-up it does not converge. Derivatives are implicit.
     """
     mean = jnp.asarray(mean)
     mean = mean if jnp.issubdtype(mean.dtype, jnp.floating) else mean.astype(float)
@@ -43,29 +55,34 @@ def newton_y(
         return y - mean - dt * jnp.asarray(f(t, x, y, z)).astype(dtype)
 
     def iterate(F: Callable, start: Scalar) -> tuple[Scalar, tuple[Scalar, Scalar]]:
-        def improve(state: tuple) -> tuple:
-            y, size, step, _, n = state
-            trial = y - step
+        def improve(search: _Search) -> _Search:
+            trial = search.trial
             value, slope = jax.value_and_grad(F)(trial)
-            better = jnp.abs(value) < size
-            # Where Newton has no direction, a fixed-point step has one.
-            newton = value / jnp.where(jnp.isfinite(slope) & (slope != 0), slope, 1.0)
+            inside = jnp.isfinite(value)
+            # The edge of f's domain bounds the root as a change of sign does.
+            too_high = jnp.where(inside, value > 0, trial > search.y)
+            low = jnp.where(too_high, search.low, trial)
+            high = jnp.where(too_high, trial, search.high)
+            # Where Newton would point away from the root, a fixed-point step points toward it.
+            step = value / jnp.where(jnp.isfinite(slope) & (slope > 0), slope, 1.0)
+            newton = trial - step
+            following = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
             limit = rounding * (jnp.abs(trial) + jnp.abs(mean))
-            done = better & (jnp.minimum(jnp.abs(value), jnp.abs(newton)) <= limit)
-            y, size = jnp.where(better, trial, y), jnp.where(better, jnp.abs(value), size)
-            return y, size, jnp.where(better, newton, step / 2), done, n + 1
+            done = inside & ((jnp.abs(step) <= limit) | (jnp.abs(value) <= limit))
+            y = jnp.where(inside, jnp.where(done & (following == newton), newton, trial), search.y)
+            left = jnp.where(inside, jnp.abs(value), search.left)
+            return _Search(y, left, following, low, high, done, search.count + 1)
 
-        def unfinished(state: tuple) -> Array:
-            *_, done, n = state
-            return ~done & (n < max_iterations)
+        def unfinished(search: _Search) -> Array:
+            return ~search.done & (search.count < max_iterations) & jnp.isfinite(search.trial)
 
-        zero, infinity = jnp.zeros_like(start), jnp.full_like(start, jnp.inf)
-        state = (start, infinity, zero, jnp.zeros_like(start, bool), zero - 1)
-        y, size, _, done, n = lax.while_loop(unfinished, improve, state)
+        far, zero = jnp.full_like(start, jnp.inf), jnp.zeros_like(start)
+        search = _Search(start, far, start, -far, far, jnp.zeros_like(start, bool), zero - 1)
+        y, left, *_, done, count = lax.while_loop(unfinished, improve, search)
         # Cancellation inside f can hold the residual above the rounding of y itself.
-        done |= size <= jnp.sqrt(rounding) * (jnp.abs(y) + jnp.abs(mean)) / _TOLERANCE
+        done |= left <= jnp.sqrt(rounding) * (jnp.abs(y) + jnp.abs(mean)) / _TOLERANCE
         # `custom_root` cannot differentiate past integer or boolean outputs.
-        return jnp.where(jnp.isfinite(size), y, jnp.nan), (done.astype(dtype), n)
+        return jnp.where(jnp.isfinite(left), y, jnp.nan), (done.astype(dtype), count)
 
     start = mean if guess is None else jnp.asarray(guess, dtype)
     y, (done, n) = lax.custom_root(

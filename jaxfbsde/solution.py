@@ -30,6 +30,11 @@ class ErrorParts(NamedTuple):
     time: Scalar
     regression: Scalar
 
+    def __str__(self) -> str:
+        if known(self.sampling) is None or np.ndim(self.sampling):
+            return repr(self)
+        return ", ".join(f"{name} {float(part):.2g}" for name, part in self._asdict().items())
+
     def total(self) -> Scalar:
         """The two biases may add up; the sampling error is independent of them."""
         return jnp.hypot(self.sampling, self.time + self.regression)
@@ -164,9 +169,8 @@ class Solution(eqx.Module):
             shown = {"u(0, x0)": self.y0, "error": self.error, "ok": self.ok}
             rows = [(k, np.array2string(np.asarray(v), threshold=8)) for k, v in shown.items()]
             return [*rows, ("run", run)]
-        parts = ", ".join(f"{name} {float(v):.2g}" for name, v in self.errors._asdict().items())
         rows = [("u(0, x0)", f"{with_error(float(self.y0), float(self.error))} (95%)")]
-        rows += [("error", parts), ("run", run), ("status", str(self.status))]
+        rows += [("error", str(self.errors)), ("run", run), ("status", str(self.status))]
         return [*rows, ("advice", self.advice)]
 
     def __repr__(self) -> str:

@@ -10,8 +10,8 @@ from .scaling import inverse, size
 
 _NORMAL_95 = 1.96
 # The extrapolated error is a third of the doubt for Euler paths and less for exact ones.
-_TIME_SAFETY = 0.5
-_BIAS_SAFETY = 1.5  # for the terms beyond second order, which no probe measures
+_TIME_SAFETY = 0.6
+_BIAS_SAFETY = 1.5  # for terms beyond the second order, and for the probes' heavy tails
 _ROUNDING = 8  # rounding errors, under which no answer claims to be
 
 
@@ -97,7 +97,7 @@ def estimate(tally: Tally, unseen: Scalar) -> Estimate:
     # If all n paths agree, a different outcome may still have a chance of 3/n.
     sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.count, 0.0)
     time = _TIME_SAFETY * jnp.abs(tally.doubt.mean)
-    nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, bias.stderr)
+    nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, _BIAS_SAFETY * bias.stderr)
     regression = nonlinear + gap.mean + gap.half_width
     lower = tally.start + tally.stopped.mean - tally.stopped.half_width - nonlinear
     sampling, time, regression = (

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..forward import exprel
@@ -162,13 +163,17 @@ def coldness_of(x: Float[Array, "M d"], gradients: Float[Array, "M d"], reach: S
     return jnp.where(lean < 0, -1.0, 1.0) * inverse(_TEMPERATURE * reach)
 
 
-def turn(directions: Float[Array, "d r"], gradients: Float[Array, "M d"]) -> Float[Array, "d r"]:
+def turn(
+    directions: Float[Array, "d r"], gradients: Float[Array, "M d"], keep_first: Array
+) -> Float[Array, "d r"]:
     """One step of subspace iteration toward the leading directions of the gradients."""
     if directions.shape[0] == directions.shape[1]:
         return directions
     along = gradients @ directions
     pulled = gradients.T @ (along * inverse(size(along)))
-    return orthonormal(pulled * inverse(size(pulled) * len(pulled) ** 0.5) + _INERTIA * directions)
+    pulled *= inverse(size(pulled) * len(pulled) ** 0.5)
+    kept = keep_first & (np.arange(directions.shape[1]) == 0)
+    return orthonormal(jnp.where(kept, 0.0, pulled) + _INERTIA * directions)
 
 
 def orthonormal(columns: Float[Array, "d r"]) -> Float[Array, "d r"]:

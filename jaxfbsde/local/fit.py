@@ -17,6 +17,7 @@ from .scaling import finite, inverse, size, standardise
 # Weight of the derivative rows. Values are of second order in Δt and so lead on broad shapes;
 # derivatives weigh more the finer a shape is, and keep Z smooth.
 _DERIVATIVE_WEIGHT = 0.5
+_OUTLIER = 8.0  # times the mean size of a target
 _RIDGE = 1e-5  # relative; enough for a Cholesky factorisation in float32
 _LOW_DIMENSION = 3  # up to here the bumps live in x itself, so that they can resolve any u
 # The kernel's metric prefers plain directions. The kinks of g and f may be in the wrong places for
@@ -105,6 +106,9 @@ def fit_slice(
     active, penalties = _candidates(from_problem, anchors.precisions, jnp.mean(changes[:, -1] ** 2))
     handicaps = (_GROWTH_HANDICAP ** _CANDIDATES[:, -1]).astype(dtype)
     rows = jnp.stack([value_rows, _DERIVATIVE_WEIGHT * change_rows], axis=1)
+    # A few particles far out, where u is steep or a step has overshot, must not steer the fit.
+    extremes = jnp.maximum(jnp.abs(value_rows[:, -1]), _DERIVATIVE_WEIGHT * jnp.abs(change_rows[:, -1]))
+    rows /= jnp.maximum(extremes / _OUTLIER, 1)[:, None, None]
     coefficients, chosen, held_out = best_ridge_fit(rows, active, penalties, handicaps)
 
     coefficients *= end_sizes[1]

@@ -66,7 +66,7 @@ def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:
         size = pilot.size + jnp.sum(finite(jnp.abs(source[1:] + source[:-1])) * widths) / 2
         changes -= 16 * jnp.finfo(T.dtype).eps * finite(jnp.abs(source[1:]))
         rates = jnp.sqrt(jnp.maximum(changes, 0) * inverse(size) / widths)
-    at_end = jnp.maximum(T * pilot.stiffness / 2, jnp.where(pilot.jumps, 1 / _JUMP_SCALE, 0.0))
+    at_end = jnp.maximum(T * pilot.stiffness, jnp.where(pilot.jumps, 1 / _JUMP_SCALE, 0.0))
     rates = rates.at[-1].max(finite(at_end))
     rates = jnp.where(middles > 0.01, jnp.minimum(rates, 1 / _SHORTEST), rates)
     scales = 1 / jnp.maximum(rates, 1 / _SLOW)

@@ -1,5 +1,6 @@
 """A cheap look at the problem before any fitting: does g jump, and what moves fast in time?"""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 from ..noise import Seed, Stream, normals
 from ..paths import forward_paths, from_x0, uniform_grid
 from ..problem import Problem, State, driver, has_exact_paths, terminal
-from .features import has_gradient, with_gradient
-from .model import linearise
+from .features import both_ways, has_gradient, with_gradient
+from .model import Linearised, linearise
 from .scaling import finite, inverse, size
 
 _PATHS = 256
@@ -25,7 +26,7 @@ class Pilot(NamedTuple):
     """What the pilot saw."""
 
     jumps: Bool[Array, ""]  # JAX's gradient of g does not account for its variation
-    stiffness: Scalar  # the size of ∂f/∂y at T
+    stiffness: Scalar  # the fastest rate at which f changes u, just before T
     level: Scalar  # the mean of g
     size: Scalar  # and of |g|
     unseen: Scalar  # how far g departs from that mean in a much wider or narrower cloud
@@ -46,14 +47,29 @@ def look(problem: Problem, seed: Seed, N: int) -> Pilot:
 
     values, gradients = jax.vmap(lambda x: with_gradient(g, x))(x)
     gradients = finite(gradients)
-    z = jax.vmap(problem.z, (None, 0, 0))(problem.T, x, gradients)
-    f_y = jax.vmap(linearise, (None, None, 0, 0, 0))(problem, problem.T, x, values, z).f_y
+    stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
     level, centre = jnp.mean(values), jnp.mean(x, axis=0, keepdims=True)
     widths = jnp.linspace(0, _WIDEST, _PATHS, dtype=x.dtype)[:, None]
     unseen = jnp.max(jnp.abs(finite(jax.vmap(g)(centre + widths * (x - centre)) - values)))
     jumps = _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
     reversion = jnp.zeros_like(level) if exact or problem.step else _reversion(problem, x - centre)
-    return Pilot(jumps, jnp.mean(jnp.abs(f_y)), level, size(values), unseen, reversion, noise)
+    return Pilot(jumps, stiffness, level, size(values), unseen, reversion, noise)
+
+
+def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
+    """The larger of |∂f/∂y| and the rate at which the drift ∂f/∂z changes over a step uphill."""
+    T, reach = problem.T, jnp.sqrt(problem.T / N)
+    uphill = problem.z(T, x, gradient)
+    uphill *= inverse(size(uphill))
+    uphill *= reach * inverse(jnp.linalg.norm(uphill))
+
+    def slopes(dw: Array) -> Linearised:
+        point = problem.advance(T, x, 0 * T, dw)
+        value, gradient = with_gradient(lambda x: terminal(problem, x), point)
+        return linearise(problem, T, point, value, problem.z(T, point, finite(gradient)))
+
+    f = jax.vmap(slopes)(both_ways(uphill / 2))
+    return finite(jnp.maximum(jnp.max(jnp.abs(f.f_y)), jnp.linalg.norm(f.theta[0] - f.theta[1]) / reach))
 
 
 def _jumps(problem: Problem, x: Array, values: Array, gradients: Array) -> Bool[Array, ""]:

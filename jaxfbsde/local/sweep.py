@@ -199,10 +199,12 @@ class Sweep(eqx.Module):
         dates = jnp.where(self.exercise & (self.times > t), self.times, self.times[-1])
         horizons = jnp.stack([self.times[-1], jnp.min(dates)]) - t
         reach = size(spans) * jnp.sqrt(horizons[0] / step.dt)
-        directions = jnp.where(at_jump, old.directions, turn(old.directions, gradients * spread))
+        directions = turn(old.directions, gradients * spread, keep_first=at_jump)
         frame = Frame(t, horizons, scaling, directions, coldness_of(x, gradients, reach), jnp.mean(y))
         growth = carry_over(later.growth, old.scaling, scaling)
-        growth = grow(growth, jax.vmap(scaling)(x), state.missed_gradient * spread)
+        # A g that jumps is no feature, so its smooth part is left to the growth.
+        unexplained = jnp.where(at_jump, gradients, state.missed_gradient)
+        growth = grow(growth, jax.vmap(scaling)(x), unexplained * spread)
         fit = fit_slice(self.basis, frame, growth, targets, state.metric, self.anchors, self.jumps)
         piece = fit.piece._replace(y_range=jnp.stack([jnp.min(y), jnp.max(y)]))
 

@@ -17,6 +17,7 @@ from .finance import (
     geometric_put,
     max_call,
 )
+from .generator import random_problem
 from .literature import cosine_wave, hjb, quadratic_gradient, reaction_diffusion, sine_gordon
 from .paper import allen_cahn, allen_cahn_log, burgers, hamilton_jacobi
 from .structured import fisher_kpp, lq_control, separable_control, two_mode
@@ -47,5 +48,5 @@ CATALOGUE: dict[str, Callable[..., Entry]] = {
     )
 }
 
-__all__ = ["CATALOGUE", "Entry", "Reference"]
+__all__ = ["CATALOGUE", "Entry", "Reference", "random_problem"]
 __all__ += list(CATALOGUE)  # pyright: ignore[reportUnsupportedDunderAll]

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint notebooks bench
+
+demo: $(VENV)/.core
+	$(BIN)/jaxfbsde run allen_cahn
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 -m slow
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks and stores their outputs. NOTEBOOK_OUTPUT=--stdout leaves them as they are.
+NOTEBOOK_OUTPUT ?= --inplace
+notebooks: $(VENV)/.dev
+	for notebook in notebooks/*.ipynb; do \
+	  PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
+	    $(NOTEBOOK_OUTPUT) $$notebook > /dev/null || exit 1; \
+	done
+
+bench: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.test
+
+$(VENV)/.test $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

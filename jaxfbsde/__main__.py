@@ -1,0 +1,7 @@
+"""`python -m jaxfbsde`."""
+
+import sys
+
+from .cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `jaxfbsde` command. Nothing here is part of the Python interface."""

@@ -1,0 +1,138 @@
+"""Reading a run's settings from TOML, as people really save it. `docs/files.md` has the format."""
+
+import codecs
+import dataclasses
+import pathlib
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from ..ensemble import EnsembleMean
+from ..inputs import count, positive, unknown
+from ..local.scheme import LocalRegression
+
+VERSION = 1
+SCHEMES = {"local_regression": LocalRegression, "ensemble_mean": EnsembleMean}
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """One run. With `rtol` or `atol` it goes through `solve_to`, which chooses M and N."""
+
+    problem: str
+    version: int = VERSION
+    M: int | None = None
+    N: int | None = None
+    seed: int = 0
+    scheme: str = "local_regression"
+    float64: bool = False
+    rtol: float | None = None
+    atol: float | None = None
+    max_seconds: float | None = None
+    memory_limit: float | None = None
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def to_tolerance(self) -> bool:
+        """Whether `solve_to` is asked for."""
+        return (self.rtol, self.atol, self.max_seconds) != (None, None, None)
+
+
+def read_config(path: pathlib.Path) -> Config:
+    """The config in a file. Errors name the file."""
+    try:
+        table = tomllib.loads(_decode(path.read_bytes()))
+        version = next((value for key, value in table.items() if key.lower() == "version"), VERSION)
+        if count("version", number(version), 1) > VERSION:
+            raise ValueError(f"version {version} is newer than this jaxfbsde reads. Upgrade it.")
+        return config_from(table)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, and a number a "
+            'decimal point, as in problem = "hjb" and rtol = 0.001.'
+        ) from error
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def config_from(table: dict[str, Any]) -> Config:
+    """Check the keys and values of a table."""
+    values = match_keys("key", table, [field.name for field in dataclasses.fields(Config)])
+    if not isinstance(values.get("problem"), str):
+        raise ValueError('the key problem is missing or is not text; add problem = "allen_cahn", say.')
+    values["problem"] = values["problem"].strip()
+    for name, least in (("version", 1), ("M", 1), ("N", 1), ("seed", 0)):
+        if values.get(name) is not None:
+            values[name] = count(name, number(values[name]), least)
+    if values.get("seed", 0) >= 2**32:
+        raise ValueError(f"seed must be below 2**32; got {values['seed']}.")
+    for name in ("rtol", "atol", "max_seconds", "memory_limit"):
+        if values.get(name) is not None:
+            values[name] = positive(name, number(values[name]), or_zero=name.endswith("tol"))
+    if "float64" in values:
+        flag = str(values["float64"]).strip().lower()
+        if flag not in ("true", "false"):
+            raise ValueError(f"float64 must be true or false; got {values['float64']!r}.")
+        values["float64"] = flag == "true"
+    if "scheme" in values:
+        values["scheme"] = match_name("scheme", str(values["scheme"]), SCHEMES)
+    for name in ("parameters", "options"):
+        if not isinstance(values.get(name, {}), dict):
+            raise ValueError(f"{name} must be a table, under the heading [{name}].")
+    return Config(**values)
+
+
+def match_name(kind: str, word: str, choices: Iterable[str]) -> str:
+    """The choice that a word means, whatever its letter case, hyphens and underscores."""
+    choices = list(choices)
+    if word in choices:
+        return word
+    matches = [choice for choice in choices if _plain(choice) == _plain(word)]
+    if len(matches) != 1:
+        raise ValueError(unknown(kind, word, choices))
+    return matches[0]
+
+
+def match_keys(kind: str, table: dict[str, Any], choices: Iterable[str]) -> dict[str, Any]:
+    """The table, with each key spelled as its choice is."""
+    choices, matched = list(choices), {}
+    for word, value in table.items():
+        name = match_name(kind, word, choices)
+        if name in matched:
+            raise ValueError(f"The {kind} {name} is given twice, in different spellings.")
+        matched[name] = value
+    return matched
+
+
+def number(value: Any) -> Any:
+    """The number that a piece of text spells, or else the value as it is."""
+    for kind in (int, float) if isinstance(value, str) else ():
+        try:
+            return kind(value)
+        except ValueError:
+            continue
+    return value
+
+
+def _plain(word: str) -> str:
+    return "".join(letter for letter in word.lower() if letter not in "-_ ")
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ValueError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")

@@ -1,0 +1,150 @@
+"""`jaxfbsde run`."""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import math
+import pathlib
+import sys
+import tomllib
+from typing import Any
+
+import jax
+
+from ..problems import Entry
+from ..solution import Solution, with_error
+from ..solver import solve
+from ..storage import check_writable, save
+from ..tolerance import solve_to
+from .clock import Timed, timed
+from .config import Config, config_from, read_config
+from .lookup import find_problem, find_scheme
+
+_M, _N = 4096, 32
+# M·N·d above which a run gets a bar. A bar keeps the program out of the persistent cache, which
+# matters more for a short run.
+_LONG = 2e8
+_TOLERANCES = ("rtol", "atol", "max_seconds")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Solve, print, and return the exit code."""
+    config, folder = _config(args)
+    if config.float64:
+        jax.config.update("jax_enable_x64", True)
+    if args.save:
+        check_writable(args.save)
+    # Whatever the user's own code prints must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout):
+        entry = find_problem(config, folder)
+        outcome = _solve(config, entry, progress=sys.stderr.isatty())
+    report = _report(config, entry, outcome)
+    print(json.dumps(report, allow_nan=False) if args.json else _text(report, outcome.result))
+    if args.save:
+        save(outcome.result, args.save)
+    if not report["ok"]:
+        print(f"jaxfbsde: {outcome.result.status.message}", file=sys.stderr)
+    return 0 if report["ok"] else 1
+
+
+def _config(args: argparse.Namespace) -> tuple[Config, pathlib.Path]:
+    """The file's settings under the flags', and the folder to which its paths are relative."""
+    path = pathlib.Path(args.target)
+    from_file = path.suffix.lower() == ".toml" or (path.is_file() and path.suffix.lower() != ".py")
+    if from_file and not path.is_file():
+        raise FileNotFoundError(f"There is no config file {path}.")
+    table = dataclasses.asdict(read_config(path) if from_file else Config(args.target))
+    flags = {name: getattr(args, name) for name in table if getattr(args, name, None) is not None}
+    # A flag for one way of sizing the run sets aside the file's other way.
+    if flags.keys() & {"M", "N"}:
+        table |= dict.fromkeys(_TOLERANCES)
+    if flags.keys() & {"rtol", "atol"}:
+        table |= {"M": None, "N": None}
+    for name, value in map(_assignment, args.set):
+        kept = {k: v for k, v in table["parameters"].items() if k.lower() != name.lower()}
+        table["parameters"] = kept | {name: value}
+    config = config_from(table | flags)
+    if config.scheme != table["scheme"]:
+        config = dataclasses.replace(config, options={})
+    if config.to_tolerance and (config.M, config.N) != (None, None):
+        raise ValueError("Give M and N, or a tolerance for which they are chosen, but not both.")
+    return config, path.parent if from_file else pathlib.Path()
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"--set takes NAME=VALUE, as in --set d=10; got {text!r}.")
+    try:
+        return name.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name.strip(), value
+
+
+def _solve(config: Config, entry: Entry, progress: bool) -> Timed:
+    problem, key = entry.problem, jax.random.key(config.seed)
+    shared: dict[str, Any] = {"scheme": find_scheme(config), "throw": False}
+    if config.memory_limit is not None:
+        shared["memory_limit"] = config.memory_limit
+    if progress:
+        print("compiling and solving ...\r", end="", file=sys.stderr, flush=True)
+    try:
+        if config.to_tolerance:
+            goal = {name: getattr(config, name) for name in _TOLERANCES}
+            goal = {name: value for name, value in goal.items() if value is not None}
+            return timed(lambda: solve_to(problem, key, progress=progress, **goal, **shared))
+        M, N = config.M or _M, config.N or _N
+        long = progress and M * N * problem.d > _LONG
+        return timed(lambda: solve(problem, key, M, N, progress=long, **shared))
+    finally:
+        if progress:
+            print(" " * 79 + "\r", end="", file=sys.stderr, flush=True)
+
+
+def _report(config: Config, entry: Entry, outcome: Timed) -> dict[str, Any]:
+    def plain(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    solution, reference = outcome.result, entry.reference
+    numbers = ("y0", "stderr", "error", "lower", "upper")
+    return {
+        "version": 1,
+        "problem": config.problem,
+        "d": entry.problem.d,
+        "scheme": config.scheme,
+        "M": solution.settings.M,
+        "N": solution.settings.N,
+        "seed": config.seed,
+        "dtype": str(solution.y0.dtype),
+        "ok": bool(solution.ok),
+        "status": str(solution.status),
+        **{name: plain(getattr(solution, name)) for name in numbers},
+        "errors": {name: plain(part) for name, part in solution.errors._asdict().items()},
+        "advice": solution.advice,
+        "early_exercise": entry.problem.obstacle is not None,
+        "reference": reference and reference.value,
+        "reference_accuracy": reference and reference.accuracy,
+        "reference_origin": reference and reference.origin,
+        "seconds": outcome.seconds,
+        "compile_seconds": outcome.compile_seconds,
+    }
+
+
+def _text(report: dict[str, Any], solution: Solution) -> str:
+    y0 = float(solution.y0)
+    rows = [
+        ("problem", "{problem}, d = {d}".format(**report)),
+        ("run", "{scheme}, M = {M}, N = {N}, seed {seed}, {dtype}".format(**report)),
+        ("u(0, x0)", f"{with_error(y0, float(solution.error))} (95%)"),
+        ("error", str(solution.errors)),
+    ]
+    if report["early_exercise"]:
+        rows += [("bounds", f"{float(solution.lower):.6g} to {float(solution.upper):.6g}")]
+    if report["reference"] is not None:
+        off = y0 - report["reference"]
+        rows += [("reference", "{reference:.7g} ({reference_origin})".format(**report))]
+        rows += [("off by", f"{off:+.2g}")]
+    rows += [("advice", solution.advice) if report["ok"] else ("status", report["status"])]
+    rows += [("time", "{seconds:.2f} s, after {compile_seconds:.1f} s of compiling".format(**report))]
+    return "\n".join(f"{name:10} {text}" for name, text in rows)

@@ -19,7 +19,9 @@ def discounting(rate: Any) -> Callable:
     return lambda t, x, y, z: -rate.astype(x.dtype) * y
 
 
-def different_rates(market: ForwardModel, *, lend: Any, borrow: Any, dividend: Any = 0.0) -> Callable:
+def different_rates(
+    market: ForwardModel, *, lend: Any, borrow: Any, dividend: Any = 0.0
+) -> Callable:
     """The cost of a hedge whose cash earns `lend` and whose debt costs `borrow`.
 
     `market` is the problem's forward model. Its drift may be any: the hedge cancels it.

@@ -77,7 +77,9 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
 
     def move(x: Array, step: tuple) -> tuple[Array, tuple]:
         k, t, dt = step
-        dw = jnp.sqrt(dt) * normals(start.seed, start.stream, start.particles, k, problem.q, x.dtype)
+        dw = jnp.sqrt(dt) * normals(
+            start.seed, start.stream, start.particles, k, problem.q, x.dtype
+        )
         theta = None if start.guide is None else start.guide(k, x)
         x_next = advance(t, x, dt, dw if theta is None else dw + theta * dt)
         # The last segment of a fold may reach past the end of the grid.
@@ -121,7 +123,9 @@ def fold_backward(
                 new = jax.tree.map(lambda a, b: jnp.where(first + i < N, a, b), new, state)
             return new, output
 
-        return lax.scan(jax.checkpoint(one), state, jnp.arange(length, dtype=jnp.int32), reverse=True)
+        return lax.scan(
+            jax.checkpoint(one), state, jnp.arange(length, dtype=jnp.int32), reverse=True
+        )
 
     if length == N:
         paths = draw(0, start.x)

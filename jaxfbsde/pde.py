@@ -64,6 +64,8 @@ def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
         column = problem.diffuse(t, x, jax.nn.one_hot(j, problem.q, dtype=dtype))
         return column @ jax.jvp(lambda x: jax.grad(u, 1)(t, x), (x,), (column,))[1]
 
-    diffusion = jnp.sum(jax.lax.map(curvature, jnp.arange(problem.q), batch_size=min(problem.q, 64)))
+    diffusion = jnp.sum(
+        jax.lax.map(curvature, jnp.arange(problem.q), batch_size=min(problem.q, 64))
+    )
     source = driver(problem, t, x, value, problem.z(t, x, gradient))
     return u_t + diffusion / 2 + problem.drift(t, x) @ gradient + source

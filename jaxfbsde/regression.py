@@ -11,7 +11,7 @@ _ATTAINABLE = 50  # in rounding errors; CG returns garbage when asked for less o
 
 
 class RegressionInfo(NamedTuple):
-    """How one fit went. `residual` is that of the normal equations, relative to their right side."""
+    """How one fit went. `residual` is the relative residual of the normal equations."""
 
     converged: Bool[Array, ""]
     residual: Scalar
@@ -59,5 +59,7 @@ def llr_gradient(
         iterations = max_iterations or 10 * min(x.shape) + 10
         slope, _ = cg(normal, unit, tol=tolerance, maxiter=iterations)
         left = jax.lax.stop_gradient(normal(slope) - unit)
-        residual = jnp.linalg.norm(left) / jnp.maximum(jnp.linalg.norm(jax.lax.stop_gradient(unit)), 1)
+        residual = jnp.linalg.norm(left) / jnp.maximum(
+            jnp.linalg.norm(jax.lax.stop_gradient(unit)), 1
+        )
     return slope * size, RegressionInfo(residual <= tolerance**0.5, residual)

@@ -39,7 +39,9 @@ class Request(NamedTuple):
 def execution_of(mesh: Any, segment: Any, batch_size: Any, progress: bool) -> Execution:
     """The settings that concern the machine."""
     if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r:.80}.")
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r:.80}."
+        )
     segment = None if segment is None else count("segment", segment, 1)
     batch_size = None if batch_size is None else count("batch_size", batch_size, 2)
     return Execution(mesh, segment, batch_size, bool(progress))
@@ -97,7 +99,7 @@ def check_memory(
     if needed > limit:
         raise RunTooLarge(
             f"M = {M} and N = {N} at d = {problem.d} need about {needed / 1e9:.3g} GB of memory, "
-            f"and memory_limit is {limit / 1e9:.3g} GB. Lower M or N, or raise memory_limit (bytes)."
+            f"and memory_limit is {limit / 1e9:.3g} GB. Lower M or N, or raise memory_limit."
         )
     if M > _MOST_PATHS or (N + 2) * problem.q >= 2**32:
         raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")

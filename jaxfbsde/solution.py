@@ -97,7 +97,9 @@ class Solution(eqx.Module):
         if self.status not in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED):
             return self.status.message
         if self.settings.scheme == "EnsembleMean":
-            return "Algorithm 1 has a bias that it cannot measure. For an error bar, use the default."
+            return (
+                "Algorithm 1 has a bias that it cannot measure. For an error bar, use the default."
+            )
         return (
             "Sampling error is the largest part: raise M.",
             "The time step is the largest part: raise N.",

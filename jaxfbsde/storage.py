@@ -97,7 +97,14 @@ def load(
     except (FileNotFoundError, IsADirectoryError, PermissionError):
         raise
     except (
-        zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
     ) as error:
         raise ValueError(f"{path} is damaged, or is not a saved solution: {error}") from error
     if solution is None:

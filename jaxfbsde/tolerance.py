@@ -114,7 +114,9 @@ def solve_to(
     return best
 
 
-def _attempts(request: Callable, effort: Effort, tolerance: Callable, deadline: float) -> Iterator[Solution]:
+def _attempts(
+    request: Callable, effort: Effort, tolerance: Callable, deadline: float
+) -> Iterator[Solution]:
     """Ever better solutions, until the deadline or a failure."""
     ready, failures = request(effort), 0
     for stage in itertools.count():
@@ -134,7 +136,9 @@ def _attempts(request: Callable, effort: Effort, tolerance: Callable, deadline: 
                     return
                 # The first pass's time is mostly compiling, and says nothing of the next one's.
                 spent = passes * (now - before) if passes > 1 else 0
-                better = _next_effort(effort, solution, tally, tolerance(solution), spent / refit_seconds)
+                better = _next_effort(
+                    effort, solution, tally, tolerance(solution), spent / refit_seconds
+                )
                 if better == effort or now + refit_seconds > deadline:
                     continue
             else:

@@ -67,7 +67,9 @@ def config_from(table: dict[str, Any]) -> Config:
     """Check the keys and values of a table."""
     values = match_keys("key", table, [field.name for field in dataclasses.fields(Config)])
     if not isinstance(values.get("problem"), str):
-        raise ValueError('the key problem is missing or is not text; add problem = "allen_cahn", say.')
+        raise ValueError(
+            'the key problem is missing or is not text; add problem = "allen_cahn", say.'
+        )
     values["problem"] = values["problem"].strip()
     for name, least in (("version", 1), ("M", 1), ("N", 1), ("seed", 0)):
         if values.get(name) is not None:
@@ -134,5 +136,7 @@ def _decode(raw: bytes) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
+        raise ValueError(
+            f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8."
+        ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")

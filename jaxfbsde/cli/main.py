@@ -91,7 +91,9 @@ def _parser() -> argparse.ArgumentParser:
     add("-N", "--N", help="time steps (default 32)")
     add("--seed", help="of the key (default 0)")
     add("--scheme", help="local_regression (the default) or ensemble_mean")
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter, such as d=10")
+    add(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter, such as d=10"
+    )
     add("--rtol", help="choose M and N for this relative error")
     add("--atol", help="choose M and N for this absolute error")
     add("--max-seconds", help="stop seeking the tolerance after this long (default 300)")

@@ -146,5 +146,7 @@ def _text(report: dict[str, Any], solution: Solution) -> str:
         rows += [("reference", "{reference:.7g} ({reference_origin})".format(**report))]
         rows += [("off by", f"{off:+.2g}")]
     rows += [("advice", solution.advice) if report["ok"] else ("status", report["status"])]
-    rows += [("time", "{seconds:.2f} s, after {compile_seconds:.1f} s of compiling".format(**report))]
+    rows += [
+        ("time", "{seconds:.2f} s, after {compile_seconds:.1f} s of compiling".format(**report))
+    ]
     return "\n".join(f"{name:10} {text}" for name, text in rows)

@@ -52,8 +52,12 @@ TIMINGS = [
     Timing("allen_cahn_log", {"d": 100}, 100, 500, (3.81, 7.45, 14.99, 29.55, 59.74)),
     Timing("allen_cahn_log", {"d": 1000}, 50, 2000, (36.52, 72.32, 145.91, 288.43, 583.69)),
     Timing("allen_cahn_log", {"d": 1000}, 100, 2000, (129.24, 257.59, 521.38, 1039.55, 2082.74)),
-    Timing("burgers", _BURGERS | {"x0": 0}, 100, 100, (1040.15, 2160.11, 4757.37, 10593.83, 22174.49)),
-    Timing("burgers", _BURGERS | {"x0": 0}, 200, 100, (2189.28, 4633.74, 9674.18, 21194.52, 45724.85)),
+    Timing(
+        "burgers", _BURGERS | {"x0": 0}, 100, 100, (1040.15, 2160.11, 4757.37, 10593.83, 22174.49)
+    ),
+    Timing(
+        "burgers", _BURGERS | {"x0": 0}, 200, 100, (2189.28, 4633.74, 9674.18, 21194.52, 45724.85)
+    ),
     Timing("hamilton_jacobi", {"d": 500}, 50, 1000, (89.07, 183.69, 363.86, 740.39, 1512.62)),
     Timing("hamilton_jacobi", {"d": 500}, 100, 1000, (185.06, 376.91, 765.88, 1517.73, 3016.35)),
 ]
@@ -149,7 +153,11 @@ def markdown(header: list[str], rows: list[list[Any]]) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, list | tuple):
             return ", ".join(map(cell, value))
-        return f"{value:.{4 if abs(value) >= 1000 else 3}g}" if isinstance(value, float) else str(value)
+        return (
+            f"{value:.{4 if abs(value) >= 1000 else 3}g}"
+            if isinstance(value, float)
+            else str(value)
+        )
 
     return "\n".join(
         "| " + " | ".join(map(cell, row)) + " |" for row in [header, ["---"] * len(header), *rows]
@@ -157,10 +165,24 @@ def markdown(header: list[str], rows: list[list[Any]]) -> str:
 
 
 def _order_table(rows: list[Row]) -> str:
-    header = ["problem", "scheme", "x0", "against", "sizes", "relative RMS error", "order", "last mean error"]
+    header = [
+        "problem",
+        "scheme",
+        "x0",
+        "against",
+        "sizes",
+        "relative RMS error",
+        "order",
+        "last mean error",
+    ]
     columns = ("problem", "scheme", "x0", "against", "sizes")
     body = [
-        [*(row[c] for c in columns), [f"{e:.1e}" for e in row["rms"]], f"{row['order']:.2f}", f"{row['mean'][-1]:+.1e}"]
+        [
+            *(row[c] for c in columns),
+            [f"{e:.1e}" for e in row["rms"]],
+            f"{row['order']:.2f}",
+            f"{row['mean'][-1]:+.1e}",
+        ]
         for row in rows
     ]
     return markdown(header, body)

@@ -1,7 +1,7 @@
 """A control variate for the curvature of u, which is most of the noise that Z·ΔW leaves.
 
-Over one step that noise is ½(ΔWᵀHΔW − Δt·tr H), with H = σᵀ(Hess u)σ. The trace is too dear, but for
-any ξ with covariance Δt·I the difference ½(ΔWᵀHΔW − ξᵀHξ) has mean zero and costs one
+Over one step that noise is ½(ΔWᵀHΔW − Δt·tr H), with H = σᵀ(Hess u)σ. The trace is too dear, but
+for any ξ with covariance Δt·I the difference ½(ΔWᵀHΔW − ξᵀHξ) has mean zero and costs one
 Hessian-vector product. Subtracting it swaps the noise of ΔW for that of ξ, which is ours to choose:
 
 - its entries are ±√Δt, so the diagonal of H makes no noise;

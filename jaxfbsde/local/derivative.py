@@ -72,7 +72,12 @@ def _refuse_second_derivatives(primals: tuple, tangents: tuple) -> Any:
 
 
 def _gradient(
-    build: Callable, parameters: list[Array], fitted: Fitted, seed: Seed, paths: int, execution: Execution
+    build: Callable,
+    parameters: list[Array],
+    fitted: Fitted,
+    seed: Seed,
+    paths: int,
+    execution: Execution,
 ) -> list[Array]:
     """Differentiate one batch at a time, so that the tape does not grow with M."""
     frozen = fitted.model.basis.problem

@@ -117,7 +117,9 @@ def switches_of(problem: Problem) -> list[Callable]:
 
     In one dimension x itself is as good.
     """
-    return switches(problem.g)[:_SWITCHES] if problem.d > 1 and isinstance(problem.g, Traced) else []
+    return (
+        switches(problem.g)[:_SWITCHES] if problem.d > 1 and isinstance(problem.g, Traced) else []
+    )
 
 
 def both_ways(increment: Float[Array, " q"]) -> Float[Array, "2 q"]:

@@ -68,7 +68,9 @@ class Field(eqx.Module):
             shell = 2 * (jnp.sqrt(jnp.sum(s**2) / 2 * typical) - typical) * gain
             hollow = (shell < -_FAR_RADIUS) & (k > 0)
             inside = jnp.where(scaling.gain > 0, jnp.abs(s) <= _FAR, on_track)
-            return jnp.all(inside) & jnp.all(jnp.abs(projections) <= _FAR) & (shell <= _FAR) & ~hollow
+            return (
+                jnp.all(inside) & jnp.all(jnp.abs(projections) <= _FAR) & (shell <= _FAR) & ~hollow
+            )
 
         among = jnp.any(jax.vmap(near)(jnp.minimum(jnp.stack([k, k + 1]), len(times) - 2)))
         end = times[-1] * (1 - _SAME_TIME)

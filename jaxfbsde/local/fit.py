@@ -30,7 +30,14 @@ _CANDIDATES = np.array(
     [
         (*model, grown)
         for grown in (0, 1)
-        for model in [(0, 1, 1), (0.25, 0.1, 1), (0.5, 0.1, 1), (1, 3, 1), (1, 0.03, 1), (1, 0.1, 0)]
+        for model in [
+            (0, 1, 1),
+            (0.25, 0.1, 1),
+            (0.5, 0.1, 1),
+            (1, 3, 1),
+            (1, 0.03, 1),
+            (1, 0.1, 0),
+        ]
     ]
 )
 _GROWTH_HANDICAP = 1.1  # it was grown on both folds, and is dear to evaluate
@@ -102,12 +109,16 @@ def fit_slice(
 
     one = jnp.ones_like(phi[:, :1])
     value_rows = jnp.concatenate([one, phi, bumps, ends * end_gains[None]], axis=1)
-    change_rows = jnp.concatenate([0 * one, changes, bump_changes, end_changes * end_gains[None]], 1)
+    change_rows = jnp.concatenate(
+        [0 * one, changes, bump_changes, end_changes * end_gains[None]], 1
+    )
     active, penalties = _candidates(from_problem, anchors.precisions, jnp.mean(changes[:, -1] ** 2))
     handicaps = (_GROWTH_HANDICAP ** _CANDIDATES[:, -1]).astype(dtype)
     rows = jnp.stack([value_rows, _DERIVATIVE_WEIGHT * change_rows], axis=1)
     # A few particles far out, where u is steep or a step has overshot, must not steer the fit.
-    extremes = jnp.maximum(jnp.abs(value_rows[:, -1]), _DERIVATIVE_WEIGHT * jnp.abs(change_rows[:, -1]))
+    extremes = jnp.maximum(
+        jnp.abs(value_rows[:, -1]), _DERIVATIVE_WEIGHT * jnp.abs(change_rows[:, -1])
+    )
     rows /= jnp.maximum(extremes / _OUTLIER, 1)[:, None, None]
     coefficients, chosen, held_out = best_ridge_fit(rows, active, penalties, handicaps)
 
@@ -129,19 +140,26 @@ def fit_slice(
     return Fit(piece, values, gradients, metric, jnp.sum(active[chosen, p + 1 : -1]), held_out)
 
 
-def _candidates(from_problem: np.ndarray, precisions: Float[Array, " A"], reach: Scalar) -> tuple[Array, Array]:
+def _candidates(
+    from_problem: np.ndarray, precisions: Float[Array, " A"], reach: Scalar
+) -> tuple[Array, Array]:
     """For each candidate model, the columns that it uses and the penalty on each."""
     share, imagined, use_problem, use_growth = _CANDIDATES.T[..., None]
     A, dtype = len(precisions), precisions.dtype
     always = np.ones_like(share)
     active = [always, np.where(from_problem, use_problem, 1), np.arange(A) < share * A, use_growth]
-    penalties = jnp.asarray(imagined, dtype) * (1 + _DERIVATIVE_WEIGHT**2 * reach * precisions)[None]
+    penalties = (
+        jnp.asarray(imagined, dtype) * (1 + _DERIVATIVE_WEIGHT**2 * reach * precisions)[None]
+    )
     penalties = jnp.pad(penalties, ((0, 0), (1 + len(from_problem), 1)))
     return jnp.asarray(np.concatenate(active, axis=1), dtype), penalties
 
 
 def best_ridge_fit(
-    rows: Float[Array, "M rows n+1"], active: Float[Array, "C n"], penalties: Float[Array, "C n"], handicaps: np.ndarray
+    rows: Float[Array, "M rows n+1"],
+    active: Float[Array, "C n"],
+    penalties: Float[Array, "C n"],
+    handicaps: np.ndarray,
 ) -> tuple[Float[Array, " n"], Array, Scalar]:
     """Regress the last column on the others, with the candidate that two-fold validation picks.
 

@@ -1,4 +1,4 @@
-"""The time grid: equal steps unless the pilot saw something fast, and through every exercise date."""
+"""The time grid: even unless the pilot saw something fast, and through every exercise date."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,13 @@ from .scaling import finite, inverse
 
 # Fractions of T at which the pilot samples f: even in the middle, geometric toward both ends.
 _SAMPLES = np.concatenate(
-    [[0], np.geomspace(1e-7, 0.04, 48), np.linspace(0.05, 0.95, 91), 1 - np.geomspace(0.04, 1e-4, 16), [1]]
+    [
+        [0],
+        np.geomspace(1e-7, 0.04, 48),
+        np.linspace(0.05, 0.95, 91),
+        1 - np.geomspace(0.04, 1e-4, 16),
+        [1],
+    ]
 )
 _SLOW = 0.25  # a time scale longer than this fraction of T needs no extra steps
 _GRADING = 0.75  # how fast the time scale may grow with the distance from a fast event
@@ -29,9 +35,7 @@ class Grid(NamedTuple):
     exercise: Bool[Array, " N+1"]
 
 
-def make_grid(
-    problem: Problem, pilot: Pilot, N: int, times: Float[Array, " N+1"] | None
-) -> Grid:
+def make_grid(problem: Problem, pilot: Pilot, N: int, times: Float[Array, " N+1"] | None) -> Grid:
     """The grid of a run. `times` is the user's own."""
     T, dates = problem.T, problem.exercise_times
     even = uniform_grid(jnp.ones_like(T), N)

@@ -67,7 +67,9 @@ def nothing_grown(x: Float[Array, "M d"]) -> Growth:
     """The feature before any residual is known."""
     M, d = x.shape
     quadratic = 1 < d <= min(_QUADRATIC_DIMENSION, M // _QUADRATIC_PARTICLES)
-    return Growth(jnp.zeros((_TERMS, d), x.dtype), jnp.zeros((d, d), x.dtype) if quadratic else None)
+    return Growth(
+        jnp.zeros((_TERMS, d), x.dtype), jnp.zeros((d, d), x.dtype) if quadratic else None
+    )
 
 
 def carry_over(growth: Growth, old: Scaling, new: Scaling) -> Growth:

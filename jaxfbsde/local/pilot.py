@@ -51,7 +51,9 @@ def look(problem: Problem, seed: Seed, N: int) -> Pilot:
     level, centre = jnp.mean(values), jnp.mean(x, axis=0, keepdims=True)
     widths = jnp.linspace(0, _WIDEST, _PATHS, dtype=x.dtype)[:, None]
     unseen = jnp.max(jnp.abs(finite(jax.vmap(g)(centre + widths * (x - centre)) - values)))
-    jumps = _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
+    jumps = (
+        _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
+    )
     reversion = jnp.zeros_like(level) if exact or problem.step else _reversion(problem, x - centre)
     return Pilot(jumps, stiffness, level, size(values), unseen, reversion, noise)
 
@@ -69,7 +71,9 @@ def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
         return linearise(problem, T, point, value, problem.z(T, point, finite(gradient)))
 
     f = jax.vmap(slopes)(both_ways(uphill / 2))
-    return finite(jnp.maximum(jnp.max(jnp.abs(f.f_y)), jnp.linalg.norm(f.theta[0] - f.theta[1]) / reach))
+    return finite(
+        jnp.maximum(jnp.max(jnp.abs(f.f_y)), jnp.linalg.norm(f.theta[0] - f.theta[1]) / reach)
+    )
 
 
 def _jumps(problem: Problem, x: Array, values: Array, gradients: Array) -> Bool[Array, ""]:

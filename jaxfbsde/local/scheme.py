@@ -62,7 +62,9 @@ class LocalRegression(eqx.Module):
         self.directions = count("directions", directions, 1)
         self.sweeps = count("sweeps", sweeps, 1)
         self.fit_particles = (
-            None if fit_particles is None else count("fit_particles", fit_particles, FEWEST_PARTICLES)
+            None
+            if fit_particles is None
+            else count("fit_particles", fit_particles, FEWEST_PARTICLES)
         )
 
     def particles(self, M: int) -> int:
@@ -86,7 +88,9 @@ class LocalRegression(eqx.Module):
     def options(self) -> dict[str, Any]:
         """The settings, for the record."""
         names = ("anchors", "directions", "sweeps", "fit_particles")
-        return {name: getattr(self, name) for name in names} | {"features": self.features is not None}
+        return {name: getattr(self, name) for name in names} | {
+            "features": self.features is not None
+        }
 
 
 class Fitted(NamedTuple):
@@ -137,7 +141,9 @@ def fit_model(
     particles = execution.particles(scheme.particles(M))
     x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
     if spread is not None:
-        x += spread[None] * (2 * ndtr(normals(seed, Stream.START, particles, 0, problem.d, dtype)) - 1)
+        x += spread[None] * (
+            2 * ndtr(normals(seed, Stream.START, particles, 0, problem.d, dtype)) - 1
+        )
     n = slice_count(problem, N)
     kept = -(-np.arange(n + 1) * N // n)
     sweep = Sweep(

@@ -35,8 +35,8 @@ from .scaling import Scaling, finite, inverse, size, standardise
 # Sweep again while E∫|∂f/∂z − guide|²dt exceeds this: the particles are then more than about a
 # standard deviation away from where the solution's information comes from.
 _MISGUIDED = 0.5
-# The share of a path's error that is carried one step further. The pair sees the next slice at other
-# points than the path does, so a fit's wiggles would add up as noise if it were all carried.
+# The share of a path's error that is carried one step further. The pair sees the next slice at
+# other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
 _MEMORY = 0.75
 _JITTER = 0.1  # of the first step, around x0: enough for the features to vary
 
@@ -91,7 +91,9 @@ class Sweep(eqx.Module):
         p = len(self.basis.names()) + r
         zero, zeros = np.zeros((), dtype), functools.partial(np.zeros, dtype=dtype)
         only_g = (np.arange(p) == 0).astype(dtype)
-        frame = Frame(self.times[-1], zeros(2), Scaling(zeros(d), zeros(d)), zeros((d, r)), zero, zero)
+        frame = Frame(
+            self.times[-1], zeros(2), Scaling(zeros(d), zeros(d)), zeros((d, r)), zero, zero
+        )
         return Slice(
             frame=frame,
             scaling=Scaling(zeros(p), only_g),
@@ -124,7 +126,9 @@ class Sweep(eqx.Module):
         slope = finite(up - down) @ signs
         random = np.random.RandomState(0).standard_normal((x.shape[1], self.directions))
         first = (np.arange(self.directions) == 0).astype(x.dtype)
-        return orthonormal(jnp.outer(slope * inverse(size(slope)), first) + 1e-2 * random.astype(x.dtype))
+        return orthonormal(
+            jnp.outer(slope * inverse(size(slope)), first) + 1e-2 * random.astype(x.dtype)
+        )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
         t, dt, t_next = step.t, step.dt, self.times[step.k + 1]
@@ -133,7 +137,9 @@ class Sweep(eqx.Module):
             # At t = 0 the particles coincide, so they borrow the shape of the next cloud.
             borrowed = step.x_next - jnp.mean(step.x_next, axis=0, keepdims=True)
             x = jnp.where(step.k == 0, x + _JITTER * borrowed, x)
-        dw = jnp.sqrt(dt) * normals(self.seed, Stream.PAIRS, self.particles, step.k, problem.q, x.dtype)
+        dw = jnp.sqrt(dt) * normals(
+            self.seed, Stream.PAIRS, self.particles, step.k, problem.q, x.dtype
+        )
 
         def arrive(x: State) -> tuple:
             value, gradient = evaluate(self.basis, later, x)
@@ -143,7 +149,9 @@ class Sweep(eqx.Module):
             y = in_domain(problem, later, t_next, x, value, z)
             return y, gradient, z, linearise(problem, t_next, x, y, z)
 
-        def pair(x: State, dw: Array, theta: Array, missed: Scalar, missed_gradient: State) -> tuple:
+        def pair(
+            x: State, dw: Array, theta: Array, missed: Scalar, missed_gradient: State
+        ) -> tuple:
             increments = theta[None] * dt + both_ways(dw)
             ends, pull_back = jax.vjp(
                 lambda x: jax.vmap(lambda dw: problem.advance(t, x, dt, dw))(increments), x
@@ -200,7 +208,9 @@ class Sweep(eqx.Module):
         horizons = jnp.stack([self.times[-1], jnp.min(dates)]) - t
         reach = size(spans) * jnp.sqrt(horizons[0] / step.dt)
         directions = turn(old.directions, gradients * spread, keep_first=at_jump)
-        frame = Frame(t, horizons, scaling, directions, coldness_of(x, gradients, reach), jnp.mean(y))
+        frame = Frame(
+            t, horizons, scaling, directions, coldness_of(x, gradients, reach), jnp.mean(y)
+        )
         growth = carry_over(later.growth, old.scaling, scaling)
         # A g that jumps is no feature, so its smooth part is left to the growth.
         unexplained = jnp.where(at_jump, gradients, state.missed_gradient)

@@ -123,14 +123,23 @@ def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
     zero, still = jnp.zeros(B, dtype), jnp.zeros((B, problem.q), dtype)
     x0, nothing = jnp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero)
     node, going = Node(zero, x0, zero, still, zero, zero, still), jnp.zeros(B, bool)
-    walkers = Walker(node, x0, nothing, zero + 1, nothing, nothing, zero - jnp.inf, going, zero, node, zero)
+    walkers = Walker(
+        node, x0, nothing, zero + 1, nothing, nothing, zero - jnp.inf, going, zero, node, zero
+    )
     carry = walkers, still, jnp.int32(0), jnp.int32(0)
     (last, *_), _ = lax.scan(jax.checkpoint(step), carry, jnp.arange(1, N + 2, dtype=jnp.int32))
     return jax.vmap(functools.partial(_finish, problem))(last)
 
 
 def _visit(
-    course: Course, j: Array, k: Array, count: Array, lane: Lanes, walker: Walker, dw: Array, signs: Array
+    course: Course,
+    j: Array,
+    k: Array,
+    count: Array,
+    lane: Lanes,
+    walker: Walker,
+    dw: Array,
+    signs: Array,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
     problem, model, grid, _, axes = course
@@ -175,7 +184,9 @@ def _settle(walker: Walker, new: Node, first: Array) -> Walker:
     plain, control = walker.running
     return walker._replace(
         discount=weight * (1 + (1 - implicit) * dt * new.f_y),
-        running=Sum(plain + weight * residual, control + walker.discount * walker.martingale.control),
+        running=Sum(
+            plain + weight * residual, control + walker.discount * walker.martingale.control
+        ),
     )
 
 
@@ -195,7 +206,9 @@ def _consider_stopping(
     payoff = obstacle(problem, node.t, node.x)
     reward = Sum(walker.running.plain + walker.discount * (payoff - node.y), walker.running.control)
     stop = allowed & ~walker.stopped & should_stop(piece, payoff, node.y)
-    upper = jnp.where(allowed, jnp.maximum(walker.upper, reward.plain - reward.control), walker.upper)
+    upper = jnp.where(
+        allowed, jnp.maximum(walker.upper, reward.plain - reward.control), walker.upper
+    )
     lower = _where(stop, reward, walker.lower)
     return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
 

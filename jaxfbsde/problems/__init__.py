@@ -1,8 +1,8 @@
 """Reference problems. Each function takes d and its constants, and returns an `Entry`.
 
-    entry = problems.hjb(lam=10)
-    sol = solve(entry.problem, key, M=4096, N=32)
-    sol.y0 - entry.reference.value
+entry = problems.hjb(lam=10)
+sol = solve(entry.problem, key, M=4096, N=32)
+sol.y0 - entry.reference.value
 """
 
 from collections.abc import Callable

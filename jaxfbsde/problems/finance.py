@@ -62,7 +62,9 @@ def call_spread(d: int = 1, T: float = 0.25, x0: Any = 100.0) -> Entry:
     """A call spread with two interest rates (Gobet, Lemor and Warin, 2005)."""
     problem = _spread(d, T, x0, (95, 105), drift=0.05, lend=0.01)
     known = (d, T) == (1, 0.25) and all(point(x0, d) == 100)
-    return Entry(problem, lambda: Reference(2.958454, 1e-5, "finite differences") if known else None)
+    return Entry(
+        problem, lambda: Reference(2.958454, 1e-5, "finite differences") if known else None
+    )
 
 
 def barenblatt(d: int = 100, T: float = 1.0, rate: float = 0.05, volatility: float = 0.4) -> Entry:

@@ -38,7 +38,9 @@ def random_problem(seed: int, d: int | None = None) -> Entry:
     drift, b = random.standard_normal((2, d)) / d**0.5 * random.uniform(0, 1.5, (2, 1))
     reverts = DIMENSIONS.get(d, False)
     kappa = random.uniform(0.1, 2) * reverts
-    lam, rate = (random.uniform(0.1, 2), 0.0) if random.rand() < 0.7 else (0.0, random.uniform(-1, 2))
+    lam, rate = (
+        (random.uniform(0.1, 2), 0.0) if random.rand() < 0.7 else (0.0, random.uniform(-1, 2))
+    )
     alpha = random.choice([1e-3, random.uniform(0.2, 0.7)])
 
     # Under the drift that b adds, X_T is Gaussian with this mean, and the covariance spread²·σσᵀ.
@@ -73,7 +75,9 @@ def random_problem(seed: int, d: int | None = None) -> Entry:
             average = density @ (np.exp(-lam * term) if lam else term) / density.sum()
             v += -np.log(average) / lam if lam else average
         value = np.sinh(alpha * v * np.exp(-rate * T)) / alpha
-        return Reference(float(value), 2e-5 * np.any(kinds[:terms] == 4), "Cole–Hopf or linear theory")
+        return Reference(
+            float(value), 2e-5 * np.any(kinds[:terms] == 4), "Cole–Hopf or linear theory"
+        )
 
     mu = (lambda t, x: drift - kappa * x) if reverts else drift
     return Entry(Problem(f, g, x0, T, mu, sigma), reference)

@@ -56,7 +56,9 @@ def reaction_diffusion(d: int = 100, T: float = 1.0, x0: Any = 0.0) -> Entry:
     def u(t: Any, x: Array) -> Scalar:
         return 1.6 + jnp.sin(jnp.sum(x) / d**0.5) * jnp.exp((t - T) / 2)
 
-    problem = Problem(lambda t, x, y, z: jnp.minimum(1, (y - u(t, x)) ** 2), lambda x: u(T, x), x0, T)
+    problem = Problem(
+        lambda t, x, y, z: jnp.minimum(1, (y - u(t, x)) ** 2), lambda x: u(T, x), x0, T
+    )
     return Entry(problem, exact(1.6 + math.sin(x0.sum() / d**0.5) * math.exp(-T / 2)))
 
 

@@ -1,4 +1,4 @@
-"""The test equations of Fang, Sheng, Su and Zhou (arXiv:2510.02635), with their misprints mended."""
+"""The test equations of Fang, Sheng, Su and Zhou (arXiv:2510.02635), misprints mended."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,9 @@ def radial_entry(reaction: Callable, numpy_reaction: Callable, d: int, T: float,
     def g(s: Any) -> Any:
         return 1 / (2 + 0.4 * s)
 
-    problem = Problem(lambda t, x, y, z: reaction(y), lambda x: g(jnp.sum(x**2)), x0, T, sigma=2**0.5)
+    problem = Problem(
+        lambda t, x, y, z: reaction(y), lambda x: g(jnp.sum(x**2)), x0, T, sigma=2**0.5
+    )
     return Entry(problem, lambda: None if x0.any() else radial_reaction(numpy_reaction, g, d, T))
 
 

@@ -70,7 +70,7 @@ def binomial_put(
     dates: int | None,
     steps: int = 4000,
 ) -> float:
-    """A put on a lognormal price with E dS/S = growth·dt: American, or with equally spaced dates."""
+    """A put on a lognormal price with E dS/S = growth·dt: American, or with even dates."""
     steps += -steps % (dates or 1)
     dt, every = T / steps, steps // (dates or steps)
     up = math.exp(volatility * math.sqrt(dt))

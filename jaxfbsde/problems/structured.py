@@ -22,7 +22,11 @@ def lq_control(d: int = 100, T: float = 1.0, lam: float = 1.0, seed: int = 0) ->
     values, x0 = 1 / np.arange(1, d + 1), random.standard_normal(d) / 2
     A = jnp.asarray(vectors * values @ vectors.T)
     problem = Problem(
-        lambda t, x, y, z: -lam / 2 * jnp.sum(z**2), lambda x: jnp.sum(x * (x @ A)), x0, T, sigma=2**0.5
+        lambda t, x, y, z: -lam / 2 * jnp.sum(z**2),
+        lambda x: jnp.sum(x * (x @ A)),
+        x0,
+        T,
+        sigma=2**0.5,
     )
     shrink = 1 + 4 * lam * T * values
     value = np.sum(values * (x0 @ vectors) ** 2 / shrink + np.log(shrink) / (2 * lam))
@@ -36,7 +40,9 @@ def separable_control(d: int = 100, T: float = 1.0, seed: int = 0) -> Entry:
     w, phase, size = random.uniform(0.5, 1.5, d), random.uniform(0, 2 * np.pi, d), 2 / d**0.5
     problem = Problem(
         f=lambda t, x, y, z: -jnp.sum(z**2) / 2,
-        g=lambda x: size * jnp.sum(jnp.cos(jnp.asarray(w, x.dtype) * x + jnp.asarray(phase, x.dtype))),
+        g=lambda x: (
+            size * jnp.sum(jnp.cos(jnp.asarray(w, x.dtype) * x + jnp.asarray(phase, x.dtype)))
+        ),
         x0=point(0, d),
         T=T,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .inputs import known, real_array, require
@@ -133,8 +134,9 @@ class GeometricBrownian(ForwardModel):
 class OrnsteinUhlenbeck(ForwardModel):
     """dXᵢ = rateᵢ·(meanᵢ − Xᵢ) dt + volatilityᵢ dBᵢ, with arguments as in `GeometricBrownian`.
 
-    The transition is exact, except that the covariance of two correlated coordinates with
-    different rates has a relative error of (Δrate·Δt)²/24.
+    The transition is exact, with one exception. If the rates differ and the correlation is not a
+    matrix of full rank, covariances have a relative error of (Δrate·Δt)²/24, which the time part
+    of the error bar covers. That keeps the cost linear in d.
     """
 
     rate: Array
@@ -164,8 +166,17 @@ class OrnsteinUhlenbeck(ForwardModel):
         return jnp.broadcast_to(self.volatility, x.shape)
 
     def step(self, x: Array, dt: Array, dw: Array) -> Array:
-        noise = self.volatility * jnp.sqrt(exprel(-2 * self.rate * dt)) * self.correlated(dw)
-        return x + jnp.expm1(-self.rate * dt) * (x - self.mean) + noise
+        noise, variance = self.correlated(dw), exprel(-2 * self.rate * dt)
+        if self.rate.ndim and not isinstance(self.root, LowRank) and self.root.ndim == 2:
+            # Coordinates that forget at different rates are less correlated than their noises.
+            before = self.root @ self.root.T
+            before += 4 * len(x) * jnp.finfo(x.dtype).eps * jnp.eye(len(x), dtype=x.dtype)
+            overlap = exprel(-(self.rate[:, None] + self.rate[None]) * dt)
+            after = before * overlap / jnp.sqrt(jnp.outer(variance, variance))
+            white = solve_triangular(jnp.linalg.cholesky(before), noise, lower=True)
+            noise = jnp.linalg.cholesky(after) @ white
+        pull = jnp.expm1(-self.rate * dt) * (x - self.mean)
+        return x + pull + self.volatility * jnp.sqrt(variance) * noise
 
 
 def correlation_root(correlation: Any, d: int | None) -> Sigma:

@@ -239,7 +239,7 @@ def _significant_mean(sample: Float[Array, "M d"]) -> State:
     """The sample's mean, shrunk toward zero by the share of it that is noise."""
     mean = jnp.mean(sample, axis=0)
     unit = inverse(size(sample))
-    noise = jnp.sum(((sample - mean[None]) * unit) ** 2) / len(sample) ** 2
+    noise = jnp.sum(((sample - mean[None]) * unit) ** 2) / float(len(sample)) ** 2
     return mean * jnp.maximum(1 - noise * inverse(jnp.sum((mean * unit) ** 2)), 0)
 
 

@@ -23,7 +23,7 @@ def radial_reaction(reaction: Callable, g: Callable, d: int, T: float) -> Refere
 
     def solve(points: int, steps: int) -> float:
         # The nodes are even in log(1 + s), since g varies fastest near the origin.
-        top = math.log1p(2 * T * (d + 12 * math.sqrt(2 * d) + 60))
+        top = math.log1p(2000 * T * (d + 60))
         nodes = -np.cos(np.pi * np.arange(points + 1) / points)
         signs = (-1.0) ** np.arange(points + 1) * np.r_[2, np.ones(points - 1), 2]
         D = np.outer(signs, 1 / signs) / (nodes[:, None] - nodes + np.eye(points + 1))
@@ -42,7 +42,7 @@ def radial_reaction(reaction: Callable, g: Callable, d: int, T: float) -> Refere
             u = diffuse @ (u + dt / 6 * (k1 + 2 * k2 + 2 * k3 + reaction(u + dt * k3)))
         return float(u[0])
 
-    rough, fine = solve(48, 500), solve(64, 2000)
+    rough, fine = solve(96, 500), solve(128, 2000)
     return Reference(fine, abs(fine - rough), "Chebyshev collocation of the radial equation")
 
 

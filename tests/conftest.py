@@ -1,0 +1,38 @@
+"""Every test runs under strict dtype promotion, with four virtual devices at hand."""
+
+import os
+
+import jax
+import pytest
+
+# Compiling is most of a test's time, so XLA optimises little: not at all for the small default
+# tests, and lightly for the slow ones, which run for longer.
+_CHEAP = "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
+
+
+def pytest_configure(config):
+    level = 1 if config.getoption("markexpr") == "slow" else 0
+    os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level={level}")
+    os.environ.setdefault("MPLBACKEND", "agg")
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each program that JAX lowers."""
+    seen = []
+
+    def listen(event, duration_secs, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,82 @@
+"""Checkpoints, batches, devices and platforms change no result."""
+
+import math
+import pathlib
+import re
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from common import KEY, POINT, approx, control
+
+import jaxfbsde as fb
+
+
+def summary(**options):
+    solution = fb.solve(control(POINT.tolist()), KEY, 256, 8, **options)
+    return np.array([solution.y0, solution.error, *solution.grad0])
+
+
+def test_segments_batches_and_devices(float64):
+    plain, mesh = summary(), jax.make_mesh((2, 2), ("a", "b"))
+    np.testing.assert_allclose(summary(segment=3, batch_size=50), plain, rtol=1e-7)
+    np.testing.assert_allclose(summary(mesh=mesh), plain, rtol=1e-7)
+
+
+def test_the_papers_scheme_on_a_mesh(float64):
+    mesh, scheme = jax.make_mesh((4,), ("devices",)), fb.EnsembleMean()
+    plain, shared = (
+        fb.solve(control(POINT.tolist()), KEY, 32, 4, scheme=scheme, mesh=m).y0
+        for m in (None, mesh)
+    )
+    assert shared == approx(plain, rel=1e-9)
+
+
+def test_devices_exchange_nothing_that_grows_with_the_particles():
+    mesh, M = jax.make_mesh((4,), ("devices",)), 2**18
+    scheme = fb.LocalRegression(anchors=16)
+    run = jax.jit(lambda key: fb.solve(control(), key, M, 4, scheme=scheme, mesh=mesh).y0)
+    program = run.lower(KEY).compile().as_text()
+    results = re.findall(r"= (.*?) (?:all-\w+|all-to-all|collective-permute)\(", program)
+    shapes = [shape for result in results for shape in re.findall(r"\[([\d,]+)\]", result)]
+    sizes = [math.prod(map(int, shape.split(","))) for shape in shapes]
+    assert sizes and max(sizes) < scheme.particles(M) / 4
+
+
+@pytest.mark.parametrize("scheme", [fb.LocalRegression(), fb.EnsembleMean()], ids=type)
+def test_it_lowers_for_cuda_and_tpu(scheme):
+    run = jax.jit(lambda key: fb.solve(control(), key, 64, 4, scheme=scheme).y0)
+    program = jax.export.export(run, platforms=["cuda", "tpu"])(KEY).mlir_module()
+    assert "stablehlo.while" in program and "lapack" not in program and "callback" not in program
+
+
+@pytest.mark.parametrize("differentiate", [lambda fn: fn, jax.grad], ids=["value", "gradient"])
+def test_memory_does_not_grow_with_all_the_paths(differentiate):
+    d, M, N = 1000, 100, 32_000
+
+    def value(rate):
+        problem = fb.Problem(lambda t, x, y, z: -rate * y, lambda x: x @ x, np.zeros(d), 1.0)
+        return fb.solve(problem, KEY, M, N, scheme=fb.EnsembleMean()).y0
+
+    needed = jax.jit(differentiate(value)).lower(1.0).compile().memory_analysis()
+    assert needed.temp_size_in_bytes < 4 * N * M * d / 20
+
+
+@pytest.mark.slow
+def test_two_processes(float64):
+    """They run in a network namespace of their own, which has only loopback."""
+    alone = ["unshare", "--map-root-user", "--net", "--uts"]
+    if not (shutil.which("unshare") and shutil.which("ip")):
+        pytest.skip("needs Linux's unshare and ip")
+    if subprocess.run([*alone, "true"]).returncode:
+        pytest.skip("this system allows no network namespace")
+    script = 'ip link set lo up && hostname localhost && { "$@" 1 & "$@" 0 && wait $!; }'
+    worker = [sys.executable, pathlib.Path(__file__).with_name("distributed_worker.py")]
+    command = [*alone, "sh", "-c", script, "sh", *worker]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    values = [float(value) for value in re.findall(r"y0 = (\S+)", done.stdout)]
+    np.testing.assert_allclose(values, [summary()[0]] * 2, rtol=1e-7)

@@ -1,0 +1,49 @@
+"""Early exercise, against binomial trees."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import KEY, approx, assert_right
+
+import jaxfbsde as fb
+from jaxfbsde.problems import geometric_put
+from jaxfbsde.problems.reductions import binomial_put
+
+
+def test_an_american_put_and_its_stopping_rule():
+    entry = geometric_put(d=1)
+    solution, tree = fb.solve(entry.problem, KEY, 2048, 32), entry.reference.value
+    assert_right(solution, tree, 0.02)
+    assert solution.lower <= tree <= solution.upper
+    # Halfway, the tree's exercise boundary is near 74.
+    assert solution.should_stop(0.5, [65, 70, 80, 100]).tolist() == [True, True, False, False]
+
+
+def test_a_bermudan_basket_and_its_delta():
+    entry = geometric_put(d=3, dates=4)
+
+    def price(spot):
+        solution = fb.solve(entry.problem.replace(x0=jnp.full(3, spot)), KEY, 4096, 16)
+        return solution.y0, solution
+
+    delta, solution = jax.jit(jax.grad(price, has_aux=True))(100.0)
+    assert_right(solution, entry.reference.value, 0.02)
+    up, down = (geometric_put(d=3, dates=4, x0=s).reference.value for s in (101, 99))
+    assert delta == approx((up - down) / 2, rel=0.02)
+    assert not solution.should_stop(0.3, np.full(3, 70)) and solution.should_stop(0.5, [70] * 3)
+
+
+def test_uneven_dates_with_a_nonlinear_driver():
+    # A long put is hedged by lending, so the borrowing rate must not matter.
+    market, dates = fb.GeometricBrownian(0.1, 0.3), [0.0, 0.37, 0.5]
+    problem = geometric_put(d=1, x0=60.0).problem.replace(
+        f=fb.drivers.different_rates(market, lend=0.05, borrow=0.2),
+        forward=market,
+        exercise_times=dates,
+    )
+    at_once = fb.solve(problem, KEY, 2048, 16)
+    assert at_once.y0 == approx(40, rel=1e-4)
+    assert all(np.isclose(at_once.stats["t"], date).any() for date in dates)
+    thirds = problem.replace(x0=100.0, exercise_times=[1 / 3, 2 / 3, 1])
+    tree = binomial_put(100, 100, 0.05, 0.05, 0.3, 1, dates=3)
+    assert_right(fb.solve(thirds, KEY, 2048, 16), tree, 0.02)

@@ -1,0 +1,112 @@
+"""Awkward problems get a right answer, or a failure that names its cause."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_right
+from scipy.special import ndtr
+
+import jaxfbsde as fb
+
+X0 = np.array([0.3, -0.2])
+
+
+def family(*, wave=0.0, kink=0.0, jump=0.0, level=0.0, tail=0.0, f=(0, 0, 0, 0), hole=9e9, **rest):
+    """Many problems in one compiled solver. f is a·y + b·y² + c·Σz + e·|z|²."""
+
+    def driver(t, x, y, z):
+        terms = jnp.asarray(f, y.dtype) @ jnp.stack([y, y**2, jnp.sum(z), z @ z])
+        return terms + 0 * jnp.sqrt(hole - t)
+
+    def g(x):
+        rough = kink * jnp.maximum(x[0], 0) + jnp.where(x[0] > 0, jump, 0.0)
+        return level + wave * jnp.cos(x[0] + x[1]) + rough + tail * jnp.exp(-50 * (x[0] - 9) ** 2)
+
+    return fb.Problem(driver, g, X0, 1.0, **{"sigma": [1.0, 1.0]} | rest)
+
+
+def run(problem, **options):
+    return fb.solve(problem, KEY, 1024, 16, **options)
+
+
+@pytest.mark.parametrize(
+    "settings, truth, tight",
+    [
+        ({"kink": 1.0}, 0.3 * ndtr(0.3) + np.exp(-0.045) / (2 * np.pi) ** 0.5, 1e-2),
+        ({"jump": 1.0}, ndtr(0.3), 3e-2),
+        ({"jump": 1.0, "f": (0, 0, 0, -0.5)}, -np.log(ndtr(-0.3) + ndtr(0.3) / np.e), 0.1),
+        ({"level": 2.0}, 2.0, 1e-5),
+        ({"level": 0.5, "f": (0, 1, 0, 0)}, 1.0, 1e-2),
+        ({"wave": 1.0, "sigma": [1.0, 0.0]}, np.cos(0.1) * np.exp(-0.5), 1e-2),
+        ({"wave": 1.0, "sigma": [0.0, 0.0], "mu": 0.25}, np.cos(0.6), 1e-4),
+        ({"wave": 1.0, "f": (0, 0, 10, 0)}, np.cos(20.1) / np.e, 0.1),
+        ({"wave": 0.2, "level": 0.5, "f": (500, -500, 0, 0)}, 1.0, 1e-3),
+        ({"wave": 1e-30}, 1e-30 * np.cos(0.1) / np.e, 3e-2),
+    ],
+    ids=[
+        "kink",
+        "jump",
+        "jump and control",
+        "constant g",
+        "an ODE",
+        "degenerate sigma",
+        "zero sigma",
+        "stiff transport",
+        "stiff reaction",
+        "tiny g",
+    ],
+)
+def test_awkward_problems(settings, truth, tight):
+    assert_right(run(family(**settings)), truth, tight)
+
+
+def test_a_g_that_underflows_on_every_path():
+    solution = run(family(tail=1.0))
+    assert solution.ok and abs(solution.y0) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "settings, causes",
+    [
+        ({"level": np.nan}, ["NONFINITE_G"]),
+        ({"wave": 1.0, "hole": 0.5}, ["NONFINITE_F"]),
+        ({"level": 3.0, "f": (0, 1, 0, 0)}, ["NEWTON_DIVERGED", "BLOW_UP", "NONFINITE_F"]),
+    ],
+)
+def test_a_failure_is_never_a_number(settings, causes):
+    solution = run(family(**settings), throw=False)
+    assert not solution.ok and solution.status.name in causes
+    assert np.isnan(solution.y0) and solution.error == np.inf
+    with pytest.raises(fb.SolveError, match=solution.status.name):
+        run(family(**settings))
+
+
+def test_a_g_that_jax_cannot_differentiate():
+    def g(x):
+        shape = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(lambda x: np.cos(x[..., 0]), shape, x, vmap_method="expand_dims")
+
+    solution = fb.solve(fb.Problem(lambda t, x, y, z: z[0], g, 0.0, 1.0), KEY, 512, 16)
+    assert_right(solution, np.cos(1) * np.exp(-0.5), 0.1)
+
+
+def test_units_change_nothing_but_the_units(float64):
+    def solved(u=1.0, x=1.0, shift=0.0):
+        def g(point):
+            s = (point - shift) / x
+            return u * (jnp.cos(s[0] + s[1] * s[2]) + jnp.maximum(s[3], s[4]))
+
+        problem = fb.Problem(
+            lambda t, _, y, z: u * jnp.sin(y / u) - z @ z / u / 4,
+            g,
+            x0=shift + x * np.linspace(-0.5, 0.5, 5),
+            T=0.5,
+            sigma=x,
+        )
+        solution = fb.solve(problem, KEY, 256, 8)
+        return np.array([solution.y0, solution.error, *(x * solution.grad0)]) / u
+
+    plain = solved()
+    for change in ({"u": 1e9}, {"u": 1e-9}, {"x": 1e9}, {"x": 1e-9}, {"shift": 1e3}):
+        np.testing.assert_allclose(solved(**change), plain, rtol=1e-6, err_msg=str(change))

@@ -1,0 +1,54 @@
+import jax
+import numpy as np
+import pytest
+from common import KEY, assert_right, black_scholes, call
+
+import jaxfbsde as fb
+from jaxfbsde import tolerance
+from jaxfbsde.local.estimate import moments, pooled
+
+SMALL = fb.LocalRegression(fit_particles=256)
+
+
+def solve_to(problem, **options):
+    return fb.solve_to(problem, KEY, scheme=SMALL, **options)
+
+
+def test_it_meets_the_tolerance_and_reuses_its_programs(compilations):
+    assert_right(solve_to(call(), rtol=1e-3), black_scholes(), 1.01e-3)
+    compilations.clear()
+    solution = solve_to(call(spot=110.0), rtol=0, atol=0.01)
+    assert_right(solution, black_scholes(110.0), 0.01 / 17)
+    assert not {"jit(_fit)", "jit(_pass)"} & set(compilations)
+
+
+def test_out_of_time_keeps_the_best_result():
+    solution = solve_to(call(), rtol=1e-9, max_seconds=1e-3)
+    assert not solution.ok and solution.status == fb.Status.OUT_OF_TIME
+    assert abs(solution.y0 - black_scholes()) < 2 * solution.error < 0.1
+
+
+def test_an_interrupt_keeps_the_best_result(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(tolerance, "_next_effort", interrupt)
+    solution = solve_to(call(), rtol=1e-9)
+    assert not solution.ok and solution.status == fb.Status.INTERRUPTED
+    assert abs(solution.y0 - black_scholes()) < 2 * solution.error < 0.1
+
+
+def test_bad_requests_are_refused():
+    with pytest.raises(ValueError, match="both zero"):
+        solve_to(call(), rtol=0)
+    with pytest.raises(TypeError, match="error bar"):
+        fb.solve_to(call(), KEY, scheme=fb.EnsembleMean())
+    with pytest.raises(TypeError, match="use solve"):
+        jax.jit(lambda spot: solve_to(call(spot)).y0)(100.0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pooled_passes_have_the_moments_of_one(seed):
+    sample = np.random.default_rng(seed).exponential(size=3000).astype(np.float32)
+    found = pooled(moments(sample[:1000]), moments(sample[1000:]))
+    np.testing.assert_allclose(found[:3], [3000, sample.mean(), sample.std()], rtol=1e-5)

@@ -4,6 +4,7 @@ u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f(t, x, u, z) = 0,    u(T, x) = g(x)
 """
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -161,10 +162,11 @@ def specimens(x0: State, q: int, *names: str) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(shapes.get(name, ()), x0.dtype) for name in names]
 
 
-def driver_reads(problem: Problem) -> dict[str, bool]:
-    """Which of t, x, y and z the driver uses."""
-    names = _ARGUMENTS["f"]
-    used = reads(lambda *args: driver(problem, *args), *specimens(problem.x0, problem.q, *names))
+def driver_reads(problem: Problem, slope: str | None = None) -> dict[str, bool]:
+    """Which of t, x, y and z the driver uses, or its derivative in the one named `slope`."""
+    names, f = _ARGUMENTS["f"], functools.partial(driver, problem)
+    fn = f if slope is None else jax.grad(f, names.index(slope))
+    used = reads(fn, *specimens(problem.x0, problem.q, *names))
     return dict(zip(names, used, strict=True))
 
 

@@ -4,7 +4,7 @@ import argparse
 import itertools
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -147,21 +147,21 @@ def _runtimes(names: list[str], halvings: int) -> Iterator[Row]:
         }
 
 
-def markdown(header: list[str], rows: list[list[Any]]) -> str:
-    """A table. A list in a cell is joined by commas, and floats keep three digits."""
+def markdown_row(cells: Sequence[Any]) -> str:
+    """A row of a table. A list in a cell is joined by commas, and floats keep three digits."""
 
     def cell(value: Any) -> str:
         if isinstance(value, list | tuple):
             return ", ".join(map(cell, value))
-        return (
-            f"{value:.{4 if abs(value) >= 1000 else 3}g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if isinstance(value, float):
+            return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return str(value)
 
-    return "\n".join(
-        "| " + " | ".join(map(cell, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
+    return "| " + " | ".join(map(cell, cells)) + " |"
+
+
+def _markdown(header: list[str], rows: list[list[Any]]) -> str:
+    return "\n".join(map(markdown_row, [header, ["---"] * len(header), *rows]))
 
 
 def _order_table(rows: list[Row]) -> str:
@@ -185,7 +185,7 @@ def _order_table(rows: list[Row]) -> str:
         ]
         for row in rows
     ]
-    return markdown(header, body)
+    return _markdown(header, body)
 
 
 def _runtime_table(rows: list[Row]) -> str:
@@ -195,7 +195,7 @@ def _runtime_table(rows: list[Row]) -> str:
         [*(row[c] for c in columns), float(np.mean(row["compile_seconds"])), row["paper_seconds"]]
         for row in rows
     ]
-    return markdown(header, body)
+    return _markdown(header, body)
 
 
 def _plot(rows: list[Row], path: Any) -> None:

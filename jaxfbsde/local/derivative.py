@@ -16,7 +16,7 @@ from jaxtyping import Array, Scalar
 
 from ..execution import Execution, numerics
 from ..noise import Seed, Stream, normals
-from ..problem import Problem, terminal
+from ..problem import Problem, driver_reads, terminal
 from .features import both_ways, with_gradient
 from .fresh import batch_size, extrapolation, level_nodes, plain_lanes, time_order
 from .scaling import finite, inverse
@@ -84,8 +84,9 @@ def _gradient(
     fitting = _TAPE_NUMBERS // (len(fitted.grid.times) * max(frozen.d, frozen.q))
     B = max(min(batch_size(frozen, paths, execution), fitting), 2)
     nodes = level_nodes(frozen, fitted.grid)
-    if time_order(frozen) == 1:
-        weight = extrapolation(frozen, nodes).weights[0]
+    # The added drift ∂f/∂z takes Euler steps. The value does not feel their error; its slope does.
+    if time_order(frozen) == 1 or any(driver_reads(frozen, "z").values()):
+        weight = extrapolation(frozen, nodes, order=1).weights[0]
         weights = jnp.stack([1 + weight, -weight])
     else:
         weights = jnp.ones(1, frozen.x0.dtype)

@@ -98,7 +98,7 @@ def estimate(tally: Tally, unseen: Scalar) -> Estimate:
     sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.count, 0.0)
     time = _TIME_SAFETY * jnp.abs(tally.doubt.mean)
     nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, _BIAS_SAFETY * bias.stderr)
-    regression = nonlinear + gap.mean + gap.half_width
+    regression = nonlinear + jnp.maximum(gap.mean, 0) + gap.half_width
     lower = tally.start + tally.stopped.mean - tally.stopped.half_width - nonlinear
     sampling, time, regression = (
         jnp.where(jnp.isnan(part), jnp.inf, part) for part in (sampling, time, regression)

@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..execution import Execution
 from ..noise import Seed
-from ..problem import Problem, driver, has_exact_paths, specimens
-from ..tracing import reads
+from ..problem import Problem, driver_reads, has_exact_paths
 from .curvature import leading_axes
 from .estimate import Moments, Tally, moments
 from .grid import Grid
@@ -47,8 +46,7 @@ def _probe_count(paths: int) -> int:
 
 def is_linear(problem: Problem) -> bool:
     """Whether f is visibly linear in y and z, so that the fresh pass leaves no bias to probe."""
-    slopes = jax.grad(lambda t, x, y, z: driver(problem, t, x, y, z), (2, 3))
-    return not any(reads(slopes, *specimens(problem.x0, problem.q, "t", "x", "y", "z"))[2:])
+    return not any(driver_reads(problem, slope)[name] for slope in "yz" for name in "yz")
 
 
 def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
@@ -74,11 +72,11 @@ class Extrapolation(NamedTuple):
     possible: Bool[Array, "2"]
 
 
-def extrapolation(problem: Problem, nodes: Bool[Array, "levels N+1"]) -> Extrapolation:
+def extrapolation(problem: Problem, nodes: Bool[Array, "levels N+1"], order: int) -> Extrapolation:
     """The weights for the levels' actual step lengths, since N need not divide by four."""
     k = jnp.arange(nodes.shape[1], dtype=problem.x0.dtype)[None]
     lengths = jnp.diff(lax.cummax(jnp.where(nodes, k, 0), axis=1), axis=1)
-    errors = jnp.sum(lengths ** (time_order(problem) + 1), axis=1)
+    errors = jnp.sum(lengths ** (order + 1), axis=1)
     return Extrapolation(errors[:-1] * inverse(jnp.diff(errors)), jnp.diff(errors) > 0)
 
 
@@ -133,7 +131,7 @@ def fresh_pass(
     controlled = lower.plain - share * lower.control
     fine, half, quarter = (of_level(controlled, level) for level in range(_LEVELS))
     gap = of_level(upper - lower.plain + lower.control, 0)
-    weights, possible = extrapolation(problem, nodes)
+    weights, possible = extrapolation(problem, nodes, time_order(problem))
     # A coarse walk that fails leaves the time error unknown, and the fine answer standing.
     usable = possible[0] & jnp.all(jnp.isfinite(half))
     best = jnp.where(usable, fine + weights[0] * (fine - half), fine)

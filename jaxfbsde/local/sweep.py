@@ -25,7 +25,7 @@ from ..problem import Problem, State, terminal
 from ..status import Status, first_failure, unless
 from ..step import Expectation, backward_step, sweep_status
 from .anchors import Anchors
-from .features import Basis, Frame, both_ways, coldness_of, orthonormal, turn
+from .features import Basis, Frame, both_ways, coldness_of, orthonormal, turn, with_gradient
 from .fit import Targets, fit_slice
 from .growth import carry_over, grow, nothing_grown
 from .model import Slice, evaluate, implicit_share, in_domain, linearise, reflect
@@ -114,8 +114,13 @@ class Sweep(eqx.Module):
             directions = self._first_directions(x)
         piece = piece._replace(frame=piece.frame._replace(directions=directions))
         zeros = functools.partial(jnp.zeros, dtype=x.dtype)
-        p, q = len(piece.slopes), self.basis.problem.q
-        return Carry(pack(piece), zeros((p, p)), zeros(M), zeros((M, d)), zeros((M, q)))
+        p, theta = len(piece.slopes), jax.vmap(self._last_drift)(x)
+        return Carry(pack(piece), zeros((p, p)), zeros(M), zeros((M, d)), theta)
+
+    def _last_drift(self, x: State) -> Float[Array, " q"]:
+        problem, T = self.basis.problem, self.times[-1]
+        y, gradient = with_gradient(lambda x: terminal(problem, x), x)
+        return linearise(problem, T, x, y, problem.z(T, x, finite(gradient))).theta
 
     def _first_directions(self, x: Float[Array, "M d"]) -> Float[Array, "d r"]:
         """Random ones, led by the mean slope of g over differences wide enough to cross a jump."""

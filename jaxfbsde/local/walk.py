@@ -168,7 +168,10 @@ def _visit(
     if problem.obstacle is not None:
         walker = _consider_stopping(problem, walker, node, piece, grid.exercise[j])
     x_next = problem.advance(t, x, dt, dw + node.theta * dt)
-    return walker._replace(node=node, x=x_next, martingale=Sum(jnp.sum(z * dw), control))
+    # The share of the source that is taken at the step's start does not move with ΔW.
+    settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
+    hedge = jnp.sum((z - lax.stop_gradient(settled)) * dw)
+    return walker._replace(node=node, x=x_next, martingale=Sum(hedge, control))
 
 
 def _settle(walker: Walker, new: Node, first: Array) -> Walker:
@@ -179,14 +182,13 @@ def _settle(walker: Walker, new: Node, first: Array) -> Walker:
     implicit = implicit_share(s)
     source = dt * (implicit * old.f + (1 - implicit) * new.f)
     pulled = dt * jnp.sum(old.theta * (old.z + new.z)) / 2
-    residual = jnp.where(first, 0.0, new.y - old.y + source - pulled - walker.martingale.plain)
+    residual = jnp.where(first, 0.0, new.y - old.y + source - pulled)
     weight = walker.discount * exprel(s)
     plain, control = walker.running
+    hedge, bend = (walker.discount * term for term in walker.martingale)
     return walker._replace(
         discount=weight * (1 + (1 - implicit) * dt * new.f_y),
-        running=Sum(
-            plain + weight * residual, control + walker.discount * walker.martingale.control
-        ),
+        running=Sum(plain + weight * residual - hedge, control + bend),
     )
 
 

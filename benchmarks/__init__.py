@@ -1,0 +1,1 @@
+"""Accuracy, coverage, speed and memory. `python -m benchmarks` runs them."""

@@ -1,0 +1,56 @@
+"""The catalogue's problems at the settings that are measured, each under a short name."""
+
+import re
+from collections.abc import Iterable
+
+from jaxfbsde.problems import CATALOGUE, Entry
+
+CASES: dict[str, dict] = {
+    "allen_cahn": {},
+    "allen_cahn T=1 d=10": {"T": 1, "d": 10},
+    "allen_cahn T=1": {"T": 1},
+    "allen_cahn T=1 d=1000": {"T": 1, "d": 1000},
+    "allen_cahn_log": {},
+    "allen_cahn_log x0=0.1": {"x0": 0.1},
+    "allen_cahn_log d=1000": {"d": 1000},
+    "allen_cahn_log d=1000 x0=0.1": {"d": 1000, "x0": 0.1},
+    "burgers x0=0": {"x0": 0},
+    "burgers x0=1": {},
+    "burgers d=1000 nu=1/d": {"d": 1000, "nu": None, "T": 0.3},
+    "hamilton_jacobi": {},
+    "hjb": {},
+    "hjb lam=10": {"lam": 10},
+    "quadratic_gradient": {},
+    "reaction_diffusion": {},
+    "default_risk": {},
+    "different_rates": {},
+    "call_spread": {},
+    "barenblatt": {},
+    "sine_gordon d=10": {"d": 10},
+    "sine_gordon": {},
+    "cosine_wave": {},
+    "cosine_wave d=50": {"d": 50},
+    "lq_control": {},
+    "separable_control": {},
+    "fisher_kpp": {},
+    "two_mode d=2": {"d": 2},
+    "two_mode": {},
+    "digital d=1": {"d": 1},
+    "digital": {},
+}
+LARGE: dict[str, dict] = {
+    "allen_cahn T=1 d=10000": {"T": 1, "d": 10_000},
+    "hamilton_jacobi d=2000": {"d": 2000},
+    "burgers d=10000 nu=1/d": {"d": 10_000, "nu": None, "T": 0.3},
+    "burgers d=10000 nu=1": {"d": 10_000, "T": 0.3},
+}
+
+
+def entry(name: str) -> Entry:
+    """The case of this name."""
+    return CATALOGUE[name.split()[0]](**(CASES | LARGE)[name])
+
+
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names in which the pattern is found."""
+    return [name for name in names if re.search(pattern, name)]

@@ -12,21 +12,17 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
 from . import progress as bar
-from .execution import numerics
 from .inputs import known, positive
-from .local.estimate import Tally, pool, proven_biases
-from .local.fresh import fresh_pass
-from .local.run import conclude
-from .local.scheme import Fitted, LocalRegression, fit_model
-from .noise import seed_of
+from .local.estimate import Tally, proven_biases
+from .local.scheme import LocalRegression
 from .problem import Problem
+from .refinement import refine
 from .request import MEMORY_LIMIT, Request, RunTooLarge, execution_of, prepare
 from .solution import Solution
 from .status import SolveError, Status
@@ -121,24 +117,18 @@ def _attempts(
     ready, failures = request(effort), 0
     for stage in itertools.count():
         began = time.monotonic()
-        fitted, tally = _fit(ready), None
-        for passes in itertools.count(1):
-            before = time.monotonic()
-            tally, solution = _one_more_pass(ready, fitted, tally, jnp.array([stage, passes]))
-            settings = dataclasses.replace(ready.settings, M=passes * ready.settings.M)
-            yield jax.block_until_ready(solution).replace(settings=settings)
-
+        for passes, (tally, solution) in enumerate(refine(ready, stage)):
+            yield solution
             now = time.monotonic()
-            if passes == 1:
-                refit_seconds = _REFIT_COST * (now - began)
+            if passes == 0:
+                first_done, refit_seconds = now, _REFIT_COST * (now - began)
             if solution.ok:
-                if now + (now - before if passes > 1 else 0) >= deadline:
-                    return
                 # The first pass's time is mostly compiling, and says nothing of the next one's.
-                spent = passes * (now - before) if passes > 1 else 0
-                better = _next_effort(
-                    effort, solution, tally, tolerance(solution), spent / refit_seconds
-                )
+                sampled = now - first_done
+                if now + sampled / max(passes, 1) >= deadline:
+                    return
+                spent = sampled / refit_seconds
+                better = _next_effort(effort, solution, tally, tolerance(solution), spent)
                 if better == effort or now + refit_seconds > deadline:
                     continue
             else:
@@ -186,31 +176,3 @@ def _width(problem: Any) -> int:
 
 def _power_of_two(wanted: float, least: int, most: int) -> int:
     return min(max(2 ** round(math.log2(wanted)), least), most)
-
-
-@eqx.filter_jit
-def _fit(ready: Request) -> Fitted:
-    problem, scheme, key, settings, times, spread, execution = ready
-    assert isinstance(scheme, LocalRegression)
-    with numerics():
-        seed = seed_of(key)
-        return fit_model(problem, scheme, seed, settings.M, settings.N, times, spread, execution)
-
-
-def _one_more_pass(
-    ready: Request, fitted: Fitted, tally: Tally | None, label: Array
-) -> tuple[Tally, Solution]:
-    new = _pass(ready, fitted, label)
-    tally = new if tally is None else _pool(tally, new)
-    return tally, _conclude(fitted, tally, ready.key, ready.settings, ready.spread)
-
-
-@eqx.filter_jit
-def _pass(ready: Request, fitted: Fitted, label: Array) -> Tally:
-    seed = seed_of(jax.random.fold_in(jax.random.fold_in(ready.key, label[0]), label[1]))
-    with numerics():
-        paths = ready.settings.M
-        return fresh_pass(ready.problem, fitted.model, fitted.grid, seed, paths, ready.execution)
-
-
-_pool, _conclude = eqx.filter_jit(pool), eqx.filter_jit(numerics()(conclude))

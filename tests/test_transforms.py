@@ -14,7 +14,7 @@ PAPER = fb.EnsembleMean()
 
 def test_derivatives_of_a_control_problem():
     def value(*parameters):
-        solution = fb.solve(control(*parameters), KEY, 8192, 16)
+        solution = fb.solve(control(*parameters), KEY, 16384, 16)
         return solution.y0, solution.grad0
 
     parameters = POINT, 1.0, 0.8, 1.2

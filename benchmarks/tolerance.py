@@ -1,0 +1,28 @@
+"""`solve_to(rtol=1e-3)` in a new process, compiling included. Errors are relative."""
+
+import time
+
+import jax
+
+import jaxfbsde as fb
+
+from .cases import CASES, LARGE, entry, matching
+from .measure import cold, header, row
+
+
+def measure(name: str, allowed: float) -> list:
+    case = entry(name)
+    began = time.perf_counter()
+    solution = fb.solve_to(
+        case.problem, jax.random.key(0), rtol=1e-3, max_seconds=allowed, throw=False
+    )
+    seconds, value = time.perf_counter() - began, case.reference.value
+    error, bar = float(solution.y0) / value - 1, float(solution.error) / abs(value)
+    M, N = solution.settings.M, solution.settings.N
+    return [f"{seconds:.0f}", M, N, f"{error:+.1e}", f"{bar:.1e}", str(solution.status)]
+
+
+def main(only: str) -> None:
+    header("problem", "seconds", "M", "N", "error", "bar", "status")
+    for name in matching(only, CASES | LARGE):
+        row(name, *cold(measure, name, 300 if name in LARGE else 60))

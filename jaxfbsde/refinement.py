@@ -1,0 +1,75 @@
+"""One fit, and then as many fresh passes through it as the caller cares to take."""
+
+import collections
+import dataclasses
+import itertools
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .execution import numerics
+from .local.estimate import Tally, pool
+from .local.fresh import fresh_pass
+from .local.run import conclude
+from .local.scheme import Fitted, LocalRegression, fit_model
+from .noise import seed_of
+from .request import Request
+from .solution import Solution
+
+_MOST_THREADS = 8
+
+
+def refine(ready: Request, stage: int) -> Iterator[tuple[Tally, Solution]]:
+    """The pooled tally and its solution, after each pass. `stage` sets the passes' noise apart."""
+    fitted = _fit(ready)
+    for passes, tally in enumerate(itertools.accumulate(_passes(ready, fitted, stage), _pool), 1):
+        solution = _conclude(fitted, tally, ready.key, ready.settings, ready.spread)
+        settings = dataclasses.replace(ready.settings, M=passes * ready.settings.M)
+        yield tally, jax.block_until_ready(solution).replace(settings=settings)
+
+
+def _passes(ready: Request, fitted: Fitted, stage: int) -> Iterator[Tally]:
+    """Passes in a fixed order. On a CPU several run at once, since one keeps only one core busy."""
+    double = jax.config.values["jax_enable_x64"]
+
+    def run(number: int) -> Tally:
+        with jax.enable_x64(double):  # a new thread does not inherit this
+            return jax.block_until_ready(_pass(ready, fitted, np.array([stage, number], np.int32)))
+
+    yield run(0)  # alone, so that it is compiled once
+    on_cpu = ready.execution.mesh is None and jax.default_backend() == "cpu"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MOST_THREADS) if on_cpu else 1
+    executor = ThreadPoolExecutor(threads)
+    try:
+        running = collections.deque(executor.submit(run, n) for n in range(1, threads))
+        for number in itertools.count(threads):
+            running.append(executor.submit(run, number))
+            yield running.popleft().result()
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+
+
+@eqx.filter_jit
+def _fit(ready: Request) -> Fitted:
+    problem, scheme, key, settings, times, spread, execution = ready
+    assert isinstance(scheme, LocalRegression)
+    with numerics():
+        seed = seed_of(key)
+        return fit_model(problem, scheme, seed, settings.M, settings.N, times, spread, execution)
+
+
+@eqx.filter_jit
+def _pass(ready: Request, fitted: Fitted, label: Array) -> Tally:
+    seed = seed_of(jax.random.fold_in(jax.random.fold_in(ready.key, label[0]), label[1]))
+    with numerics():
+        paths = ready.settings.M
+        return fresh_pass(ready.problem, fitted.model, fitted.grid, seed, paths, ready.execution)
+
+
+_pool, _conclude = eqx.filter_jit(pool), eqx.filter_jit(numerics()(conclude))

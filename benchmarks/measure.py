@@ -27,6 +27,11 @@ class Runs(NamedTuple):
         return float(np.sqrt(np.nanmean(self.errors**2)))
 
     @property
+    def all_succeeded(self) -> bool:
+        """Whether no run failed."""
+        return bool(np.isfinite(self.errors).all())
+
+    @property
     def covered(self) -> np.ndarray:
         """Whether each bar reaches the reference. A failed run counts as a miss."""
         return np.abs(self.errors) <= self.bars + self.slack

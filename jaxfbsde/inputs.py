@@ -82,7 +82,8 @@ def random_key(key: Any) -> Array:
         if typed and key.shape == ():
             return key  # type: ignore[return-value]
         if not typed and key.dtype == np.uint32 and key.shape in ((2,), (4,)):
-            return jax.random.wrap_key_data(key, impl="threefry2x32" if len(key) == 2 else "rbg")
+            impl = "threefry2x32" if len(key) == 2 else "rbg"
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)
     raise TypeError(
         f"key must be a single JAX key, such as jax.random.key(0); got {key!r:.80}. "
         "For several keys, use jax.vmap."

@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     low: Scalar
     high: Scalar
     done: Bool[Array, ""]
-    count: Scalar
+    trials: Scalar
 
 
 def newton_y(
@@ -71,10 +71,10 @@ def newton_y(
             done = inside & ((jnp.abs(step) <= limit) | (jnp.abs(value) <= limit))
             y = jnp.where(inside, jnp.where(done & (following == newton), newton, trial), search.y)
             left = jnp.where(inside, jnp.abs(value), search.left)
-            return _Search(y, left, following, low, high, done, search.count + 1)
+            return _Search(y, left, following, low, high, done, search.trials + 1)
 
         def unfinished(search: _Search) -> Array:
-            return ~search.done & (search.count < max_iterations) & jnp.isfinite(search.trial)
+            return ~search.done & (search.trials < max_iterations) & jnp.isfinite(search.trial)
 
         far, zero = jnp.full_like(start, jnp.inf), jnp.zeros_like(start)
         search = _Search(start, far, start, -far, far, jnp.zeros_like(start, bool), zero - 1)

@@ -67,7 +67,10 @@ def normal_from_bits(bits: UInt32[Array, "..."], dtype: DTypeLike) -> Array:
     """The normal quantile of the top 23 bits."""
     u = ((bits >> 9).astype(dtype) + 0.5) * 2.0**-22 - 1
     r = jnp.sqrt(-jnp.log((1 - u) * (1 + u))) / 2 - 1
-    return u * functools.reduce(lambda total, c: total * r + c, _QUANTILE[1:], _QUANTILE[0])
+    total = _QUANTILE[0] * r + _QUANTILE[1]
+    for coefficient in _QUANTILE[2:]:
+        total = total * r + coefficient
+    return u * total
 
 
 @functools.partial(jax.jit, static_argnames="dtype")

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from .execution import numerics
 from .local.estimate import Tally, pool
@@ -65,7 +64,7 @@ def _fit(ready: Request) -> Fitted:
 
 
 @eqx.filter_jit
-def _pass(ready: Request, fitted: Fitted, label: Array) -> Tally:
+def _pass(ready: Request, fitted: Fitted, label: np.ndarray) -> Tally:
     seed = seed_of(jax.random.fold_in(jax.random.fold_in(ready.key, label[0]), label[1]))
     with numerics():
         paths = ready.settings.M

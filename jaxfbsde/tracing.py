@@ -105,10 +105,11 @@ def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
     values: list[Any] = []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not np.issubdtype(atom.aval.dtype, np.floating):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or not np.issubdtype(aval.dtype, np.floating):
             return atom
-        names.append(core.Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        names.append(core.Var(aval))
+        values.append(np.asarray(atom.val, aval.dtype))
         return names[-1]
 
     # A literal exponent stays: the compiler turns x**2.0 and x**0.5 into far cheaper operations.

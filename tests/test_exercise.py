@@ -46,4 +46,4 @@ def test_uneven_dates_with_a_nonlinear_driver():
     assert all(np.isclose(at_once.stats["t"], date).any() for date in dates)
     thirds = problem.replace(x0=100.0, exercise_times=[1 / 3, 2 / 3, 1])
     tree = binomial_put(100, 100, 0.05, 0.05, 0.3, 1, dates=3)
-    assert_right(fb.solve(thirds, KEY, 2048, 16), tree, 0.02)
+    assert_right(fb.solve(thirds, KEY, 8192, 24), tree, 0.02)

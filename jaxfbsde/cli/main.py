@@ -8,6 +8,7 @@ import pathlib
 import sys
 import traceback
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
@@ -51,7 +52,7 @@ def _use_cache() -> None:
 
 
 def _list(args: argparse.Namespace) -> int:
-    entries = [
+    entries: list[dict[str, Any]] = [
         {
             "name": name,
             "summary": str(inspect.getdoc(build)).splitlines()[0],

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..regression import llr_gradient
+from .dense import cholesky
 from .scaling import finite, inverse, size
 
 _LOCAL_FITS = 12  # enough to span the features
@@ -78,14 +79,14 @@ def metric_from_slopes(
 
 def place_anchors(metric: Float[Array, "p p"], phi: Float[Array, "M p"], count: int) -> Anchors:
     """Farthest-point sampling, tilted toward where the particles are dense."""
-    embedding = jnp.linalg.cholesky(metric + 1e-5 * jnp.eye(len(metric), dtype=metric.dtype))
+    embedding = cholesky(metric + 1e-5 * jnp.eye(len(metric), dtype=metric.dtype))
     s = phi[: _CANDIDATES * count] @ embedding
     gain = inverse(jnp.sqrt(jnp.sum(s**2) / len(s)))
     embedding, s = gain * embedding, gain * s
     radii = jnp.sum(s**2, axis=1)
     density = 1 / (1 + radii / 4) ** 2
 
-    def pick(holes: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def pick(holes: Array, _: None) -> tuple[Array, Array]:
         best = jnp.argmax(holes * density)
         distances = jnp.sum((s - s[best][None]) ** 2, axis=1)
         return jnp.minimum(holes, distances), jnp.append(s[best], holes[best])

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float, Int
 
 from ..noise import Seed, Stream, normals
 from ..problem import Problem
-from .features import Frame, orthonormal
+from .dense import orthonormal
+from .features import Frame
 from .model import Model
 from .scaling import finite
 

@@ -10,7 +10,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
@@ -42,7 +41,8 @@ def _differentiate(
     problem, y0, fitted, seed = primals
     leaves, tree = jax.tree.flatten(problem)
     # A leaf that does not move has the tangent None.
-    moves = {i: t for i, t in enumerate(tree.flatten_up_to(tangents[0])) if t is not None}
+    each = tree.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
+    moves = {i: t for i, t in enumerate(each) if t is not None}
     chosen = list(moves)
 
     def with_parameters(parameters: list[Array]) -> Problem:
@@ -106,7 +106,7 @@ def _gradient(
         return jax.tree.map(jnp.add, total, jax.grad(batch_sum)(parameters, job[0], job[1])), None
 
     jobs = [(level, first) for first in range(0, paths, B) for level in range(len(weights))]
-    return lax.scan(add, jax.tree.map(jnp.zeros_like, parameters), np.array(jobs, np.int32))[0]
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, parameters), jnp.array(jobs, jnp.int32))[0]
 
 
 def _moving_times(problem: Problem, times: Array) -> Array:

@@ -18,7 +18,7 @@ _ROUNDING = 8  # rounding errors, under which no answer claims to be
 class Moments(NamedTuple):
     """A sample's size, mean, standard deviation and kurtosis."""
 
-    count: Scalar
+    n: Scalar
     mean: Scalar
     deviation: Scalar
     kurtosis: Scalar
@@ -26,12 +26,12 @@ class Moments(NamedTuple):
     @property
     def stderr(self) -> Scalar:
         """The standard error of the mean."""
-        return self.deviation / jnp.sqrt(self.count - 1)
+        return self.deviation / jnp.sqrt(self.n - 1)
 
     @property
     def half_width(self) -> Scalar:
         """A 95% half-width for the mean, wider when a few draws carry most of the variance."""
-        few = self.kurtosis / self.count
+        few = self.kurtosis / self.n
         # Student's quantile, with 1/few degrees of freedom, to within 3%.
         return self.stderr * (_NORMAL_95 + 2.4 * few + 2.6 * few**2 + 5.7 * few**4)
 
@@ -42,20 +42,20 @@ def moments(sample: Float[Array, " n"]) -> Moments:
     unit = size(sample - mean)
     squares = ((sample - mean) * inverse(unit)) ** 2
     second, fourth = jnp.mean(jnp.stack([squares, squares**2]), axis=1)
-    count = jnp.asarray(len(sample), sample.dtype)
-    return Moments(count, mean, unit * jnp.sqrt(second), fourth * inverse(second**2))
+    n = jnp.asarray(len(sample), sample.dtype)
+    return Moments(n, mean, unit * jnp.sqrt(second), fourth * inverse(second**2))
 
 
 def pooled(a: Moments, b: Moments) -> Moments:
     """The moments of two samples from one distribution, taken together."""
-    count = a.count + b.count
-    shares = jnp.stack([a.count, b.count]) / count
+    n = a.n + b.n
+    shares = jnp.stack([a.n, b.n]) / n
     means = jnp.stack([a.mean, b.mean])
     mean = shares @ means
     deviations = jnp.hypot(jnp.stack([a.deviation, b.deviation]), means - mean)
     deviation = jnp.hypot(*(deviations * jnp.sqrt(shares)))
     fourth = jnp.stack([a.kurtosis, b.kurtosis]) * (deviations * inverse(deviation)) ** 4
-    return Moments(count, mean, deviation, shares @ fourth)
+    return Moments(n, mean, deviation, shares @ fourth)
 
 
 class Tally(NamedTuple):
@@ -95,7 +95,7 @@ def estimate(tally: Tally, unseen: Scalar) -> Estimate:
     rounding = _ROUNDING * jnp.finfo(y0.dtype).eps * jnp.maximum(jnp.abs(y0), jnp.abs(tally.start))
     sampling = correction.half_width + rounding
     # If all n paths agree, a different outcome may still have a chance of 3/n.
-    sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.count, 0.0)
+    sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
     time = _TIME_SAFETY * jnp.abs(tally.doubt.mean)
     nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, _BIAS_SAFETY * bias.stderr)
     regression = nonlinear + jnp.maximum(gap.mean, 0) + gap.half_width

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Scalar
 from ..forward import exprel
 from ..problem import Problem, State, driver, obstacle, terminal
 from ..tracing import Traced, switches
+from .dense import orthonormal
 from .scaling import Scaling, finite, inverse, size
 
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
@@ -176,9 +177,3 @@ def turn(
     pulled *= inverse(size(pulled) * len(pulled) ** 0.5)
     kept = keep_first & (np.arange(directions.shape[1]) == 0)
     return orthonormal(jnp.where(kept, 0.0, pulled) + _INERTIA * directions)
-
-
-def orthonormal(columns: Float[Array, "d r"]) -> Float[Array, "d r"]:
-    """Gram–Schmidt, with signs that follow the columns."""
-    q, r = jnp.linalg.qr(columns)
-    return q * jnp.where(jnp.diag(r) < 0, -1.0, 1.0)[None, :]

@@ -83,8 +83,9 @@ class Field(eqx.Module):
         x = forward_paths(problem, start, M, len(times) - 1).x
 
         def at_time(now: tuple) -> tuple[Array, Array]:
-            y, gradient = jax.vmap(self.at, (None, 0))(*now)
-            return y, jax.vmap(problem.z, (None, 0, 0))(*now, gradient)
+            t, x = now
+            y, gradient = jax.vmap(self.at, (None, 0))(t, x)
+            return y, jax.vmap(problem.z, (None, 0, 0))(t, x, gradient)
 
         return SampledPaths(times, x, *jax.lax.map(at_time, (times, x)))
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Scalar
 
 from .anchors import metric_from_slopes, place_anchors
+from .dense import solve_positive
 from .features import Basis, Frame
 from .growth import Growth
 from .model import FEATURE_LIMIT, Slice
@@ -83,7 +83,7 @@ def fit_slice(
     # A feature with a jump would fit the values and leave Z at zero.
     scaling = standardise(features.values)
     scaling = scaling._replace(gain=jnp.where(jumps & from_payoff, 0.0, scaling.gain))
-    phi = jnp.clip(finite(jax.vmap(scaling)(features.values)), -FEATURE_LIMIT, FEATURE_LIMIT)
+    phi = jnp.clip(finite(scaling(features.values)), -FEATURE_LIMIT, FEATURE_LIMIT)
     changes = jax.vmap(lambda f, v: finite(f.along(frame, v) * scaling.gain))(
         features, targets.directions
     )
@@ -175,8 +175,7 @@ def best_ridge_fit(
         diagonal = jnp.diag(gram)
         # A column that is empty in this fold gets a unit diagonal, and so a zero coefficient.
         extra = penalty + _RIDGE * diagonal.at[0].set(0) + jnp.where(diagonal < 1e-3, 1.0, 0.0)
-        root = jnp.linalg.cholesky(gram + jnp.diag(extra))
-        return cho_solve((root, True), moments[:-1, -1] * active)
+        return solve_positive(gram + jnp.diag(extra), moments[:-1, -1] * active)
 
     each = jax.vmap(jax.vmap(solve, (None, 0, 0)), (0, None, None))
     fits = each(jnp.stack([first, second, first + second]), active, penalties)

@@ -141,5 +141,8 @@ def fresh_pass(
     codes = of_level(status, 0)
     failure = jnp.min(jnp.where(codes == 0, jnp.iinfo(jnp.int32).max, codes))
     samples = jnp.stack([best, jnp.where(usable, doubt, jnp.inf), fine, gap])
-    found = [Moments(*row) for row in zip(*jax.vmap(moments)(samples), strict=True)]
-    return Tally(start[0, 0], *found, moments(biases), jnp.where(jnp.any(codes != 0), failure, 0))
+    a, b, c, d = (Moments(*row) for row in zip(*jax.vmap(moments)(samples), strict=True))
+    code = jnp.where(jnp.any(codes != 0), failure, 0)
+    return Tally(
+        start[0, 0], correction=a, doubt=b, stopped=c, gap=d, bias=moments(biases), status=code
+    )

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Scalar
 
 from ..problem import State
+from .dense import solve_positive, whitener
 from .scaling import Scaling, finite, inverse, size
 
 _TERMS = 5  # of the polynomial that gives each partial derivative
@@ -92,7 +92,7 @@ def grow(growth: Growth, s: Float[Array, "M d"], missed: Float[Array, "M d"]) ->
     form, energy = growth.form, jnp.sum(missed**2) / M
     if form is not None:
         covariance = s.T @ s / M + 10 * _RIDGE * jnp.eye(d, dtype=s.dtype)
-        bend = cho_solve((jnp.linalg.cholesky(covariance), True), s.T @ missed / M)
+        bend = solve_positive(covariance, s.T @ missed / M)
         # Noise is as likely antisymmetric as symmetric, and a Hessian is symmetric.
         even, odd = (bend + bend.T) / 2, (bend - bend.T) / 2
         signal = jnp.sum((even * (1 - np.eye(d, dtype=s.dtype))) ** 2)
@@ -107,11 +107,10 @@ def grow(growth: Growth, s: Float[Array, "M d"], missed: Float[Array, "M d"]) ->
     )
     sample = powers[:, : -(-_POOLED // d)].reshape(_TERMS, -1)
     moments = sample @ sample.T / sample.shape[1] + _RIDGE * jnp.eye(_TERMS, dtype=s.dtype)
-    root = jnp.linalg.cholesky(moments)
-    modes = solve_triangular(root, jnp.mean(powers * missed[None], axis=1), lower=True)
+    whiten = whitener(moments)
+    modes = whiten @ jnp.mean(powers * missed[None], axis=1)
     trust = _trust(jnp.sum(modes**2, axis=1, keepdims=True), energy / M)
-    added = solve_triangular(root, modes * trust, lower=True, trans=1)
-    return Growth(growth.slopes + unit * added, form)
+    return Growth(growth.slopes + unit * whiten.T @ (modes * trust), form)
 
 
 def _trust(energy: Array, noise: Array) -> Array:

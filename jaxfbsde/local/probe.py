@@ -60,7 +60,7 @@ def probe_lanes(probes: Probes, second: Array, aim: Aim) -> Lanes:
     before = _FIRST_PATH + 2 * probes.numbers
     after = before + second.astype(jnp.int32)
     kicks = jnp.stack([kick, -kick], axis=1).reshape(-1, kick.shape[1])
-    return Lanes(*(jnp.repeat(a, 2) for a in (before, after, probes.branch)), kicks)
+    return Lanes(jnp.repeat(before, 2), jnp.repeat(after, 2), jnp.repeat(probes.branch, 2), kicks)
 
 
 def read_probes(

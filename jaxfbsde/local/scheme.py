@@ -111,7 +111,8 @@ def make_basis(problem: Problem, user: Callable | None, signs: Array, reversion:
     """The recipe of the features for this problem."""
     user_count = 0
     if user is not None:
-        user_count = jax.eval_shape(user.__call__, *specimens(problem.x0, problem.q, "t", "x")).size
+        shapes = specimens(problem.x0, problem.q, "t", "x")
+        user_count = jax.eval_shape(lambda t, x: user(t, x), *shapes).size
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
     T, dw = problem.T, jnp.sqrt(problem.T) * signs
     x = problem.advance(T / 2, problem.x0, T / 2, dw)

@@ -8,6 +8,7 @@ the targets span several steps, and what one fit misses is still there for the n
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,7 +26,8 @@ from ..problem import Problem, State, terminal
 from ..status import Status, first_failure, unless
 from ..step import Expectation, backward_step, sweep_status
 from .anchors import Anchors
-from .features import Basis, Frame, both_ways, coldness_of, orthonormal, turn, with_gradient
+from .dense import orthonormal
+from .features import Basis, Frame, both_ways, coldness_of, turn, with_gradient
 from .fit import Targets, fit_slice
 from .growth import carry_over, grow, nothing_grown
 from .model import Slice, evaluate, implicit_share, in_domain, linearise, reflect
@@ -89,29 +91,28 @@ class Sweep(eqx.Module):
         d, dtype, A = x.shape[1], x.dtype, self.anchors
         r = min(d, self.directions)
         p = len(self.basis.names()) + r
-        zero, zeros = np.zeros((), dtype), functools.partial(np.zeros, dtype=dtype)
-        only_g = (np.arange(p) == 0).astype(dtype)
+        # NumPy's arrays are constants of the program, and cost no tracing.
+        zeros: Callable = functools.partial(np.zeros, dtype=dtype)
+        zero, only_g = zeros(()), (np.arange(p) == 0).astype(dtype)
         frame = Frame(
             self.times[-1], zeros(2), Scaling(zeros(d), zeros(d)), zeros((d, r)), zero, zero
         )
         return Slice(
             frame=frame,
             scaling=Scaling(zeros(p), only_g),
-            limit=np.array(np.inf, dtype),
+            limit=jnp.array(np.inf, dtype),
             anchors=Anchors(zeros((p, p)), zeros((A, p)), zeros(A)),
             level=zero,
             slopes=only_g,
             heights=zeros(A),
             growth=nothing_grown(x),
-            y_range=np.array([-np.inf, np.inf], dtype),
+            y_range=jnp.array([-np.inf, np.inf], dtype),
         )
 
     def begin(self, x: Float[Array, "M d"]) -> Carry:
         """The state at T."""
         piece, (M, d) = self.terminal_slice(x), x.shape
-        directions = np.eye(d, dtype=x.dtype)
-        if d > self.directions:
-            directions = self._first_directions(x)
+        directions = self._first_directions(x) if d > self.directions else jnp.eye(d, dtype=x.dtype)
         piece = piece._replace(frame=piece.frame._replace(directions=directions))
         zeros = functools.partial(jnp.zeros, dtype=x.dtype)
         p, theta = len(piece.slopes), jax.vmap(self._last_drift)(x)
@@ -219,7 +220,7 @@ class Sweep(eqx.Module):
         growth = carry_over(later.growth, old.scaling, scaling)
         # A g that jumps is no feature, so its smooth part is left to the growth.
         unexplained = jnp.where(at_jump, gradients, state.missed_gradient)
-        growth = grow(growth, jax.vmap(scaling)(x), unexplained * spread)
+        growth = grow(growth, scaling(x), unexplained * spread)
         fit = fit_slice(self.basis, frame, growth, targets, state.metric, self.anchors, self.jumps)
         piece = fit.piece._replace(y_range=jnp.stack([jnp.min(y), jnp.max(y)]))
 

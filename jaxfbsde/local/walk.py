@@ -139,7 +139,7 @@ def _visit(
     lane: Lanes,
     walker: Walker,
     dw: Array,
-    signs: Array,
+    signs: Array | None,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
     problem, model, grid, _, axes = course
@@ -153,7 +153,7 @@ def _visit(
         # An exact transition bends with σ(x) within a step, and an Euler step does not.
         return problem.z(t, x if problem.forward is None else point, gradient), value
 
-    if axes is None:
+    if axes is None or signs is None:
         (z, value), control = ask(x), jnp.zeros_like(dt)
     else:
         xi = lax.stop_gradient(jnp.sqrt(dt) * twin(signs, axes[row], count))

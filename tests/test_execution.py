@@ -20,6 +20,7 @@ def summary(**options):
     return np.array([solution.y0, solution.error, *solution.grad0])
 
 
+@pytest.mark.slow
 def test_segments_batches_and_devices(float64):
     plain, mesh = summary(), jax.make_mesh((2, 2), ("a", "b"))
     np.testing.assert_allclose(summary(segment=3, batch_size=50), plain, rtol=1e-7)
@@ -35,6 +36,7 @@ def test_the_papers_scheme_on_a_mesh(float64):
     assert shared == approx(plain, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_devices_exchange_nothing_that_grows_with_the_particles():
     mesh, M = jax.make_mesh((4,), ("devices",)), 2**18
     scheme = fb.LocalRegression(anchors=16)

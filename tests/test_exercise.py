@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from common import KEY, approx, assert_right
 
 import jaxfbsde as fb
@@ -33,6 +34,7 @@ def test_a_bermudan_basket_and_its_delta():
     assert not solution.should_stop(0.3, np.full(3, 70)) and solution.should_stop(0.5, [70] * 3)
 
 
+@pytest.mark.slow
 def test_uneven_dates_with_a_nonlinear_driver():
     # A long put is hedged by lending, so the borrowing rate must not matter.
     market, dates = fb.GeometricBrownian(0.1, 0.3), [0.0, 0.37, 0.5]

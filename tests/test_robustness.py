@@ -35,7 +35,6 @@ def run(problem, **options):
     [
         ({"kink": 1.0}, 0.3 * ndtr(0.3) + np.exp(-0.045) / (2 * np.pi) ** 0.5, 1e-2),
         ({"jump": 1.0}, ndtr(0.3), 3e-2),
-        ({"jump": 1.0, "f": (0, 0, 0, -0.5)}, -np.log(ndtr(-0.3) + ndtr(0.3) / np.e), 0.1),
         ({"level": 2.0}, 2.0, 1e-5),
         ({"level": 0.5, "f": (0, 1, 0, 0)}, 1.0, 1e-2),
         ({"wave": 1.0, "sigma": [1.0, 0.0]}, np.cos(0.1) * np.exp(-0.5), 1e-2),
@@ -47,7 +46,6 @@ def run(problem, **options):
     ids=[
         "kink",
         "jump",
-        "jump and control",
         "constant g",
         "an ODE",
         "degenerate sigma",
@@ -59,6 +57,16 @@ def run(problem, **options):
 )
 def test_awkward_problems(settings, truth, tight):
     assert_right(run(family(**settings)), truth, tight)
+
+
+@pytest.mark.slow
+def test_a_jump_under_a_nonlinear_driver():
+    """The probes are noisy at a jump, so the bar needs a large M to be tight."""
+    problem, truth = family(jump=1.0, f=(0, 0, 0, -0.5)), -np.log(ndtr(-0.3) + ndtr(0.3) / np.e)
+    rough = run(problem)
+    assert abs(rough.y0 - truth) <= 2 * rough.error
+    scheme = fb.LocalRegression(fit_particles=1024)
+    assert_right(fb.solve(problem, KEY, 32768, 16, scheme=scheme), truth, 0.1)
 
 
 def test_a_g_that_underflows_on_every_path():

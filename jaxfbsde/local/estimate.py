@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
 from ..status import first_failure
 from .scaling import inverse, size
@@ -36,13 +36,14 @@ class Moments(NamedTuple):
         return self.stderr * (_NORMAL_95 + 2.4 * few + 2.6 * few**2 + 5.7 * few**4)
 
 
-def moments(sample: Float[Array, " n"]) -> Moments:
-    """The moments of a sample."""
-    mean = jnp.mean(sample)
-    unit = size(sample - mean)
-    squares = ((sample - mean) * inverse(unit)) ** 2
-    second, fourth = jnp.mean(jnp.stack([squares, squares**2]), axis=1)
-    n = jnp.asarray(len(sample), sample.dtype)
+def moments(sample: Array, used: Bool[Array, "..."] | None = None) -> Moments:
+    """The moments of a sample of any shape, or of the entries that are marked as used."""
+    n = jnp.asarray(sample.size if used is None else jnp.sum(used), sample.dtype)
+    mean = jnp.mean(sample, where=used)
+    offsets = sample - mean if used is None else jnp.where(used, sample - mean, 0.0)
+    unit = size(offsets)
+    squares = (offsets * inverse(unit)) ** 2
+    second, fourth = jnp.sum(squares) / n, jnp.sum(squares**2) / n
     return Moments(n, mean, unit * jnp.sqrt(second), fourth * inverse(second**2))
 
 

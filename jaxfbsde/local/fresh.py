@@ -21,7 +21,7 @@ from .grid import Grid
 from .model import Model
 from .probe import Aim, choose_probes, probe_lanes, read_probes
 from .scaling import finite, inverse, size
-from .walk import Course, Lanes, walk
+from .walk import Course, Lanes, Sum, walk
 
 _PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
 _FEWEST_PROBES = 32
@@ -86,11 +86,13 @@ def plain_lanes(problem: Problem, paths: Int[Array, " B"]) -> Lanes:
     return Lanes(paths, paths, jnp.full_like(paths, -1), still)
 
 
-def _control_share(plain: Float[Array, " n"], control: Float[Array, " n"]) -> Scalar:
+def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
     """How much of the control to subtract: all of it, unless the model's curvature is poor."""
-    unit = inverse(size(control))
-    plain, control = (plain - jnp.mean(plain)) * unit, control * unit
-    return jnp.clip(finite((plain @ control) / (control @ control)), 0, 1)
+    plain, control = (
+        jnp.where(used, a, 0.0) for a in (plain - jnp.mean(plain, where=used), control)
+    )
+    scaled = control * inverse(size(control))
+    return jnp.clip(finite(jnp.sum(plain * scaled) / jnp.sum(control * scaled)), 0, 1)
 
 
 def fresh_pass(
@@ -124,25 +126,45 @@ def fresh_pass(
     no_aim = Aim(zero, zero, jnp.zeros((B // 2, problem.q), dtype))
     _, (start, lower, upper, status, bias) = lax.scan(run, no_aim, (np.arange(len(jobs)), jobs))
 
-    def of_level(values: Array, level: int) -> Array:
-        return values[level : len(path_jobs) : _LEVELS].reshape(-1)[:paths]
+    walks, probes = slice(len(path_jobs)), slice(len(path_jobs) + 1, None, 2)
+    levels = jax.tree.map(lambda a: a[walks].reshape(-1, _LEVELS, B), (lower, upper, status))
+    biases = (
+        moments(bias[probes], _first(probe_count, bias[probes])) if probe_count else moments(zero)
+    )
+    return _tally(problem, nodes, paths, start[0, 0], biases, *levels)
 
-    share = _control_share(of_level(lower.plain, 0), of_level(lower.control, 0))
-    controlled = lower.plain - share * lower.control
-    fine, half, quarter = (of_level(controlled, level) for level in range(_LEVELS))
-    gap = of_level(upper - lower.plain + lower.control, 0)
+
+def _first(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:
+    """Marks all but the last batch's padding. Flattening would gather the devices' lanes."""
+    rows, B = batches.shape
+    return B * jnp.arange(rows)[:, None] + jnp.arange(B)[None] < count
+
+
+def _tally(
+    problem: Problem,
+    nodes: Bool[Array, "levels N+1"],
+    paths: int,
+    start: Scalar,
+    bias: Moments,
+    lower: Sum,
+    upper: Float[Array, "batches levels B"],
+    status: Int[Array, "batches levels B"],
+) -> Tally:
+    """Extrapolate each path in Δt, and take the moments."""
+    used = _first(paths, upper[:, 0])
+    share = _control_share(lower.plain[:, 0], lower.control[:, 0], used)
+    fine, half, quarter = jnp.unstack(lower.plain - share * lower.control, axis=1)
+    gap = (upper - lower.plain + lower.control)[:, 0]
     weights, possible = extrapolation(problem, nodes, time_order(problem))
     # A coarse walk that fails leaves the time error unknown, and the fine answer standing.
-    usable = possible[0] & jnp.all(jnp.isfinite(half))
+    usable = possible[0] & jnp.all(jnp.isfinite(half), where=used)
     best = jnp.where(usable, fine + weights[0] * (fine - half), fine)
     rougher = half + weights[1] * (half - quarter)
     doubt = jnp.where(possible[1], best - rougher, 2 * (fine - half))
-    biases = bias[len(path_jobs) + 1 :: 2].reshape(-1)[:probe_count] if probe_count else zero
-    codes = of_level(status, 0)
-    failure = jnp.min(jnp.where(codes == 0, jnp.iinfo(jnp.int32).max, codes))
+    failed = used & (status[:, 0] != 0)
+    failure = jnp.min(status[:, 0], where=failed, initial=jnp.iinfo(jnp.int32).max)
     samples = jnp.stack([best, jnp.where(usable, doubt, jnp.inf), fine, gap])
-    a, b, c, d = (Moments(*row) for row in zip(*jax.vmap(moments)(samples), strict=True))
-    code = jnp.where(jnp.any(codes != 0), failure, 0)
-    return Tally(
-        start[0, 0], correction=a, doubt=b, stopped=c, gap=d, bias=moments(biases), status=code
-    )
+    found = jax.vmap(moments, (0, None))(samples, used)
+    a, b, c, d = (Moments(*row) for row in zip(*found, strict=True))
+    code = jnp.where(jnp.any(failed), failure, 0)
+    return Tally(start, correction=a, doubt=b, stopped=c, gap=d, bias=bias, status=code)

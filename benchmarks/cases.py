@@ -17,6 +17,7 @@ CASES: dict[str, dict] = {
     "burgers x0=0": {"x0": 0},
     "burgers x0=1": {},
     "burgers d=1000 nu=1/d": {"d": 1000, "nu": None, "T": 0.3},
+    "hamilton_jacobi d=100": {"d": 100},
     "hamilton_jacobi": {},
     "hjb": {},
     "hjb lam=10": {"lam": 10},

@@ -11,8 +11,10 @@ from .measure import Runs, header, repeat, row
 RUNS = 40
 SIZES = (256, 16), (2048, 32)
 FIRST_SEED = 1_000_000  # the method was developed on seeds below 10,000
-# In 1000 dimensions a run at the larger size takes a quarter of a minute.
-CATALOGUE_CASES = [name for name in CASES if "d=1000" not in name]
+# Each equation of the catalogue once, and again where its constants change its character.
+CATALOGUE_CASES = [name for name in CASES if " " not in name and name != "hamilton_jacobi"]
+CATALOGUE_CASES += ["hamilton_jacobi d=100", "hjb lam=10", "burgers x0=0", "burgers x0=1"]
+CATALOGUE_CASES += ["two_mode d=2", "digital d=1"]
 
 
 def catalogue_runs(name: str, M: int, N: int) -> Runs:

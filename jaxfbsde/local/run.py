@@ -45,7 +45,7 @@ def conclude(
     found = estimate(tally, fitted.pilot.unseen)
     value, gradient = evaluate(model.basis, first, problem.x0)
     if spread is None:
-        gradient += swept.gradient_bias
+        gradient = swept.gradient
     _, gradient, _ = reflect(problem, first, problem.x0, model.exercise[0], value, gradient)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     return solution_of(

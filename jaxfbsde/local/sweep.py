@@ -51,6 +51,7 @@ class Carry(NamedTuple):
     missed_value: Float[Array, " M"]
     missed_gradient: Float[Array, "M d"]
     theta: Float[Array, "M q"]
+    mean_gradient: State
 
 
 class Record(NamedTuple):
@@ -116,7 +117,7 @@ class Sweep(eqx.Module):
         piece = piece._replace(frame=piece.frame._replace(directions=directions))
         zeros = functools.partial(jnp.zeros, dtype=x.dtype)
         p, theta = len(piece.slopes), jax.vmap(self._last_drift)(x)
-        return Carry(pack(piece), zeros((p, p)), zeros(M), zeros((M, d)), theta)
+        return Carry(pack(piece), zeros((p, p)), zeros(M), zeros((M, d)), theta, zeros(d))
 
     def _last_drift(self, x: State) -> Float[Array, " q"]:
         problem, T = self.basis.problem, self.times[-1]
@@ -235,6 +236,7 @@ class Sweep(eqx.Module):
             jnp.where(stops, 0.0, _MEMORY * (values - fit.values)),
             jnp.where(stops[:, None], 0.0, _MEMORY * missed_gradient),
             f.theta,
+            jnp.mean(fit.gradients, axis=0),
         )
         lag = f.theta if step.theta is None else f.theta - step.theta
         misguided = step.dt * jnp.mean(jnp.sum(lag**2, axis=1))
@@ -254,7 +256,9 @@ class Swept(NamedTuple):
 
     slices: Packed
     records: Packed
-    gradient_bias: State  # what the first slice misses of ∇u(0, x0)
+    # The mean of ∇u over the first particles. Around a point they form a shell, and the model is
+    # better on that shell than at its empty centre.
+    gradient: State
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
 
@@ -288,7 +292,7 @@ def sweep_until_guided(
         return Swept(
             dataclasses.replace(at_end, data=jnp.concatenate([slices, at_end.data[None]])),
             dataclasses.replace(blank.records, data=records),
-            _significant_mean(last.missed_gradient),
+            last.mean_gradient + _significant_mean(last.missed_gradient / _MEMORY),
             sweep_status(codes),
             blank.sweeps + 1 if previous is None else previous.sweeps + 1,
         )

@@ -1,5 +1,7 @@
 """How often `error` covers the truth in 40 runs, and its median over the RMS error."""
 
+import itertools
+
 import numpy as np
 
 from jaxfbsde.problems import random_problem
@@ -27,24 +29,21 @@ def random_runs(d: int, M: int, N: int) -> Runs:
     return repeat((random_problem(seed, d) for seed in seeds), M, N, floor=1.0)
 
 
-def _cells(runs: Runs) -> list[str]:
-    ratio = np.median(runs.bars) / runs.rms
-    return [f"{runs.rms:.1e}", f"{runs.covered.mean():.1%}", f"{ratio:.1f}"]
-
-
 def main(only: str) -> None:
-    columns = [c for M, N in SIZES for c in (f"RMS error, M = {M}, N = {N}", "covered", "bar/RMS")]
+    """A row's name ends in its size, so that `--only M=256` runs the small size alone."""
     families = (
         (catalogue_runs, {name: name for name in CATALOGUE_CASES}),
         (random_runs, {f"random d={d}": d for d in DIMENSIONS}),
     )
-    for measure, cases in families:
-        if not (names := matching(only, cases)):
+    for (M, N), (measure, cases) in itertools.product(SIZES, families):
+        sized = {f"{name} M={M} N={N}": case for name, case in cases.items()}
+        if not (names := matching(only, sized)):
             continue
-        header("problem", *columns)
+        header("problem", "RMS error", "covered", "bar/RMS")
         covered = []
         for name in names:
-            runs = [measure(cases[name], M, N) for M, N in SIZES]
-            row(name, *(cell for each in runs for cell in _cells(each)))
-            covered.append([each.covered.mean() for each in runs])
-        row("all", *(cell for share in np.mean(covered, 0) for cell in ("", f"{share:.1%}", "")))
+            runs = measure(sized[name], M, N)
+            covered.append(runs.covered.mean())
+            ratio = np.median(runs.bars) / runs.rms
+            row(name, f"{runs.rms:.1e}", f"{covered[-1]:.1%}", f"{ratio:.1f}")
+        row("all", "", f"{np.mean(covered):.1%}", "")

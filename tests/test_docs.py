@@ -24,7 +24,7 @@ def name(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     """A page runs from top to bottom in a fresh copy. A block headed by a file name is saved."""
     copy = tmp_path / "jaxfbsde"

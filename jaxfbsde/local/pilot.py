@@ -99,8 +99,11 @@ def _jumps(problem: Problem, x: Array, values: Array, gradients: Array) -> Bool[
 
     ends, slopes = (jnp.stack([a[:half], a[half:]], axis=1) for a in (values, gradients))
     left = jnp.sum(finite(jax.vmap(search)(x[:half], chord, ends, slopes)))
-    variation = jnp.sum(jnp.abs(ends[:, 1] - ends[:, 0]))
-    return (left > _JUMP_SHARE * variation) | (jnp.all(gradients == 0) & (variation > 0))
+    # In many dimensions a chord cuts through the cloud's empty centre, where g may be far larger.
+    middles = jax.vmap(lambda x: terminal(problem, x))(x[:half] + chord / 2)
+    variation = jnp.sum(finite(jnp.abs(ends - middles[:, None])))
+    steps = jnp.all(gradients == 0) & jnp.any(ends[:, 0] != ends[:, 1])
+    return (left * inverse(variation) > _JUMP_SHARE) | steps
 
 
 def _reversion(problem: Problem, offsets: Float[Array, "M d"]) -> Scalar:

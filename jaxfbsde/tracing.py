@@ -126,12 +126,14 @@ def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
 
 def _structure(item: Any) -> Hashable:
     """A key that is equal for two jaxprs only if they compute the same thing."""
-    if isinstance(item, core.ClosedJaxpr):
-        return _structure(item.jaxpr), tuple(map(_Identity, item.consts))
-    if isinstance(item, tuple | list):
-        return tuple(map(_structure, item))
-    if not isinstance(item, core.Jaxpr):
-        return _hashable(item)
+    if isinstance(item, core.ClosedJaxpr):  # which newer versions of JAX make the same as Jaxpr
+        return _equations(item.jaxpr), tuple(map(_Identity, item.consts))
+    if isinstance(item, core.Jaxpr):
+        return _equations(item)
+    return tuple(map(_structure, item)) if isinstance(item, tuple | list) else _hashable(item)
+
+
+def _equations(jaxpr: core.Jaxpr) -> Hashable:
     index: dict[Any, int] = {}
 
     def name(atoms: Sequence[Any]) -> Hashable:
@@ -149,9 +151,9 @@ def _structure(item: Any) -> Hashable:
             for key, value in sorted(eqn.params.items())
         )
 
-    head = name([*item.constvars, *item.invars])
-    body = tuple((e.primitive, name(e.invars), params(e), name(e.outvars)) for e in item.eqns)
-    return head, body, name(item.outvars)
+    head = name([*jaxpr.constvars, *jaxpr.invars])
+    body = tuple((e.primitive, name(e.invars), params(e), name(e.outvars)) for e in jaxpr.eqns)
+    return head, body, name(jaxpr.outvars)
 
 
 class _Identity:

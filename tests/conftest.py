@@ -7,7 +7,9 @@ import pytest
 
 # Compiling is most of a test's time, so XLA optimises little: not at all for the small default
 # tests, and lightly for the slow ones, which run for longer.
-_CHEAP = "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
+_CHEAP = "--xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):  # newer versions abort on this flag
+    _CHEAP += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_configure(config):

@@ -13,7 +13,7 @@ TARGETS = {
     "quadratic_gradient": 1e-3,
     "reaction_diffusion": 7.5e-2,
     "burgers x0=0": 5.6e-3,
-    "allen_cahn T=1": 1e-2,
+    "allen_cahn T=1": 7.6e-3,
 }
 
 

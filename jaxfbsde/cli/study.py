@@ -5,6 +5,7 @@ import itertools
 import json
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -132,15 +133,15 @@ def _orders(names: list[str], schemes: list[str], keys: int) -> Iterator[Row]:
 def _runtimes(names: list[str], halvings: int) -> Iterator[Row]:
     for row in _shown("runtimes", [row for row in TIMINGS if row.problem in names]):
         entry, scheme = CATALOGUE[row.problem](**row.parameters), SCHEMES["ensemble_mean"]()
-        runs = [
-            timed(lambda: solve(entry.problem, jax.random.key(0), row.M, N, scheme=scheme))  # noqa: B023
-            for N in [row.N * 2**j for j in range(halvings + 1)]
-        ]
+        # A step that is too coarse can fail, and its time still belongs in the table.
+        run = partial(solve, entry.problem, jax.random.key(0), row.M, scheme=scheme, throw=False)
+        runs = [timed(partial(run, row.N * 2**j)) for j in range(halvings + 1)]
         yield {
             "problem": row.problem,
             "d": entry.problem.d,
             "M": row.M,
             "N": row.N,
+            "failed_N": [run.result.settings.N for run in runs if not run.result.ok],
             "seconds": [run.seconds for run in runs],
             "compile_seconds": [run.compile_seconds for run in runs],
             "paper_seconds": row.paper_seconds[: halvings + 1],
@@ -190,9 +191,11 @@ def _order_table(rows: list[Row]) -> str:
 
 def _runtime_table(rows: list[Row]) -> str:
     header = ["problem", "d", "M", "N", "seconds at N, 2N, ...", "compiling", "the paper's seconds"]
+    header += ["fails at N"]
     columns = ("problem", "d", "M", "N", "seconds")
     body = [
-        [*(row[c] for c in columns), float(np.mean(row["compile_seconds"])), row["paper_seconds"]]
+        [*(row[c] for c in columns), float(np.mean(row["compile_seconds"]))]
+        + [row["paper_seconds"], row["failed_N"]]
         for row in rows
     ]
     return _markdown(header, body)

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import jaxfbsde as fb
+from jaxfbsde.cli import study
 from jaxfbsde.cli.config import read_config
 from jaxfbsde.cli.lookup import find_problem, find_scheme
 from jaxfbsde.cli.main import main
@@ -126,3 +127,11 @@ def test_the_study_fits_the_order_in_M(command, tmp_path):
     # Each RMS over 64 keys is good to 9%, which leaves the order good to 0.045.
     assert next(r["order"] for r in rows if r["against"] == "M") == pytest.approx(0.5, abs=0.18)
     assert (tmp_path / "orders.png").stat().st_size > 1000
+
+
+def test_the_studys_runtimes_go_on_past_a_failed_run(command, tmp_path, monkeypatch):
+    too_coarse = study.Timing("allen_cahn_log", {"d": 100}, 8, 4, (1.0,))
+    monkeypatch.setattr(study, "TIMINGS", [too_coarse])
+    assert command("study", "runtimes", "--halvings", "0", "--out", str(tmp_path))[0] == 0
+    (row,) = json.loads((tmp_path / "runtimes.json").read_text())["rows"]
+    assert row["failed_N"] == [4]

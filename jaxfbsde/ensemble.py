@@ -6,6 +6,7 @@ u in general: `docs/method.md` says when it does.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from .regression import llr_gradient
 from .solution import ErrorParts, Settings, Solution, solution_of
 from .status import Status, first_failure, unless
 from .step import Expectation, backward_step, sweep_status
+from .tracing.lapack import hang_free
+from .tracing.snapshot import Traced
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda u: jnp.exp(-(u**2)),
@@ -75,20 +78,22 @@ class EnsembleMean(eqx.Module):
             # The rows of a Cholesky factor are the particles, in a basis of their own span. A
             # coordinate that all share, and a little jitter, give the matrix full rank.
             jitter = 4 * M * jnp.finfo(x.dtype).eps * jnp.eye(M, dtype=x.dtype)
-            coordinates = jnp.linalg.cholesky(gram + 1 / M + jitter)
+            coordinates = hang_free(jnp.linalg.cholesky)(gram + 1 / M + jitter)
         ridge = self.ridge / min(M, d)
         slopes, info = jax.vmap(lambda w: llr_gradient(coordinates, y - y[0], w, ridge))(weights)
         if d < M:
             return slopes / jnp.sqrt(variance), info.converged
-        dual = solve_triangular(coordinates, slopes.T, lower=True, trans=1)
+        dual = hang_free(partial(solve_triangular, lower=True, trans=1))(coordinates, slopes.T)
         return (dual.T / variance) @ x, info.converged
 
     def _weights(self, squares: Float[Array, "M M"]) -> Float[Array, "M M"]:
         farthest = jnp.max(squares, axis=1, keepdims=True)
         apart = squares > 0
         ratios = jnp.where(apart, squares, 1.0) / jnp.where(farthest > 0, farthest, 1.0)
-        kernel = self.kernel if callable(self.kernel) else KERNELS[self.kernel]
-        return kernel(jnp.where(apart, jnp.sqrt(ratios), 0.0) / self.bandwidth)
+        return self._kernel(jnp.where(apart, jnp.sqrt(ratios), 0.0) / self.bandwidth)
+
+    def _kernel(self, u: Float[Array, "M M"]) -> Float[Array, "M M"]:
+        return self.kernel(u) if callable(self.kernel) else KERNELS[self.kernel](u)
 
     def expect(self, problem: Problem, state: Float[Array, " M"], step: Step) -> Expectation:
         M = len(state)
@@ -121,6 +126,19 @@ class EnsembleMean(eqx.Module):
         """The settings, for the record."""
         kernel = "custom" if callable(self.kernel) else self.kernel
         return {"kernel": kernel, "bandwidth": self.bandwidth, "ridge": self.ridge}
+
+
+class WithTracedKernel(EnsembleMean):
+    """The scheme as the solver takes it, if the kernel is the user's: its numbers are leaves."""
+
+    traced: Traced
+
+    def __init__(self, scheme: EnsembleMean, traced: Traced) -> None:
+        super().__init__(bandwidth=scheme.bandwidth, ridge=scheme.ridge)
+        self.traced = traced
+
+    def _kernel(self, u: Float[Array, "M M"]) -> Float[Array, "M M"]:
+        return self.traced(u)
 
 
 def run(

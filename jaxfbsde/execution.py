@@ -3,11 +3,11 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
@@ -18,13 +18,35 @@ _STORED_BYTES = 2**27
 
 
 @contextlib.contextmanager
-def numerics() -> Iterator[None]:
-    """The JAX settings under which the solver is traced, whatever the caller's are.
-
-    Accelerators multiply float32 matrices at a lower precision unless asked not to.
-    """
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+def full_precision() -> Iterator[None]:
+    """Accelerators multiply float32 matrices at a lower precision unless asked not to."""
+    with jax.default_matmul_precision("highest"):
         yield
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """The JAX settings under which the solver is traced, whatever the caller's are."""
+    with full_precision(), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def inherited_settings() -> Callable[[], contextlib.AbstractContextManager]:
+    """A context that gives another thread the JAX settings of this one, which are thread-local."""
+    wanted, mesh = dict(jax.config.values), jax.sharding.get_mesh()
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for name, value in jax.config.values.items():
+                setting = getattr(jax, name.removeprefix("jax_"), None)
+                if name in wanted and value != wanted[name] and callable(setting):
+                    stack.enter_context(setting(wanted[name]))
+            if not mesh.empty:
+                stack.enter_context(jax.set_mesh(mesh))
+            yield
+
+    return context
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +62,11 @@ class Execution:
         """Spread the leading, particle axis over every device of the mesh."""
         if self.mesh is None:
             return array
-        flat = Mesh(np.ravel(self.mesh.devices), ("particles",))
-        sharding = NamedSharding(flat, PartitionSpec("particles"))
+        # A program has one mesh. If the caller has set one, its axes are automatic by now.
+        mesh: Any = jax.sharding.get_abstract_mesh()
+        if mesh.empty:
+            mesh = Mesh(self.mesh.devices, self.mesh.axis_names)
+        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
         return jax.lax.with_sharding_constraint(array, sharding)
 
     def particles(self, M: int) -> Int[Array, " M"]:

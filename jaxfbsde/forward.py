@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .inputs import known, real_array, require
+from .tracing.lapack import hang_free
 
 _CORRELATION_SLACK = 1e-6  # rounding allowed in a matrix that was typed, or stored in float32
 
@@ -57,7 +58,7 @@ def apply(sigma: Sigma, dw: Float[Array, " q"]) -> Float[Array, " d"]:
         d = len(sigma.factors)
         return apply(sigma.diagonal, dw[:d]) + apply(sigma.factors, dw[d:])
     sigma = sigma.astype(dw.dtype)
-    return sigma @ dw if sigma.ndim == 2 else sigma * dw
+    return jnp.matmul(sigma, dw, precision="highest") if sigma.ndim == 2 else sigma * dw
 
 
 def gradient_from_z(sigma: Sigma) -> Callable[[Array], Array]:
@@ -66,7 +67,7 @@ def gradient_from_z(sigma: Sigma) -> Callable[[Array], Array]:
         d, reciprocal = len(sigma.factors), gradient_from_z(sigma.diagonal)
         return lambda z: reciprocal(z[:d])
     if sigma.ndim == 2:
-        inverse = jnp.linalg.pinv(sigma.T)
+        inverse = hang_free(jnp.linalg.pinv)(sigma.T)
     else:
         inverse = jnp.where(sigma == 0, 0.0, 1 / jnp.where(sigma == 0, 1.0, sigma))
     return lambda z: apply(inverse, z)
@@ -173,10 +174,15 @@ class OrnsteinUhlenbeck(ForwardModel):
             before += 4 * len(x) * jnp.finfo(x.dtype).eps * jnp.eye(len(x), dtype=x.dtype)
             overlap = exprel(-(self.rate[:, None] + self.rate[None]) * dt)
             after = before * overlap / jnp.sqrt(jnp.outer(variance, variance))
-            white = solve_triangular(jnp.linalg.cholesky(before), noise, lower=True)
-            noise = jnp.linalg.cholesky(after) @ white
+            noise = _recorrelate(before, after, noise)
         pull = jnp.expm1(-self.rate * dt) * (x - self.mean)
         return x + pull + self.volatility * jnp.sqrt(variance) * noise
+
+
+@hang_free
+def _recorrelate(before: Array, after: Array, noise: Array) -> Array:
+    white = solve_triangular(jnp.linalg.cholesky(before), noise, lower=True)
+    return jnp.linalg.cholesky(after) @ white
 
 
 def correlation_root(correlation: Any, d: int | None) -> Sigma:
@@ -194,7 +200,7 @@ def correlation_root(correlation: Any, d: int | None) -> Sigma:
         raise ValueError(f"correlation must be a number or a square matrix; got shape {rho.shape}.")
     matrix = known(rho)
     if matrix is None:
-        return jnp.linalg.cholesky(rho)
+        return hang_free(jnp.linalg.cholesky)(rho)
     gap = np.abs(matrix - matrix.T)
     if gap.max() > _CORRELATION_SLACK:
         i, j = np.unravel_index(gap.argmax(), gap.shape)

@@ -76,14 +76,13 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def random_key(key: Any) -> Array:
-    """One typed or legacy JAX key."""
+    """The words of one typed or legacy JAX key, of any implementation."""
     if isinstance(key, jax.Array | np.ndarray):
         typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
         if typed and key.shape == ():
-            return key  # type: ignore[return-value]
-        if not typed and key.dtype == np.uint32 and key.shape in ((2,), (4,)):
-            impl = "threefry2x32" if len(key) == 2 else "rbg"
-            return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)
+            return jnp.ravel(jax.random.key_data(key))  # type: ignore[arg-type]
+        if not typed and key.dtype == np.uint32 and key.shape in ((1,), (2,), (4,)):
+            return jnp.asarray(key)
     raise TypeError(
         f"key must be a single JAX key, such as jax.random.key(0); got {key!r:.80}. "
         "For several keys, use jax.vmap."

@@ -17,6 +17,8 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, UInt32
 
+from .inputs import random_key
+
 Seed = UInt32[Array, "2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -43,8 +45,16 @@ class Stream(enum.IntEnum):
     SIGNS = 8
 
 
-def seed_of(key: Array) -> Seed:
-    """Two words drawn from a typed or a legacy key."""
+def seed_of(key: Array, *labels: ArrayLike) -> Seed:
+    """Two words drawn from a typed or a legacy key. Other labels give an independent seed.
+
+    The key's own generator plays no part, since some of them mix up the lanes of a `vmap`.
+    """
+    words = random_key(key)
+    padded = jnp.concatenate([jnp.zeros(max(2 - len(words), 0), words.dtype), words])
+    key = jax.random.wrap_key_data(padded[:2], impl="threefry2x32")
+    for word in (*padded[2:], *labels):
+        key = jax.random.fold_in(key, word)
     return jax.random.bits(key, (2,), jnp.uint32)
 
 

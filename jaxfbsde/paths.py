@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
-from .execution import Execution
-from .inputs import count, random_key
+from .execution import Execution, numerics
+from .inputs import count
 from .noise import Seed, Stream, normals, seed_of
-from .problem import Problem
+from .problem import Problem, lowered
+from .sharding import unsharded
 
 Guide = Callable[[Int[Array, ""], Float[Array, "M d"]], Float[Array, "M q"]]
 
@@ -68,11 +69,26 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
     `Stretch` in place of the key, to get N steps from anywhere on its own grid.
     """
     M, N = count("M", M, 1), count("N", N, 1)
-    if isinstance(key, Stretch):
-        start = key
-    else:
+
+    @unsharded
+    @numerics()
+    def draw(problem: Problem, seed: Seed) -> Paths:
         times, particles = uniform_grid(problem.T, N), Execution().particles(M)
-        start = from_x0(problem, seed_of(random_key(key)), Stream.PATHS, times, particles)
+        return forward_paths(problem, from_x0(problem, seed, Stream.PATHS, times, particles), M, N)
+
+    if not isinstance(key, Stretch):
+        return draw(lowered(problem), seed_of(key))
+    _, (x, dw, theta) = _advance(problem, key, N)
+    ks = jnp.minimum(key.first + jnp.arange(N + 1, dtype=jnp.int32), len(key.times) - 1)
+    return Paths(key.times[ks], jnp.concatenate([key.x[None], x]), dw, theta)
+
+
+def last_states(problem: Problem, start: Stretch, N: int) -> Float[Array, "M d"]:
+    """The particles N steps later. Once compiled, this stores none of the steps in between."""
+    return _advance(problem, start, N)[0]
+
+
+def _advance(problem: Problem, start: Stretch, N: int) -> tuple[Array, tuple]:
     advance = jax.vmap(problem.advance, (None, 0, None, 0))
 
     def move(x: Array, step: tuple) -> tuple[Array, tuple]:
@@ -86,12 +102,9 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
         x_next = jnp.where(k < len(start.times) - 1, x_next, x)
         return x_next, (x_next, dw, theta)
 
-    ks = start.first + jnp.arange(N + 1, dtype=jnp.int32)
-    last = len(start.times) - 1
-    inside = jnp.minimum(ks[:-1], last - 1)
-    steps = ks[:-1], start.times[inside], jnp.diff(start.times)[inside]
-    _, (x, dw, theta) = lax.scan(move, start.x, steps)
-    return Paths(start.times[jnp.minimum(ks, last)], jnp.concatenate([start.x[None], x]), dw, theta)
+    ks = start.first + jnp.arange(N, dtype=jnp.int32)
+    inside = jnp.minimum(ks, len(start.times) - 2)
+    return lax.scan(move, start.x, (ks, start.times[inside], jnp.diff(start.times)[inside]))
 
 
 def fold_backward(
@@ -132,7 +145,9 @@ def fold_backward(
         return fold(begin(paths.x[-1]), 0, paths)
 
     firsts = jnp.arange(0, N, length, dtype=jnp.int32)
-    skip = jax.checkpoint(lambda x, first: (draw(first, x).x[-1], x))
+    skip = jax.checkpoint(
+        lambda x, first: (last_states(problem, start._replace(x=x, first=first), length), x)
+    )
     x_last, checkpoints = lax.scan(skip, start.x, firsts)
     redo = jax.checkpoint(lambda state, at: fold(state, at[0], draw(*at)))
     state, outputs = lax.scan(redo, begin(x_last), (firsts, checkpoints), reverse=True)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from .execution import full_precision
 from .forward import ForwardModel, LowRank, gradient_from_z
 from .inputs import real_array
 from .problem import Problem, driver
@@ -46,6 +47,7 @@ def initial_value_problem(
     return Problem(reverse(f), initial, x0, T, reverse(mu), reverse(sigma))
 
 
+@full_precision()
 def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
     """u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f for a candidate `u(t, x)`, at one point.
 

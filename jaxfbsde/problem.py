@@ -5,7 +5,6 @@ u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f(t, x, u, z) = 0,    u(T, x) = g(x)
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -16,20 +15,11 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from .forward import ForwardModel, LowRank, Sigma, apply, noise_dimension
+from .functions import ARGUMENTS, held, specimens, traced
 from .inputs import real_array, require
-from .tracing import Traced, reads, trace
+from .tracing.analysis import reads
 
 State = Float[Array, " d"]
-
-_ARGUMENTS = {
-    "f": ("t", "x", "y", "z"),
-    "g": ("x",),
-    "mu": ("t", "x"),
-    "sigma": ("t", "x"),
-    "step": ("t", "x", "dt", "dw"),
-    "obstacle": ("t", "x"),
-    "features": ("t", "x"),
-}
 
 
 class Problem(eqx.Module):
@@ -48,7 +38,8 @@ class Problem(eqx.Module):
         obstacle: `h(t, x)`, a lower obstacle: the payoff of stopping early.
         exercise_times: the times in [0, T] at which the obstacle applies. The default is all.
 
-    Each function may be an Equinox module, whose arrays are then traced.
+    The problem holds what its functions compute now. A later change to a global, an attribute or an
+    array that they read does not reach it, nor its copies: make a new problem.
     """
 
     f: Callable
@@ -89,12 +80,11 @@ class Problem(eqx.Module):
         if self.T.ndim:
             raise ValueError(f"T must be a scalar; got shape {self.T.shape}.")
         require(self.T, lambda t: t > 0, "T must be positive")
-        self.f, self.g, self.step, self.obstacle = f, g, step, obstacle
         self.exercise_times = _exercise_times(exercise_times, obstacle, self.T)
         if forward is None:
             self.forward = None
-            self.mu = _coefficient("mu", 0.0 if mu is None else mu, x0)
-            self.sigma = _coefficient("sigma", 1.0 if sigma is None else sigma, x0)
+            self.mu = _coefficient("mu", 0.0 if mu is None else mu, self.x0)
+            self.sigma = _coefficient("sigma", 1.0 if sigma is None else sigma, self.x0)
             self.q = _check_dynamics(self.mu, self.sigma, self.x0)
         elif mu is not None or sigma is not None or step is not None:
             raise ValueError("forward= replaces mu=, sigma= and step=: give one or the others.")
@@ -102,7 +92,10 @@ class Problem(eqx.Module):
             self.mu = self.sigma = None
             self.forward = _check_forward(forward, self.x0)
             self.q = noise_dimension("correlation", forward.root, self.x0.size)
-        _check_functions(self)
+        given = {"f": f, "g": g, "obstacle": obstacle, "step": step}
+        self.f, self.g, self.obstacle, self.step = (
+            _function(name, fn, self.x0, self.q) for name, fn in given.items()
+        )
 
     @property
     def d(self) -> int:
@@ -110,7 +103,10 @@ class Problem(eqx.Module):
         return self.x0.shape[-1]
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arguments changed, checked like a new problem."""
+        """A copy with some arguments changed, checked like a new problem.
+
+        The other functions stay as they were held, unless d, q or the precision changes.
+        """
         names = [field.name for field in dataclasses.fields(self) if field.name != "q"]
         return Problem(**{name: getattr(self, name) for name in names} | changes)
 
@@ -156,15 +152,9 @@ def obstacle(problem: Problem, t: Scalar, x: State) -> Scalar:
     return jnp.asarray(problem.obstacle(t, x)).astype(x.dtype)
 
 
-def specimens(x0: State, q: int, *names: str) -> list[jax.ShapeDtypeStruct]:
-    """The shapes of the named arguments of a user's function."""
-    shapes = {"x": x0.shape[-1:], "z": (q,), "dw": (q,)}
-    return [jax.ShapeDtypeStruct(shapes.get(name, ()), x0.dtype) for name in names]
-
-
 def driver_reads(problem: Problem, slope: str | None = None) -> dict[str, bool]:
     """Which of t, x, y and z the driver uses, or its derivative in the one named `slope`."""
-    names, f = _ARGUMENTS["f"], functools.partial(driver, problem)
+    names, f = ARGUMENTS["f"], functools.partial(driver, problem)
     fn = f if slope is None else jax.grad(f, names.index(slope))
     used = reads(fn, *specimens(problem.x0, problem.q, *names))
     return dict(zip(names, used, strict=True))
@@ -179,57 +169,17 @@ def has_exact_paths(problem: Problem) -> bool:
     return problem.step is None and not any(used[:2])
 
 
+def functions_of(problem: Problem) -> dict[str, Any]:
+    """The arguments that are functions, by name."""
+    arguments = {name: getattr(problem, name, None) for name in ARGUMENTS}
+    return {name: fn for name, fn in arguments.items() if callable(fn)}
+
+
 def lowered(problem: Problem) -> Problem:
     """The same problem with every function traced, so that all its leaves are numbers."""
-    names = [name for name in _ARGUMENTS if callable(getattr(problem, name, None))]
-    functions = [traced(name, getattr(problem, name), problem.x0, problem.q) for name in names]
-    return eqx.tree_at(lambda p: [getattr(p, name) for name in names], problem, functions)
-
-
-def traced(name: str, fn: Any, x0: State, q: int, *, again: bool = False) -> Traced:
-    """Trace one of the user's functions, and explain what stopped it."""
-    call = f"{name}({', '.join(_ARGUMENTS[name])})"
-    shapes = specimens(x0, q, *_ARGUMENTS[name])
-    if not callable(fn):
-        raise TypeError(f"{name} must be a function {call}; got {fn!r:.80}.")
-    try:
-        return trace(fn, *shapes, again=again)
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{name} branches on a value with a Python `if`, `and`, `max` or `min`, which JAX "
-            "cannot trace. Use jnp.where, jnp.maximum or jnp.minimum."
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} passes its arguments to NumPy, `math` or `float`, which JAX cannot trace. "
-            "Write it with jax.numpy."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        if not _accepts(fn, len(shapes)):
-            raise TypeError(
-                f"{name} must take {len(shapes)} argument(s), as in {call}; "
-                f"it takes {inspect.signature(fn)}."
-            ) from None
-        given = ", ".join(f"{n} {s.shape}" for n, s in zip(_ARGUMENTS[name], shapes, strict=True))
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{call} failed on one point, with the shapes {given}: {error}") from error
-
-
-def output_of(name: str, fn: Any, x0: State, q: int, *, again: bool = True) -> Any:
-    """The shape of what a user's function returns."""
-    # A plain function may read a global that has changed since it was last traced.
-    function = traced(name, fn, x0, q, again=again and not isinstance(fn, eqx.Module))
-    return jax.eval_shape(function.__call__, *specimens(x0, q, *_ARGUMENTS[name]))
-
-
-def _accepts(fn: Callable, arguments: int) -> bool:
-    try:
-        inspect.signature(fn).bind(*range(arguments))
-    except TypeError:
-        return False
-    except ValueError:  # a builtin without a signature
-        pass
-    return True
+    functions = functions_of(problem)
+    programs = [traced(name, fn, problem.x0, problem.q) for name, fn in functions.items()]
+    return eqx.tree_at(lambda p: [getattr(p, name) for name in functions], problem, programs)
 
 
 def _at(coefficient: Any, t: Scalar, x: State) -> Any:
@@ -238,17 +188,17 @@ def _at(coefficient: Any, t: Scalar, x: State) -> Any:
 
 
 def _coefficient(name: str, value: Any, x0: State) -> Any:
-    if callable(value) or isinstance(value, LowRank):
-        return value
-    return real_array(name, value, x0.dtype)
+    if callable(value):
+        return held(name, value, x0, x0.size)
+    return value if isinstance(value, LowRank) else real_array(name, value, x0.dtype)
 
 
 def _check_dynamics(mu: Any, sigma: Any, x0: State) -> int:
     d = x0.size
-    shape = getattr(output_of("mu", mu, x0, d) if callable(mu) else mu, "shape", None)
+    shape = getattr(traced("mu", mu, x0, d).output if callable(mu) else mu, "shape", None)
     if shape not in ((), (d,)):
         raise ValueError(f"mu must be a scalar or have the shape ({d},) of x0; got shape {shape}.")
-    sigma = output_of("sigma", sigma, x0, d) if callable(sigma) else sigma
+    sigma = traced("sigma", sigma, x0, d).output if callable(sigma) else sigma
     return noise_dimension("sigma", sigma, d)
 
 
@@ -269,19 +219,18 @@ def _check_forward(forward: Any, x0: State) -> ForwardModel:
         return jax.tree.map(lambda leaf: leaf.astype(x0.dtype), forward)
 
 
-def _check_functions(problem: Problem) -> None:
-    x0, q = problem.x0, problem.q
-    for name, expected in (("f", ()), ("g", ()), ("obstacle", ()), ("step", x0.shape)):
-        fn = getattr(problem, name)
-        if fn is None and name not in ("f", "g"):
-            continue
-        output = output_of(name, fn, x0, q)
-        if getattr(output, "shape", None) != expected or output.dtype.kind == "c":
-            wanted = f"the next state, of shape {expected}" if expected else "one real scalar"
-            raise ValueError(
-                f"{name} must return {wanted}; got {output}. It sees one point at a time, and x "
-                "and z are vectors even when d = 1: reduce them, as in x[0] or jnp.sum(z)."
-            )
+def _function(name: str, fn: Any, x0: State, q: int) -> Any:
+    if fn is None and name not in ("f", "g"):
+        return None
+    fn, expected = held(name, fn, x0, q), x0.shape if name == "step" else ()
+    output = traced(name, fn, x0, q).output
+    if getattr(output, "shape", None) != expected or output.dtype.kind == "c":
+        wanted = f"the next state, of shape {expected}" if expected else "one real scalar"
+        raise ValueError(
+            f"{name} must return {wanted}; got {output}. It sees one point at a time, and x "
+            "and z are vectors even when d = 1: reduce them, as in x[0] or jnp.sum(z)."
+        )
+    return fn
 
 
 def _exercise_times(times: Any, obstacle: Callable | None, T: Scalar) -> Array | None:

@@ -11,13 +11,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .execution import numerics
+from .execution import inherited_settings, numerics
 from .local.estimate import Tally, pool
 from .local.fresh import fresh_pass
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, fit_model
 from .noise import seed_of
-from .request import Request
+from .request import Request, check_functions
+from .sharding import unsharded
 from .solution import Solution
 
 _MOST_THREADS = 8
@@ -25,23 +26,26 @@ _MOST_THREADS = 8
 
 def refine(ready: Request, stage: int) -> Iterator[tuple[Tally, Solution]]:
     """The pooled tally and its solution, after each pass. `stage` sets the passes' noise apart."""
-    fitted = _fit(ready)
+    fitted = unsharded(_fit)(ready)
     for passes, tally in enumerate(itertools.accumulate(_passes(ready, fitted, stage), _pool), 1):
-        solution = _conclude(fitted, tally, ready.key, ready.settings, ready.spread)
+        solution = unsharded(_conclude)(fitted, tally, ready.key, ready.settings, ready.spread)
         settings = dataclasses.replace(ready.settings, M=passes * ready.settings.M)
         yield tally, jax.block_until_ready(solution).replace(settings=settings)
 
 
 def _passes(ready: Request, fitted: Fitted, stage: int) -> Iterator[Tally]:
     """Passes in a fixed order. On a CPU several run at once, since one keeps only one core busy."""
-    double = jax.config.values["jax_enable_x64"]
+    as_here = inherited_settings()
 
     def run(number: int) -> Tally:
-        with jax.enable_x64(double):  # a new thread does not inherit this
-            return jax.block_until_ready(_pass(ready, fitted, np.array([stage, number], np.int32)))
+        with as_here():
+            label = np.array([stage, number], np.int32)
+            return jax.block_until_ready(unsharded(_pass)(ready, fitted, label))
 
     yield run(0)  # alone, so that it is compiled once
-    on_cpu = ready.execution.mesh is None and jax.default_backend() == "cpu"
+    # Programs that span several devices must start in the same order on each.
+    devices = fitted.grid.times.devices()
+    on_cpu = len(devices) == 1 and all(device.platform == "cpu" for device in devices)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = min(cores or 1, _MOST_THREADS) if on_cpu else 1
     executor = ThreadPoolExecutor(threads)
@@ -59,16 +63,17 @@ def _fit(ready: Request) -> Fitted:
     problem, scheme, key, settings, times, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
     with numerics():
+        check_functions(ready)
         seed = seed_of(key)
         return fit_model(problem, scheme, seed, settings.M, settings.N, times, spread, execution)
 
 
 @eqx.filter_jit
 def _pass(ready: Request, fitted: Fitted, label: np.ndarray) -> Tally:
-    seed = seed_of(jax.random.fold_in(jax.random.fold_in(ready.key, label[0]), label[1]))
+    seed = seed_of(ready.key, *label)
     with numerics():
         paths = ready.settings.M
         return fresh_pass(ready.problem, fitted.model, fitted.grid, seed, paths, ready.execution)
 
 
-_pool, _conclude = eqx.filter_jit(pool), eqx.filter_jit(numerics()(conclude))
+_pool, _conclude = unsharded(eqx.filter_jit(pool)), eqx.filter_jit(numerics()(conclude))

@@ -1,6 +1,5 @@
 """Checking the arguments of a solve, before anything is compiled."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,12 +9,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from .ensemble import EnsembleMean
+from .ensemble import EnsembleMean, WithTracedKernel
 from .execution import Execution
+from .functions import check_transformable, traced
 from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
-from .problem import Problem, driver, lowered, output_of, specimens, traced
+from .problem import Problem, functions_of, lowered
 from .solution import Settings
+from .tracing.snapshot import trace
 
 Scheme = LocalRegression | EnsembleMean
 
@@ -41,6 +42,12 @@ def execution_of(mesh: Any, segment: Any, batch_size: Any, progress: bool) -> Ex
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r:.80}."
+        )
+    around = jax.sharding.get_abstract_mesh()
+    if mesh is not None and not around.empty and (around.manual_axes or around.size != mesh.size):
+        raise ValueError(
+            "mesh= must have the devices of the mesh that is set, and cannot be used inside "
+            "shard_map. Leave it out."
         )
     segment = None if segment is None else count("segment", segment, 1)
     batch_size = None if batch_size is None else count("batch_size", batch_size, 2)
@@ -78,13 +85,11 @@ def prepare(
         raise ValueError("spread= needs the default scheme: EnsembleMean fits no function of x.")
 
     problem = lowered(problem)
-    _check_differentiable(problem)
+    settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
+    scheme = _with_traced_functions(problem, scheme, M)
     check_memory(problem, scheme, M, N, execution, memory_limit)
     _check_dates(problem, N)
     _check_resolution(problem, N)
-    if isinstance(scheme, LocalRegression) and scheme.features is not None:
-        scheme = _with_traced_features(problem, scheme)
-    settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
     times, spread = _times(problem, times, N), _spread(problem, spread)
     return Request(problem, scheme, key, settings, times, spread, execution)
 
@@ -109,14 +114,17 @@ class RunTooLarge(MemoryError, ValueError):
     """A run that was refused before it began."""
 
 
-def _check_differentiable(problem: Problem) -> None:
-    shapes = specimens(problem.x0, problem.q, "t", "x", "y", "z")
-    try:
-        jax.eval_shape(jax.grad(functools.partial(driver, problem), (2, 3)), *shapes)
-    except (ValueError, TypeError, NotImplementedError) as error:
-        raise TypeError(
-            f"f must be differentiable in y and z by jax.grad, for Newton's method: {error}"
-        ) from error
+def check_functions(request: Request) -> None:
+    """Refuse a function that JAX cannot transform as the scheme must. Call it once a program."""
+    functions, scheme = functions_of(request.problem), request.scheme
+    slopes: dict[str, tuple[str, ...]] = {"f": ("y", "z")}
+    if isinstance(scheme, LocalRegression):
+        slopes |= dict.fromkeys(("mu", "sigma", "step", "features"), ("x",))
+        functions |= {} if scheme.features is None else {"features": scheme.features}
+    if "step" in functions:  # which the paths take in place of these two
+        slopes["mu"] = slopes["sigma"] = ()
+    for name, fn in functions.items():
+        check_transformable(name, fn, slopes.get(name, ()))
 
 
 def _check_dates(problem: Problem, N: int) -> None:
@@ -152,11 +160,18 @@ def _check_resolution(problem: Problem, N: int) -> None:
     )
 
 
-def _with_traced_features(problem: Problem, scheme: LocalRegression) -> LocalRegression:
-    output = output_of("features", scheme.features, problem.x0, problem.q, again=False)
-    if not hasattr(output, "shape") or output.ndim > 1:
-        raise ValueError(f"features must return a scalar or one vector; got {output}.")
+def _with_traced_functions(problem: Problem, scheme: Scheme, M: int) -> Scheme:
+    """A scheme's functions are read anew at each solve."""
+    if isinstance(scheme, EnsembleMean):
+        if not callable(scheme.kernel):
+            return scheme
+        distances = jax.ShapeDtypeStruct((M, M), problem.x0.dtype)
+        return WithTracedKernel(scheme, trace("kernel", scheme.kernel, (distances,)))
+    if scheme.features is None:
+        return scheme
     features = traced("features", scheme.features, problem.x0, problem.q)
+    if not hasattr(features.output, "shape") or features.output.ndim > 1:
+        raise ValueError(f"features must return a scalar or one vector; got {features.output}.")
     return eqx.tree_at(lambda scheme: scheme.features, scheme, features)
 
 

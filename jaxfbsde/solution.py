@@ -16,7 +16,14 @@ from .execution import numerics
 from .inputs import count, known, random_key, real_array, require
 from .local.field import Field, SampledPaths
 from .problem import Problem
+from .refusal import without_derivatives
+from .sharding import unsharded
 from .status import Status, first_failure, unless
+
+ONLY_Y0 = (
+    "Of a solution, only y0 has derivatives in the problem's parameters. Differentiate y0, twice "
+    "for the derivative of grad0, and return the other fields with has_aux=True."
+)
 
 
 class OutsideParticlesWarning(UserWarning):
@@ -127,7 +134,8 @@ class Solution(eqx.Module):
 
     def paths(self, key: Array, M: int) -> SampledPaths:
         """M new paths of (X, Y, Z) from x0, on the solution's time grid."""
-        return _sample(self._usable_field(), random_key(key), count("M", M, 1))
+        sampled = _sample(self._usable_field(), random_key(key), count("M", M, 1))
+        return without_derivatives(sampled, self.y0, ONLY_Y0)
 
     def replace(self, **changes: Any) -> "Solution":
         """A copy with some fields changed."""
@@ -159,7 +167,8 @@ class Solution(eqx.Module):
                 OutsideParticlesWarning,
                 stacklevel=3,
             )
-        return _over_points(question, field, t, x, self.y0)
+        answers = _over_points(question, field, t, x, jnp.isnan(self.y0))
+        return without_derivatives(answers, self.y0, ONLY_Y0)
 
     def _rows(self) -> list[tuple[str, str]]:
         settings = self.settings
@@ -231,7 +240,7 @@ def solution_of(
         stats=stats,
         x0=problem.x0,
         T=problem.T,
-        key_data=jax.random.key_data(key),
+        key_data=key,
         settings=settings,
         _code=code,
         _field=field,
@@ -246,12 +255,13 @@ def _gradient(field: Field, t: Scalar, x: Array) -> Array:
     return field.at(t, x)[1]
 
 
-_sample = eqx.filter_jit(numerics()(Field.sample))
+_sample = unsharded(eqx.filter_jit(numerics()(Field.sample)))
 
 
+@unsharded
 @eqx.filter_jit
-def _over_points(question: Callable, field: Field, t: Array, x: Array, y0: Any = None) -> Array:
-    """Ask at every point. The model of a failed solve, whose `y0` is NaN, answers NaN."""
+def _over_points(question: Callable, field: Field, t: Array, x: Array, failed: Any = None) -> Array:
+    """Ask at every point. The model of a solve that `failed` answers NaN."""
     shape = jnp.broadcast_shapes(t.shape, x.shape[:-1])
     x = jnp.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1])
     with numerics():
@@ -260,6 +270,6 @@ def _over_points(question: Callable, field: Field, t: Array, x: Array, y0: Any =
         else:
             points = jnp.broadcast_to(t, shape).ravel(), x
             answers = jax.lax.map(lambda point: question(field, *point), points)
-    if y0 is not None and answers.dtype != bool:
-        answers = jnp.where(jnp.isnan(y0), jnp.nan, answers)
+    if failed is not None and answers.dtype != bool:
+        answers = answers * jnp.where(failed, jnp.nan, 1.0)
     return answers.reshape(shape + answers.shape[1:])

@@ -10,8 +10,10 @@ from . import ensemble
 from .execution import numerics
 from .local import run as local
 from .problem import Problem
-from .request import MEMORY_LIMIT, Request, Scheme, execution_of, prepare
-from .solution import Solution
+from .refusal import without_derivatives
+from .request import MEMORY_LIMIT, Request, Scheme, check_functions, execution_of, prepare
+from .sharding import unsharded
+from .solution import ONLY_Y0, Solution
 from .status import SolveError, Status
 
 
@@ -53,16 +55,27 @@ def solve(
     """
     execution = execution_of(mesh, segment, batch_size, progress)
     request = prepare(problem, key, M, N, scheme, times, spread, execution, memory_limit)
-    solution = _run(request)
+    solution = _guarded(unsharded(_run)(request), request)
     if throw and isinstance(solution.status, Status) and solution.status != Status.SUCCESS:
         raise SolveError(solution.status)
     return solution
+
+
+def _guarded(solution: Solution, request: Request) -> Solution:
+    """Refuse the derivative of each field that does not have one."""
+    problem, scheme, _, _, times, spread, _ = request
+    names = ["z0", "grad0", "stderr", "error", "errors", "lower", "upper"]
+    names += [] if isinstance(scheme, ensemble.EnsembleMean) else ["stats"]
+    fields = {name: getattr(solution, name) for name in names}
+    fields = without_derivatives(fields, (solution.y0, scheme, times, spread), ONLY_Y0)
+    return solution.replace(x0=problem.x0, T=problem.T, **fields)
 
 
 @eqx.filter_jit
 def _run(request: Request) -> Solution:
     problem, scheme, key, settings, times, spread, execution = request
     with numerics():
+        check_functions(request)
         if isinstance(scheme, ensemble.EnsembleMean):
             return ensemble.run(problem, scheme, key, settings, times, execution)
         return local.run(problem, scheme, key, settings, times, spread, execution)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
+from .execution import full_precision
 from .newton import newton_y
 from .paths import Step
 from .problem import Problem
@@ -48,6 +49,7 @@ class Recursion(Protocol):
         ...
 
 
+@full_precision()
 def backward_step(
     problem: Problem, scheme: Recursion, state: Any, step: Step
 ) -> tuple[Any, StepInfo]:

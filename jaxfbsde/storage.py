@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .functions import traced
 from .inputs import known
 from .local.anchors import Anchors
 from .local.features import Basis, Frame
@@ -24,7 +25,7 @@ from .local.model import Model, Slice
 from .local.packing import Packed
 from .local.scaling import Scaling
 from .local.scheme import make_basis
-from .problem import Problem, lowered, traced
+from .problem import Problem, lowered
 from .solution import ErrorParts, Settings, Solution
 
 FORMAT, VERSION = "jaxfbsde solution", 1

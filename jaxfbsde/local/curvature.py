@@ -20,8 +20,21 @@ from ..noise import Seed, Stream, normals
 from ..problem import Problem
 from .dense import orthonormal
 from .features import Frame
-from .model import Model
+from .model import Model, evaluate
 from .scaling import finite
+
+
+def has_curvature(problem: Problem, model: Model) -> bool:
+    """Whether JAX can differentiate the model's z. It cannot pass a rule that calls back, say."""
+
+    def z(x: Array) -> Array:
+        return problem.z(problem.T, x, evaluate(model.basis, model.slice(0), x)[1])
+
+    try:
+        jax.eval_shape(lambda x: jax.jvp(z, (x,), (x,)), problem.x0)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
 
 
 def leading_axes(problem: Problem, model: Model) -> Float[Array, "n+1 q r"]:

@@ -52,11 +52,11 @@ def pooled(a: Moments, b: Moments) -> Moments:
     n = a.n + b.n
     shares = jnp.stack([a.n, b.n]) / n
     means = jnp.stack([a.mean, b.mean])
-    mean = shares @ means
+    mean = jnp.sum(shares * means)
     deviations = jnp.hypot(jnp.stack([a.deviation, b.deviation]), means - mean)
     deviation = jnp.hypot(*(deviations * jnp.sqrt(shares)))
     fourth = jnp.stack([a.kurtosis, b.kurtosis]) * (deviations * inverse(deviation)) ** 4
-    return Moments(n, mean, deviation, shares @ fourth)
+    return Moments(n, mean, deviation, jnp.sum(shares * fourth))
 
 
 class Tally(NamedTuple):

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Scalar
 
 from ..forward import exprel
 from ..problem import Problem, State, driver, obstacle, terminal
-from ..tracing import Traced, switches
+from ..tracing.analysis import switches
+from ..tracing.snapshot import Traced
 from .dense import orthonormal
 from .scaling import Scaling, finite, inverse, size
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ..execution import Execution
 from ..noise import Seed
 from ..problem import Problem, driver_reads, has_exact_paths
-from .curvature import leading_axes
+from .curvature import has_curvature, leading_axes
 from .estimate import Moments, Tally, moments
 from .grid import Grid
 from .model import Model
@@ -105,7 +105,8 @@ def fresh_pass(
     probe_jobs = [(k, first) for first in range(0, probe_count, B // 2) for k in (_FIRST, _SECOND)]
     jobs = np.array(path_jobs + probe_jobs, np.int32)
     nodes = level_nodes(problem, grid)
-    course = Course(problem, model, grid, seed, leading_axes(problem, model))
+    axes = leading_axes(problem, model) if has_curvature(problem, model) else None
+    course = Course(problem, model, grid, seed, axes)
 
     def run(aim: Aim, job: tuple) -> tuple[Aim, tuple]:
         index, (kind, first) = job

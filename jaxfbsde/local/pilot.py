@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..noise import Seed, Stream, normals
-from ..paths import forward_paths, from_x0, uniform_grid
+from ..paths import from_x0, last_states, uniform_grid
 from ..problem import Problem, State, driver, has_exact_paths, terminal
 from .features import both_ways, has_gradient, with_gradient
 from .model import Linearised, linearise
@@ -34,13 +34,18 @@ class Pilot(NamedTuple):
     noise: Float[Array, "few q"]  # standard normals, for any small need
 
 
+def path_ends(problem: Problem, seed: Seed, N: int) -> Float[Array, "paths d"]:
+    """Where a few paths are at T. No earlier step is kept."""
+    steps, particles = 1 if has_exact_paths(problem) else N, jnp.arange(_PATHS, dtype=jnp.int32)
+    start = from_x0(problem, seed, Stream.PILOT, uniform_grid(problem.T, steps), particles)
+    return last_states(problem, start, steps)
+
+
 def look(problem: Problem, seed: Seed, N: int) -> Pilot:
     """Draw a few paths, and examine g and f at their ends."""
-    exact = has_exact_paths(problem)
-    steps, particles = 1 if exact else N, jnp.arange(_PATHS, dtype=jnp.int32)
-    start = from_x0(problem, seed, Stream.PILOT, uniform_grid(problem.T, steps), particles)
-    x = forward_paths(problem, start, _PATHS, steps).x[-1]
-    noise = normals(seed, Stream.FEATURES, particles[:_SOURCE_PATHS], 0, problem.q, x.dtype)
+    exact, x = has_exact_paths(problem), path_ends(problem, seed, N)
+    particles = jnp.arange(_SOURCE_PATHS, dtype=jnp.int32)
+    noise = normals(seed, Stream.FEATURES, particles, 0, problem.q, x.dtype)
 
     def g(x: State) -> Scalar:
         return terminal(problem, x)

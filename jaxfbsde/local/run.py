@@ -1,5 +1,6 @@
 """A whole run of the default scheme, from the problem to the `Solution`."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -15,6 +16,7 @@ from .field import Field
 from .fresh import fresh_pass
 from .model import evaluate, reflect
 from .scheme import Fitted, LocalRegression, fit_model
+from .sensitivity import Sensitivity
 
 
 def run(
@@ -26,14 +28,14 @@ def run(
     spread: Array | None,
     execution: Execution,
 ) -> Solution:
-    """Fit, correct on fresh paths, and give y0 its derivative."""
+    """Fit, correct on fresh paths, and give y0 its derivatives."""
     frozen, scheme, times, spread = lax.stop_gradient((problem, scheme, times, spread))
     seed, M = seed_of(key), settings.M
     fitted = fit_model(frozen, scheme, seed, M, settings.N, times, spread, execution)
     tally = fresh_pass(frozen, fitted.model, fitted.grid, seed, M, execution)
     solution = conclude(fitted, tally, key, settings, spread)
-    y0 = differentiable(problem, solution.y0, fitted, seed, paths=M, execution=execution)
-    return solution.replace(y0=y0)
+    finished = Sensitivity(fitted, scheme, seed, spread, M, execution)
+    return solution.replace(y0=differentiable(jax.tree.leaves(problem), solution.y0, finished))
 
 
 def conclude(

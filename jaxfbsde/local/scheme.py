@@ -11,10 +11,11 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from ..execution import Execution
+from ..execution import Execution, numerics
+from ..functions import specimens
 from ..inputs import count
 from ..noise import Seed, Stream, normals
-from ..problem import Problem, driver, driver_reads, obstacle, specimens, terminal
+from ..problem import Problem, driver, driver_reads, obstacle, terminal
 from .features import Basis, switches_of
 from .grid import Grid, make_grid
 from .model import Model
@@ -107,6 +108,7 @@ def slice_count(problem: Problem, N: int) -> int:
     return N if problem.obstacle is not None else min(N, _MOST_SLICES)
 
 
+@numerics()
 def make_basis(problem: Problem, user: Callable | None, signs: Array, reversion: Array) -> Basis:
     """The recipe of the features for this problem."""
     user_count = 0

@@ -1,0 +1,255 @@
+"""From JAX's trace of a function to a `Program` and its table of numbers.
+
+A jaxpr is not a faithful copy of a function. Its constants may be views of the caller's arrays, and
+its derivative rules are Python functions that run later, on whatever values they then find. So the
+arrays are copied, and the rules are traced at once.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import source_info_util
+
+from ..sharding import as_inside
+from .program import (
+    Atom,
+    Bind,
+    Call,
+    Constant,
+    CustomDerivative,
+    LinearSolve,
+    Number,
+    Operation,
+    Program,
+    Scan,
+    Step,
+    Switch,
+    Undifferentiable,
+    While,
+    floats,
+    is_float,
+)
+
+# A rule usually calls its own function, so there is no last one. The solver differentiates twice,
+# and this leaves two more orders to its caller.
+_ORDERS = 4
+# These only say where an array lives, which the solver decides for itself.
+_PLACEMENTS = ("pvary", "reshard", "sharding_constraint", "device_put")
+_CALLBACKS = ("pure_callback", "io_callback", "ffi_call")
+
+
+class Recorder:
+    """Translates jaxprs, and collects their `numbers`.
+
+    `name` is that of the function, for messages. `adapt` may replace each primitive's operation.
+    """
+
+    def __init__(self, name: str, adapt: Callable[[Bind], Operation]) -> None:
+        self.name, self.adapt = name, adapt
+        self.numbers: list[Any] = []
+        # Whether some of the user's code stands in a `jit`, a loop or a branch.
+        self.nests_user_code = False
+        self._arrays: dict[int, tuple[Any, Number]] = {}
+        self._order = 0
+
+    def record(self, fn: Callable, *args: Any, held: int = 0) -> tuple[Program, Any]:
+        """The program, and the shapes of its results. The first `held` arguments become numbers."""
+        # JAX remembers a trace for as long as the function lives, so it gets a new function.
+        closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+        given = [self._number(arg) for arg in args[:held]]
+        return self._translate(closed, lift=True, given=given), shapes
+
+    def _translate(self, closed: Any, lift: bool, given: Sequence[Atom] = ()) -> Program:
+        """With `lift`, floating literals become numbers, so that their values compile nothing."""
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        count = arguments = len(jaxpr.invars) - len(given)
+        known = [*map(self._array, constants), *given, *range(arguments)]
+        atoms = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
+
+        def atom(source: Any, lift: bool) -> Atom:
+            if not isinstance(source, core.Literal):
+                return atoms[source]
+            value = np.array(source.val, source.aval.dtype)
+            if value.ndim or (lift and is_float(value)):
+                return self._number(value)
+            return Constant(value.tobytes(), value.dtype)
+
+        steps = []
+        for eqn in jaxpr.eqns:
+            # A literal exponent stays: the compiler turns x**2.0 and x**0.5 into far cheaper code.
+            fixed = 1 if eqn.primitive.name == "pow" else None
+            operands = tuple(atom(v, lift and i != fixed) for i, v in enumerate(eqn.invars))
+            if eqn.primitive.name in _PLACEMENTS:
+                atoms.update(zip(eqn.outvars, operands, strict=True))
+                continue
+            shapes = (tuple(map(_shape, side)) for side in (eqn.invars, eqn.outvars))
+            steps.append(Step(self._operation(eqn), operands, *shapes))
+            atoms.update((v, count + i) for i, v in enumerate(eqn.outvars))
+            count += len(eqn.outvars)
+        return Program(arguments, tuple(steps), tuple(atom(v, lift) for v in jaxpr.outvars))
+
+    def _number(self, value: Any) -> Number:
+        self.numbers.append(value)
+        return Number(len(self.numbers) - 1)
+
+    def _array(self, value: Any) -> Number:
+        if id(value) not in self._arrays:
+            copy = np.array(value) if isinstance(value, np.ndarray) else value
+            self._arrays[id(value)] = value, self._number(copy)
+        return self._arrays[id(value)][1]
+
+    def _nested(self, closed: Any) -> Program:
+        """The literals of JAX's own functions never change, and are better left to the compiler."""
+        theirs = _is_user_code(closed)
+        self.nests_user_code |= theirs
+        return self._translate(closed, lift=theirs)
+
+    def _operation(self, eqn: Any) -> Operation:
+        kind, params = eqn.primitive.name, eqn.params
+        if kind in ("jit", "remat2"):
+            return Call(self._nested(params["jaxpr"]))
+        if kind == "cond":
+            branches = tuple(map(self._nested, params["branches"]))
+            return Switch(branches, params.get("branches_platforms"))
+        if kind == "while":
+            reason = (
+                f"{self.name} uses lax.while_loop, which JAX cannot differentiate in reverse mode. "
+                "Use lax.scan or lax.fori_loop with a fixed count, or give the loop a derivative "
+                "with jax.custom_jvp or lax.custom_root."
+            )
+            return While(*map(self._nested, (params["cond_jaxpr"], params["body_jaxpr"])), reason)
+        if kind == "scan":
+            return self._scan(eqn)
+        if kind == "custom_linear_solve":
+            product, _, solve, transposed = (j and self._nested(j) for j in params["jaxprs"])
+            return LinearSolve(product, solve, transposed, tuple(params["const_lengths"]))
+        if kind in ("custom_jvp_call", "custom_vjp_call"):
+            return self._custom_derivative(eqn)
+        if kind in _CALLBACKS:
+            reason = (
+                f"{self.name} uses jax.{kind}, which has no derivative. Give it one with "
+                "jax.custom_jvp, or write it with jax.numpy."
+            )
+            return Undifferentiable(self._bind(eqn), len(eqn.invars), reason)
+        return self.adapt(self._bind(eqn))
+
+    def _bind(self, eqn: Any) -> Bind:
+        params = {
+            name: None if isinstance(value, jax.NamedSharding) else value
+            for name, value in eqn.params.items()
+        }
+        if params.get("vmap_method", "") is None:  # the solver always maps over particles
+            params["vmap_method"] = "sequential"
+        return Bind(eqn.primitive, params, self._key(sorted(params.items())))
+
+    def _key(self, item: Any) -> Hashable:
+        """Equal for two parameters of a primitive only if they mean the same."""
+        if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+            inner = Recorder(self.name, self.adapt)
+            program = inner._nested(item)
+            self.nests_user_code |= inner.nests_user_code
+            return program, self._key(inner.numbers)
+        if isinstance(item, tuple | list):
+            return tuple(map(self._key, item))
+        if isinstance(item, np.ndarray):
+            return item.tobytes(), item.dtype, item.shape
+        try:
+            hash(item)
+        except TypeError:
+            return _Identity(id(item), item)
+        return item
+
+    def _scan(self, eqn: Any) -> Scan:
+        """What is scanned or stacked has one axis more outside the body than inside."""
+        params, body = eqn.params, eqn.params["jaxpr"]
+
+        def unchanged(outside: list, inside: list) -> int:
+            return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
+
+        carried = unchanged(eqn.outvars, body.out_avals)
+        constants = unchanged(eqn.invars, body.in_avals) - carried
+        loop = params["length"], params["reverse"], params["unroll"]
+        return Scan(self._nested(body), constants, carried, *loop)
+
+    def _custom_derivative(self, eqn: Any) -> Operation:
+        closed_over, body = eqn.params["num_consts"], eqn.params["call_jaxpr"]
+        shapes = [as_inside(_shape(v)) for v in eqn.invars]
+        explicit = tuple(i for i in range(closed_over, len(shapes)) if is_float(shapes[i]))
+        original = Bind(eqn.primitive, eqn.params, _Identity(id(eqn), eqn))
+        reverse = eqn.primitive.name == "custom_vjp_call"
+        jvp = functools.partial(_rule, original, explicit, _jvp_by_vjp if reverse else jax.jvp)
+        rule, reason = None, f"{self.name} has custom derivative rules to order {_ORDERS} only."
+        self._order += 1
+        try:
+            if self._order <= _ORDERS:
+                rule, _ = self.record(jvp, shapes, [shapes[i] for i in explicit])
+        except Exception as error:  # a rule that fails is no fault until it is needed
+            reason = (
+                f"A custom derivative rule in {self.name} failed. Mend it, and pass it what it "
+                f"needs as arguments: {type(error).__name__}: {error}"
+            )
+            if eqn.params["symbolic_zeros"]:  # it may serve for fewer tangents than all
+                return Undifferentiable(original, closed_over, reason)
+        finally:
+            self._order -= 1
+        body = self._translate(body, lift=_is_user_code(body))
+        return CustomDerivative(body, rule, explicit, reason)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity stays unique."""
+
+    address: int
+    item: Any = dataclasses.field(compare=False)
+
+
+def _shape(variable: Any) -> Any:
+    aval = variable.aval
+    return jax.ShapeDtypeStruct(getattr(aval, "shape", ()), getattr(aval, "dtype", bool))
+
+
+def _is_user_code(closed: Any) -> bool:
+    """Whether a line from outside JAX may have had a part in it."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    lines = any(source_info_util.summarize(eqn.source_info) for eqn in jaxpr.eqns)
+    return lines or not jaxpr.eqns
+
+
+def _rule(function: Bind, explicit: tuple, jvp: Callable, operands: list, tangents: list) -> list:
+    """The function's results, and then their tangents by its own rule."""
+
+    def of_explicit(*moving: Any) -> tuple[list, Sequence]:
+        moved = dict(zip(explicit, moving, strict=True))
+        results = function((), *(moved.get(i, operand) for i, operand in enumerate(operands)))
+        return floats(results), results
+
+    primals = [operands[i] for i in explicit]
+    _, changes, results = jvp(of_explicit, primals, tangents, has_aux=True)
+    return [*results, *changes]
+
+
+def _jvp_by_vjp(fn: Callable, primals: list, tangents: list, has_aux: bool) -> tuple:
+    """`jax.jvp` for a function that has only a reverse rule."""
+    values, pull_back, extra = jax.vjp(fn, *primals, has_aux=has_aux)
+    try:
+        (changes,) = jax.linear_transpose(pull_back, values)(tuple(tangents))
+    except (NotImplementedError, AssertionError, ValueError):
+        # The rule is not visibly linear, as when it calls back, so it is asked for each row.
+        def row(cotangent: jax.Array, i: int) -> jax.Array:
+            seeds = [cotangent if j == i else jnp.zeros_like(v) for j, v in enumerate(values)]
+            terms = zip(pull_back(seeds), tangents, strict=True)
+            return sum(jnp.sum(a * b).astype(cotangent.dtype) for a, b in terms)  # type: ignore[return-value]
+
+        changes = []
+        for i, value in enumerate(values):
+            basis = jnp.eye(math.prod(value.shape), dtype=value.dtype).reshape(-1, *value.shape)
+            changes.append(jax.vmap(row, (0, None))(basis, i).reshape(value.shape))
+    return values, changes, extra

@@ -1,20 +1,19 @@
 """Saving and loading solutions. `docs/files.md` describes the format."""
 
-import contextlib
 import dataclasses
+import io
 import json
 import os
-import pathlib
-import uuid
+import struct
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from typing import IO, Any
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .files import atomically
 from .functions import traced
 from .inputs import known
 from .local.anchors import Anchors
@@ -56,30 +55,6 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
         np.savez(file, **{name: np.asarray(array) for name, array in arrays.items()})  # type: ignore[arg-type]
 
 
-@contextlib.contextmanager
-def atomically(path: str | os.PathLike) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is complete."""
-    path = pathlib.Path(path)
-    check_writable(path)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def check_writable(path: pathlib.Path) -> None:
-    """Raise now what writing would raise later."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    if path.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
-
-
 def load(
     path: str | os.PathLike, problem: Problem | None = None, *, features: Callable | None = None
 ) -> Solution:
@@ -88,25 +63,15 @@ def load(
     A file holds numbers and no code. So `u`, `grad`, `paths` and `should_stop` need the `problem`
     again, and the `features` if you gave any. All else is there without them.
     """
+    with open(path, "rb") as file:
+        raw = file.read()
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
+        arrays = _unpack(raw)
         header = json.loads(arrays["header"].tobytes())
         if header["format"] != FORMAT:
             raise ValueError("it is in another format")
         solution = _read(header, arrays) if header["version"] <= VERSION else None
-    except (FileNotFoundError, IsADirectoryError, PermissionError):
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:  # damaged bytes can raise almost anything
         raise ValueError(f"{path} is damaged, or is not a saved solution: {error}") from error
     if solution is None:
         raise ValueError(
@@ -114,6 +79,23 @@ def load(
             "jaxfbsde reads. Upgrade jaxfbsde."
         )
     return solution if problem is None else _attach(solution, problem, features)
+
+
+def _unpack(raw: bytes) -> dict[str, np.ndarray]:
+    """The arrays of an archive. Each entry's checksum is verified before a byte of it is used."""
+    arrays = {}
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        for entry in archive.infolist():
+            stream = io.BytesIO(archive.read(entry))
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+            if stream.read(1):
+                raise ValueError(f"{entry.filename} is longer than its shape")
+            arrays[entry.filename.removesuffix(".npy")] = array
+    # The archive's list of entries has no checksum, and a wrong length in it hides the later ones.
+    (listed,) = struct.unpack_from("<H", raw, raw.rindex(b"PK\x05\x06") + 10)
+    if len(arrays) != listed:
+        raise ValueError(f"it has {len(arrays)} of its {listed} entries")
+    return arrays
 
 
 def _named(prefix: str, tree: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import codecs
 import dataclasses
 import pathlib
+import re
 import tomllib
 from collections.abc import Iterable
 from typing import Any
@@ -20,6 +21,16 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_BOOLEANS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "off", "0"), False),
+}
+# A string or a comment of TOML, whichever begins first. Only a comment is captured.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*"|' r"'''.*?'{3,5}|'[^'\n]*'|(#[^\n]*)",
+    re.DOTALL,
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,10 +91,7 @@ def config_from(table: dict[str, Any]) -> Config:
         if values.get(name) is not None:
             values[name] = positive(name, number(values[name]), or_zero=name.endswith("tol"))
     if "float64" in values:
-        flag = str(values["float64"]).strip().lower()
-        if flag not in ("true", "false"):
-            raise ValueError(f"float64 must be true or false; got {values['float64']!r}.")
-        values["float64"] = flag == "true"
+        values["float64"] = boolean("float64", values["float64"])
     if "scheme" in values:
         values["scheme"] = match_name("scheme", str(values["scheme"]), SCHEMES)
     for name in ("parameters", "options"):
@@ -124,6 +132,14 @@ def number(value: Any) -> Any:
     return value
 
 
+def boolean(name: str, value: Any) -> bool:
+    """True or false, as people type it."""
+    word = str(value).strip().lower()
+    if word not in _BOOLEANS:
+        raise ValueError(f"{name} must be true or false; got {value!r}.")
+    return _BOOLEANS[word]
+
+
 def _plain(word: str) -> str:
     return "".join(letter for letter in word.lower() if letter not in "-_ ")
 
@@ -132,11 +148,11 @@ def _decode(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:200]:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8."
-        ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")
+    text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")
+    # A legacy code page cannot be told from the bytes, but what a comment says does not matter.
+    text = _STRING_OR_COMMENT.sub(lambda found: "" if found[1] else found[0], text)
+    if stray := _UNDECODED.search(text):
+        line = text.count("\n", 0, stray.start()) + 1
+        raise ValueError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.")
+    return text

@@ -3,18 +3,16 @@
 import argparse
 import inspect
 import json
-import os
 import pathlib
 import sys
 import traceback
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 from .. import __version__
 from ..problems import CATALOGUE
 from ..status import SolveError
+from .cache import program_cache
 from .run import run
 from .study import study
 
@@ -27,9 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
     try:
-        if not args.no_cache:
-            _use_cache()
-        return args.command(args)
+        with program_cache(enabled=not args.no_cache):
+            return args.command(args)
     except KeyboardInterrupt:
         print("jaxfbsde: interrupted.", file=sys.stderr)
         return INTERRUPTED
@@ -42,13 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             hint = "" if explained else " (--traceback shows where)"
             print(f"jaxfbsde: {kind}{error}{hint}", file=sys.stderr)
         return FAILED if isinstance(error, SolveError) else BAD_INPUT
-
-
-def _use_cache() -> None:
-    """Keep compiled programs between commands, unless JAX is already told where."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
-        jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(home) / "jaxfbsde"))
 
 
 def _list(args: argparse.Namespace) -> int:
@@ -72,7 +62,7 @@ def _list(args: argparse.Namespace) -> int:
 def _parser() -> argparse.ArgumentParser:
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument("--traceback", action="store_true", help="show the traceback of an error")
-    shared.add_argument("--no-cache", action="store_true", help="keep no compiled program on disk")
+    shared.add_argument("--no-cache", action="store_true", help="use no cache of compiled programs")
     parser = argparse.ArgumentParser(
         prog="jaxfbsde",
         description="Solve semilinear parabolic PDEs in many dimensions, with an error bar.",

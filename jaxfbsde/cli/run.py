@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 
+from ..files import check_writable
 from ..problems import Entry
 from ..solution import Solution, with_error
 from ..solver import solve
-from ..storage import check_writable, save
+from ..storage import save
 from ..tolerance import solve_to
 from .clock import Timed, timed
 from .config import Config, config_from, read_config
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         check_writable(args.save)
     # Whatever the user's own code prints must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout):
-        entry = find_problem(config, folder)
+        entry = find_problem(config, folder, list(map(_assignment, args.set)))
         outcome = _solve(config, entry, progress=sys.stderr.isatty())
     report = _report(config, entry, outcome)
     print(json.dumps(report, allow_nan=False) if args.json else _text(report, outcome.result))
@@ -61,9 +62,6 @@ def _config(args: argparse.Namespace) -> tuple[Config, pathlib.Path]:
         table |= dict.fromkeys(_TOLERANCES)
     if flags.keys() & {"rtol", "atol"}:
         table |= {"M": None, "N": None}
-    for name, value in map(_assignment, args.set):
-        kept = {k: v for k, v in table["parameters"].items() if k.lower() != name.lower()}
-        table["parameters"] = kept | {name: value}
     config = config_from(table | flags)
     if config.scheme != table["scheme"]:
         config = dataclasses.replace(config, options={})
@@ -74,12 +72,12 @@ def _config(args: argparse.Namespace) -> tuple[Config, pathlib.Path]:
 
 def _assignment(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
-    if not equals:
+    if not equals or not name.strip():
         raise ValueError(f"--set takes NAME=VALUE, as in --set d=10; got {text!r}.")
     try:
         return name.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
-        return name.strip(), value
+        return name.strip(), value.strip()
 
 
 def _solve(config: Config, entry: Entry, progress: bool) -> Timed:

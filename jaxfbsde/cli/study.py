@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from .. import progress
+from ..files import atomically
 from ..inputs import count
 from ..problems import CATALOGUE
 from ..solver import solve
-from ..storage import atomically
 from .clock import timed
 from .config import SCHEMES, match_name
 

@@ -1,0 +1,67 @@
+"""The command's use of JAX's persistent cache of compiled programs."""
+
+import contextlib
+import os
+import pathlib
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
+
+
+@contextlib.contextmanager
+def program_cache(enabled: bool) -> Iterator[None]:
+    """Keep compiled programs between commands, or else write nothing, whatever JAX was told."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
+    chosen = (folder or str(pathlib.Path(home) / "jaxfbsde")) if enabled else None
+    _move_to(chosen)
+    try:
+        with _healing(pathlib.Path(chosen)) if chosen else contextlib.nullcontext():
+            yield
+    finally:
+        _move_to(folder)
+
+
+def _move_to(folder: str | None) -> None:
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+@contextlib.contextmanager
+def _healing(folder: pathlib.Path) -> Iterator[None]:
+    """JAX warns of an entry that it cannot read, and compiles, but never overwrites the entry.
+
+    Removing it at the warning makes room for the new one.
+    """
+    show = warnings.showwarning
+
+    def intercept(message: Any, *details: Any, **more: Any) -> None:
+        if found := re.match(_UNREADABLE, str(message)):
+            entries = list(folder.glob(f"{found[1]}-*-cache"))
+            # The warning names the program, but not which of its entries. If all are whole, or are
+            # packed in another way, the fault is one that cannot be seen from here.
+            for entry in [entry for entry in entries if not _is_whole(entry)] or entries:
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+        else:
+            show(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = intercept
+        yield
+
+
+def _is_whole(entry: pathlib.Path) -> bool:
+    try:
+        zlib.decompress(entry.read_bytes())
+    except (OSError, zlib.error):
+        return False
+    return True

@@ -30,6 +30,8 @@ _QUANTILE = (
     *(-0.111949603, -0.129468192, 0.341307741, 0.385480562, -0.508485375, -0.470747661),
     *(0.589932954, 0.288224582, -0.807064193, 0.638618095, 2.58373516, 2.62871356),
 )
+# Multiples of these, modulo 2³², fill a cube evenly: the golden ratio, and roots of primes.
+_KRONECKER = np.array([_GOLDEN, *(np.sqrt([2, 3, 7, 11, 13, 17, 19]) % 1 * 2**32)], np.uint32)
 
 
 class Stream(enum.IntEnum):
@@ -43,6 +45,8 @@ class Stream(enum.IntEnum):
     START = 6
     JUMPS = 7
     SIGNS = 8
+    ENDS = 9
+    SOURCE = 10
 
 
 def seed_of(key: Array, *labels: ArrayLike) -> Seed:
@@ -96,3 +100,27 @@ def normals(
     tweak = np.array([stream * _GOLDEN % 2**32, 0], np.uint32)
     columns = jnp.asarray(step).astype(jnp.uint32) * np.uint32(q) + jnp.arange(q, dtype=jnp.uint32)
     return _normals(seed ^ tweak, paths.astype(jnp.uint32), columns, dtype)
+
+
+def even_normals(
+    seed: Seed, group: ArrayLike, paths: Int[Array, " M"], q: int, dtype: DTypeLike
+) -> Float[Array, "M q"]:
+    """Standard normals whose first few columns are spread evenly over a run of paths.
+
+    Each group shifts the pattern at random, so groups that share no path are independent.
+    """
+    steps = _KRONECKER[:q]
+    columns = jnp.arange(len(steps), dtype=jnp.uint32)
+    shifts, _ = threefry(seed, jnp.full_like(columns, group), columns)
+    even = normal_from_bits(paths.astype(jnp.uint32)[:, None] * steps[None] + shifts[None], dtype)
+    return jnp.concatenate([even, normals(seed, Stream.ENDS, paths, 0, q - len(steps), dtype)], 1)
+
+
+def bridge(noise: Array, rest: Array, share: Array) -> tuple[Array, Array]:
+    """One step of a Brownian bridge, which takes this share of the time left.
+
+    `rest` is the increment over all that time. Returns the step's increment and the new rest. All
+    are scaled to be standard normal, so this is a rotation.
+    """
+    near, far = jnp.sqrt(share), jnp.sqrt(jnp.maximum(1 - share, 0))
+    return near * rest + far * noise, far * rest - near * noise

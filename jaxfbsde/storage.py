@@ -47,6 +47,7 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
     if (field := solution._field) is not None:
         model, basis = field.model, field.model.basis
         header["features"] = {name: getattr(basis, name) for name in _COUNTS}
+        header["curved"] = field.curved
         parts = {"times": model.times, "exercise": model.exercise, "spread": field.spread}
         parts |= {"signs": basis.signs, "reversion": basis.reversion, "checks": basis.checks}
         arrays |= _named("model", parts) | _named("slices", model.slices.unpack())
@@ -126,7 +127,13 @@ def _read(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
         recipe = {name: arrays[f"model/{name}"] for name in ("signs", "reversion", "checks")}
         basis = Basis(problem=None, user=None, **recipe, **header["features"])  # type: ignore[arg-type]
         model = Model(basis, times, arrays["model/exercise"], slices)
-        field = Field(model, arrays["y0"], arrays["grad0"], arrays.get("model/spread"))
+        field = Field(
+            model,
+            arrays["y0"],
+            arrays["grad0"],
+            arrays.get("model/spread"),
+            header.get("curved", False),
+        )
     settings = header["settings"] | {"options": tuple(header["settings"]["options"].items())}
     return Solution(
         **{name: arrays[name] for name in _PLAIN},

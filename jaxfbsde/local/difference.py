@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from ..noise import Seed
 from ..problem import Problem, State, driver, obstacle, terminal
@@ -65,15 +65,15 @@ def first_step(
 
 class _Ladder(NamedTuple):
     slopes: Float[Array, "groups *n"]  # each entry's, from the step at which it settled
-    settled: Bool[Array, "*n"]
+    steps: Float[Array, "*n"]  # that step, or zero until then
     largest: Float[Array, "*n"]
     halvings: Array
 
 
 def central_difference(
     estimate: Callable[[Scalar], Float[Array, "groups *n"]], step: Scalar
-) -> Float[Array, "groups *n"]:
-    """The slope at 0 of an estimate that comes in independent groups.
+) -> tuple[Float[Array, "groups *n"], Float[Array, "*n"]]:
+    """The slope at 0 of an estimate that comes in independent groups, and each entry's step.
 
     The step is halved until that changes an entry by little beside its noise: a third of the change
     is the bias that is left. An entry that never settles is NaN.
@@ -90,16 +90,18 @@ def central_difference(
         largest = jnp.fmax(ladder.largest, jnp.abs(mean))
         size = jnp.where(ladder.halvings == _HALVINGS, largest, jnp.abs(mean))
         settles = jnp.isfinite(mean) & (bias <= jnp.maximum(noise + rounding, _BIAS * size))
-        slopes = jnp.where(ladder.settled[None], ladder.slopes, slopes)
-        return _Ladder(slopes, ladder.settled | settles, largest, ladder.halvings + 1)
+        settled = ladder.steps > 0
+        slopes = jnp.where(settled[None], ladder.slopes, slopes)
+        steps = jnp.where(settles & ~settled, h, ladder.steps)
+        return _Ladder(slopes, steps, largest, ladder.halvings + 1)
 
     def unfinished(ladder: _Ladder) -> Array:
-        return ~jnp.all(ladder.settled) & (ladder.halvings <= _HALVINGS)
+        return jnp.any(ladder.steps == 0) & (ladder.halvings <= _HALVINGS)
 
     unknown = jnp.full(jax.eval_shape(estimate, step).shape, jnp.nan, step.dtype)
-    start = _Ladder(unknown, jnp.zeros_like(unknown[0], bool), unknown[0], jnp.int32(0))
+    start = _Ladder(unknown, jnp.zeros_like(unknown[0]), unknown[0], jnp.int32(0))
     last = lax.while_loop(unfinished, halve, start)
-    return jnp.where(last.settled[None], last.slopes, jnp.nan)
+    return jnp.where(last.steps[None] > 0, last.slopes, jnp.nan), last.steps
 
 
 def mean_and_stderr(groups: Float[Array, "groups *n"]) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from .scaling import Scaling, finite, inverse, size
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
 _TEMPERATURE = 0.85  # times their mean absolute deviation, for the warmer of two soft maxima
 _SWITCHES = 1  # the later ones are mostly the same basket against other strikes
+_JUMP_WIDTH = 0.15  # of the cloud's width; smoothing a jump this much biases its slope by about 1%
 _INERTIA = 1e-3  # keeps a direction in place where the gradients give no reason to move it
 
 
@@ -144,6 +145,17 @@ def with_gradient(fn: Callable, x: State) -> tuple[Scalar, State]:
         return jax.value_and_grad(fn)(x)
     except (ValueError, TypeError, NotImplementedError):
         return fn(jax.lax.stop_gradient(x)), jnp.zeros_like(x)
+
+
+def unseen_slope(fn: Callable, cloud: State, x: State, signs: State) -> State:
+    """A draw of the part of ∇fn that JAX does not see, by a difference along random signs.
+
+    `cloud` is the width of the particles in each coordinate.
+    """
+    width = _JUMP_WIDTH * cloud
+    values, gradients = jax.vmap(lambda dx: with_gradient(fn, x + dx))(both_ways(width * signs))
+    rise = values[0] - values[1] - jnp.sum(finite(gradients), axis=0) @ (width * signs)
+    return finite(rise) / 2 * signs * inverse(width)
 
 
 def _soft_maxima(x: State, coldness: Scalar) -> list[tuple[Scalar, State]]:

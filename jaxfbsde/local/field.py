@@ -36,6 +36,8 @@ class Field(eqx.Module):
     y0: Scalar
     grad0: State
     spread: State | None
+    # Whether u at t = 0 borrows the next slice's curvature. In some saved files it is a plane.
+    curved: bool = eqx.field(static=True, default=True)
 
     def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:
         """u and ∇u. On an exercise date this is the value before the holder decides."""
@@ -93,18 +95,24 @@ class Field(eqx.Module):
         model, (k, later) = self.model, self._bracket(t)
         problem = model.basis.problem
 
-        def side(row: Array) -> tuple[Scalar, State]:
+        def side(place: tuple[Array, State]) -> tuple[Scalar, State]:
+            row, x = place
             piece = model.slice(row)
             value, gradient = evaluate(model.basis, piece, x)
             ahead = model.exercise[row] & (row > k) & (later < 1)
             return reflect(problem, piece, x, ahead, value, gradient)[:2]
 
-        values, gradients = jax.lax.map(side, jnp.stack([k, k + 1]))
+        places = [(k, x), (k + 1, x)] + [(k + 1, problem.x0)] * (self.spread is None)
+        values, gradients = jax.lax.map(side, tuple(map(jnp.stack, zip(*places, strict=True))))
         if self.spread is None:
-            # The first slice has seen one point only.
-            tangent = self.y0 + self.grad0 @ (x - problem.x0)
-            values = values.at[0].set(jnp.where(k == 0, tangent, values[0]))
-            gradients = gradients.at[0].set(jnp.where(k == 0, self.grad0, gradients[0]))
+            # The first slice has seen one point only, so it is the next one, tilted to fit there.
+            offset = x - problem.x0
+            value, gradient = self.y0 + self.grad0 @ offset, self.grad0
+            if self.curved:
+                value += values[1] - values[2] - gradients[2] @ offset
+                gradient += gradients[1] - gradients[2]
+            values = values[:2].at[0].set(jnp.where(k == 0, value, values[0]))
+            gradients = gradients[:2].at[0].set(jnp.where(k == 0, gradient, gradients[0]))
         weights = jnp.stack([1 - later, later])
         return weights @ values, weights @ gradients
 
@@ -112,7 +120,10 @@ class Field(eqx.Module):
         """The step that holds t, and how far along it t is."""
         times = self.model.times
         k = jnp.clip(jnp.sum(times <= t * (1 + _SAME_TIME)) - 1, 0, len(times) - 2)
-        return k, jnp.clip((t - times[k]) * inverse(times[k + 1] - times[k]), 0, 1)
+        along = (t - times[k]) * inverse(times[k + 1] - times[k])
+        # On a node the clip would halve the derivative in t.
+        still = jax.lax.stop_gradient(along)
+        return k, jnp.clip(still, 0, 1) + (along - still)
 
     def _nearest(self, t: Scalar) -> Array:
         return jnp.argmin(jnp.abs(self.model.times - t))

@@ -19,19 +19,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ..execution import Execution
-from ..noise import Seed, Stream, normals
+from ..noise import Seed, Stream, even_normals, normals
 from ..problem import Problem, driver_reads, functions_of, terminal
 from ..tracing.analysis import may_jump
 from .difference import central_difference, first_step, mean_and_stderr
-from .features import both_ways, with_gradient
+from .features import unseen_slope
 from .fresh import batch_size, extrapolation, is_linear, level_nodes, plain_lanes, time_order
-from .scaling import finite, inverse
+from .scaling import inverse
 from .scheme import Fitted, LocalRegression, fit_model
 from .walk import Course, Walked, walk
 
 _GROUPS = 16  # of paths, whose spread is the noise of an estimate
 _TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
-_JUMP_WIDTH = 0.15  # of the cloud's width; smoothing a jump this much biases its slope by about 1%
 _LONGEST = 0.2  # of a parameter's size, or of 1: no difference takes a longer step
 _CLOUD_SIZE = 3.0  # widths of the cloud, which is the size of an x0 near the origin
 _SIGNIFICANT, _NEGLIGIBLE = 3.0, 0.01  # standard errors, and a share, of a missed slope
@@ -50,6 +49,7 @@ class Sensitivity(eqx.Module):
     spread: Array | None
     paths: int = eqx.field(static=True)
     execution: Execution = eqx.field(static=True)
+    hedged: bool = eqx.field(static=True, default=True)
     moving: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
@@ -77,13 +77,45 @@ class Sensitivity(eqx.Module):
 
     def hessian_times(self, direction: Vector) -> Vector:
         """The change of the gradient along a direction."""
-        # A nonlinear f or a stopping rule feels the model's error, so the model must move too.
-        refit = self.problem.obstacle is not None or not is_linear(self.problem)
+        # The model's Z is too rough to be differentiated twice: as a control it would add noise.
+        bare = dataclasses.replace(self, hedged=False)
 
         def gradient(shift: Vector) -> Groups:
-            return self._refitted(shift).gradient() if refit else self._gradient_at(shift)
+            slopes = bare._gradient_at(shift)
+            return jnp.column_stack([slopes, slopes @ direction])
 
-        return jnp.mean(self._slope(gradient, 0 * direction, direction), axis=0)
+        slopes, steps = self._slope(gradient, jnp.zeros_like(direction), direction)
+        change = jnp.mean(slopes[:, :-1], axis=0)
+        # The model serves for any x0, but not for other parameters, unless nothing rests on it.
+        others = self._other_than_x0()
+        if not others.any() or (self.problem.obstacle is None and is_linear(self.problem)):
+            return change
+        return change + lax.cond(
+            jnp.any(others & (direction != 0)),
+            lambda: bare._gain_from_refitting(steps[-1] * direction) / steps[-1],
+            lambda: jnp.zeros_like(change),
+        )
+
+    def _gain_from_refitting(self, shift: Vector) -> Vector:
+        """Half the change in the gradient from −shift to shift that comes from the model's own."""
+
+        def gradient(job: tuple) -> Vector:
+            side, refit = job
+            run, rest = lax.cond(
+                refit,
+                lambda: (self._refitted(side * shift), 0 * shift),
+                lambda: (self, side * shift),
+            )
+            return jnp.mean(run._gradient_at(rest), axis=0)
+
+        sides, refits = jnp.array([1, -1, 1, -1], shift.dtype), np.arange(4) < 2
+        up, down, fixed_up, fixed_down = lax.map(gradient, (sides, refits))
+        return ((up - down) - (fixed_up - fixed_down)) / 2
+
+    def _other_than_x0(self) -> np.ndarray:
+        marks = jax.tree.map(lambda leaf: np.ones(leaf.size, bool), self.problem)
+        marks = jax.tree.leaves(eqx.tree_at(lambda p: p.x0, marks, replace_fn=np.logical_not))
+        return np.concatenate([marks[i] for i in self.moving])
 
     def _gradient_at(self, shift: Vector) -> Groups:
         pathwise = self._by_group(jax.grad(self._batch_slope), shift.shape, shift)
@@ -113,8 +145,8 @@ class Sensitivity(eqx.Module):
         )
         return dataclasses.replace(self, fitted=fitted)
 
-    def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> Array:
-        """The central difference of `estimate` around a shift. It is linear in the direction."""
+    def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> tuple[Array, Array]:
+        """The central difference of `estimate` around a shift, and the steps that it took."""
         width = inverse(self.fitted.model.slice(-2).frame.scaling.gain)
         x0 = jnp.maximum(jnp.abs(self.problem.x0), _CLOUD_SIZE * width)
         sizes = self.join(jax.tree.leaves(eqx.tree_at(lambda p: p.x0, self.problem, x0)))
@@ -127,7 +159,8 @@ class Sensitivity(eqx.Module):
             self.paths,
             N,
         )
-        return length * central_difference(lambda s: estimate(shift + s * unit), step)
+        slopes, steps = central_difference(lambda s: estimate(shift + s * unit), step)
+        return length * slopes, steps * inverse(length)
 
     def _with_moving_jumps(self, pathwise: Groups, shift: Vector) -> Groups:
         """Check each leaf against a difference of values, which replaces it if they disagree.
@@ -149,7 +182,7 @@ class Sensitivity(eqx.Module):
             checks_leaf = job_entry[job] < 0
             direction = jnp.where(checks_leaf, leaf == job_leaf[job], entry).astype(shift.dtype)
             direction *= jnp.where(checks_leaf, oblique, 1.0)
-            found = self._slope(values, shift, direction)
+            found, _ = self._slope(values, shift, direction)
             missed, noise = mean_and_stderr(found - pathwise @ direction)
             allowed = _SIGNIFICANT * noise + _NEGLIGIBLE * jnp.abs(jnp.mean(found))
             differs = ~(jnp.abs(missed) <= allowed)
@@ -178,11 +211,12 @@ class Sensitivity(eqx.Module):
         nothing = jnp.zeros((_GROUPS, *shape), shift.dtype)
         return lax.scan(add, nothing, jnp.array(jobs, jnp.int32))[0]
 
-    def _walk(self, problem: Problem, times: Array, batch: "_Batch") -> Walked:
-        grid = self.fitted.grid
-        course = Course(problem, self.fitted.model, grid._replace(times=times), self.seed, None)
-        nodes = level_nodes(self.problem, grid)[batch.level]
-        return walk(course, plain_lanes(problem, batch.paths), nodes)
+    def _walk(self, problem: Problem, times: Array, batch: "_Batch", hedged: bool) -> Walked:
+        model, grid = self.fitted.model, self.fitted.grid
+        course = Course(problem, model, grid._replace(times=times), self.seed, None, hedged)
+        ends = even_normals(self.seed, batch.group, batch.paths, problem.q, times.dtype)
+        lanes = plain_lanes(problem, batch.paths)._replace(ends=ends)
+        return walk(course, lanes, level_nodes(self.problem, grid)[batch.level])
 
     def _batch_value(self, shift: Vector, batch: "_Batch") -> Scalar:
         """Each group slides the free nodes by its own amount, to even out a jump in time."""
@@ -192,13 +226,13 @@ class Sensitivity(eqx.Module):
         if problem.exercise_times is not None:
             room = jnp.where(self.fitted.grid.exercise, 0.0, room)
         slide = (batch.group.astype(times.dtype) + 0.5) / _GROUPS - 0.5
-        walked = self._walk(problem, times + slide * room, batch)
+        walked = self._walk(problem, times + slide * room, batch, hedged=True)
         return batch.total(walked.start + walked.lower.plain)
 
     def _batch_slope(self, shift: Vector, batch: "_Batch") -> Scalar:
         """The value, plus a term whose derivative is that of the paths crossing a jump in g."""
         problem = self._shifted(shift)
-        walked = self._walk(problem, self._times(problem), batch)
+        walked = self._walk(problem, self._times(problem), batch, self.hedged)
         still, end, discount = lax.stop_gradient((problem, walked.end, walked.end_discount))
         across = _across_jumps(still, self.fitted, self.seed, batch.paths, end)
         crossing = discount * jnp.sum(across * walked.end, axis=1)
@@ -232,16 +266,8 @@ def _level_weights(problem: Problem, nodes: Array) -> Array:
 
 
 def _across_jumps(problem: Problem, fitted: Fitted, seed: Seed, numbers: Array, x: Array) -> Array:
-    """The part of ∇g that JAX does not see, from a central difference in a random direction."""
-    width = _JUMP_WIDTH * inverse(fitted.model.slice(-2).frame.scaling.gain)
+    """The part of ∇g that JAX does not see, if g jumps."""
+    width = inverse(fitted.model.slice(-2).frame.scaling.gain)
     signs = jnp.sign(normals(seed, Stream.JUMPS, numbers, 2, problem.d, x.dtype))
-
-    def g(x: Array) -> Scalar:
-        return terminal(problem, x)
-
-    def unseen(x: Array, signs: Array) -> Array:
-        values, gradients = jax.vmap(lambda dx: with_gradient(g, x + dx))(both_ways(width * signs))
-        rise = values[0] - values[1] - jnp.sum(finite(gradients), axis=0) @ (width * signs)
-        return finite(rise) / 2 * signs * inverse(width)
-
+    unseen = functools.partial(unseen_slope, functools.partial(terminal, problem), width)
     return jnp.where(fitted.pilot.jumps, jax.vmap(unseen)(x, signs), 0.0)

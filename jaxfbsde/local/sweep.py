@@ -22,12 +22,22 @@ from ..execution import Execution
 from ..forward import exprel
 from ..noise import Seed, Stream, normals
 from ..paths import Step, Stretch, fold_backward
-from ..problem import Problem, State, terminal
+from ..problem import Problem, State, driver, driver_reads, terminal
 from ..status import Status, first_failure, unless
 from ..step import Expectation, backward_step, sweep_status
+from ..tracing.analysis import may_jump
 from .anchors import Anchors
 from .dense import orthonormal
-from .features import Basis, Frame, both_ways, coldness_of, turn, with_gradient
+from .features import (
+    Basis,
+    Frame,
+    both_ways,
+    coldness_of,
+    has_gradient,
+    turn,
+    unseen_slope,
+    with_gradient,
+)
 from .fit import Targets, fit_slice
 from .growth import carry_over, grow, nothing_grown
 from .model import Slice, evaluate, implicit_share, in_domain, linearise, reflect
@@ -198,7 +208,10 @@ class Sweep(eqx.Module):
         f = jax.vmap(linearise, (None, None, 0, 0, 0))(problem, t, x, y, expectation.z)
         implicit_gain = 1 / jnp.maximum(1 - weight * f.f_y, 0.1)
         values = y + implicit_gain * found.carried * state.missed_value
-        gradients = implicit_gain[:, None] * (found.gradient + weight[:, None] * f.f_x)
+        gradients = found.gradient + weight[:, None] * f.f_x
+        if _hides_slope(problem):
+            gradients += step.dt * self._hidden_slopes(problem, step, x, y, expectation.z)
+        gradients *= implicit_gain[:, None]
 
         later, scaling = state.piece.unpack(), standardise(x)
         old = later.frame
@@ -241,6 +254,26 @@ class Sweep(eqx.Module):
         lag = f.theta if step.theta is None else f.theta - step.theta
         misguided = step.dt * jnp.mean(jnp.sum(lag**2, axis=1))
         return carry, (fit.anchors_used, fit.held_out, misguided)
+
+    def _hidden_slopes(self, problem: Problem, step: Step, x: Array, y: Array, z: Array) -> Array:
+        width = inverse(standardise(step.x_next).gain)
+        signs = jnp.sign(
+            normals(self.seed, Stream.SOURCE, self.particles, step.k, problem.d, x.dtype)
+        )
+
+        def at(x: State, y: Scalar, z: Array, signs: State) -> State:
+            return unseen_slope(lambda x: driver(problem, step.t, x, y, z), width, x, signs)
+
+        return jax.vmap(at)(x, y, z, signs)
+
+
+def _hides_slope(problem: Problem) -> bool:
+    """Whether f may vary with x in a way that JAX's gradient misses."""
+    if not driver_reads(problem)["x"]:
+        return False
+    t, z = problem.T, jnp.zeros(problem.q, problem.T.dtype)
+    smooth = has_gradient(lambda x: driver(problem, t, x, t, z), problem.x0)
+    return not smooth or may_jump(problem.f)
 
 
 def _significant_mean(sample: Float[Array, "M d"]) -> State:

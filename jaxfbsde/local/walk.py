@@ -19,13 +19,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..forward import exprel
-from ..noise import Seed, Stream, normals
+from ..noise import Seed, Stream, bridge, normals
 from ..problem import Problem, State, obstacle, terminal
 from ..status import Status, first_failure, unless
 from .curvature import path_signs, twin
 from .grid import Grid
 from .model import Model, Slice, evaluate, implicit_share, in_domain, linearise, should_stop
-from .scaling import finite
+from .scaling import finite, inverse
 
 
 class Lanes(NamedTuple):
@@ -40,6 +40,7 @@ class Lanes(NamedTuple):
     after: Int[Array, " B"]
     branch: Int[Array, " B"]
     kick: Float[Array, "B q"]
+    ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
 
 
 class Node(NamedTuple):
@@ -98,27 +99,32 @@ class Course(NamedTuple):
     grid: Grid
     seed: Seed
     axes: Float[Array, "n+1 q r"] | None  # None goes without the curvature control
+    hedged: bool = True  # whether Z·ΔW is subtracted
 
 
 def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
     """Walk the lanes over the marked nodes of the grid, adding up the increments in between."""
-    problem, _, grid, seed, axes = course
+    problem, _, grid, seed, axes, _ = course
     N, B, dtype = len(grid.times) - 1, len(lanes.before), problem.x0.dtype
     signs = None if axes is None else path_signs(seed, lanes.after, axes)
 
     def step(carry: tuple, k: Array) -> tuple[tuple, None]:
-        walkers, dw, j, count = carry
+        walkers, dw, j, count, ends = carry
         # One step more than the grid has, of length zero, asks the model at T.
         to = jnp.minimum(k, N)
         length = grid.times[to] - grid.times[to - 1]
         paths = jnp.where(k <= lanes.branch, lanes.before, lanes.after)
-        dw += jnp.sqrt(length) * normals(seed, Stream.FRESH, paths, k, problem.q, dtype)
+        noise = normals(seed, Stream.FRESH, paths, k, problem.q, dtype)
+        if ends is not None:
+            share = length * inverse(grid.times[-1] - grid.times[to - 1])
+            noise, ends = bridge(noise, ends, lax.stop_gradient(share))
+        dw += jnp.sqrt(length) * noise
 
         def move() -> tuple:
             visit = functools.partial(_visit, course, j, to, count)
             return jax.vmap(visit)(lanes, walkers, dw, signs), jnp.zeros_like(dw), to, count + 1
 
-        return lax.cond(nodes[to], move, lambda: (walkers, dw, j, count)), None
+        return (*lax.cond(nodes[to], move, lambda: (walkers, dw, j, count)), ends), None
 
     zero, still = jnp.zeros(B, dtype), jnp.zeros((B, problem.q), dtype)
     x0, nothing = jnp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero)
@@ -126,7 +132,7 @@ def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
     walkers = Walker(
         node, x0, nothing, zero + 1, nothing, nothing, zero - jnp.inf, going, zero, node, zero
     )
-    carry = walkers, still, jnp.int32(0), jnp.int32(0)
+    carry = walkers, still, jnp.int32(0), jnp.int32(0), lanes.ends
     (last, *_), _ = lax.scan(jax.checkpoint(step), carry, jnp.arange(1, N + 2, dtype=jnp.int32))
     return jax.vmap(functools.partial(_finish, problem))(last)
 
@@ -142,7 +148,7 @@ def _visit(
     signs: Array | None,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
-    problem, model, grid, _, axes = course
+    problem, model, grid, _, axes, hedged = course
     t, x = grid.times[j], walker.x
     dt, row = grid.times[k] - t, j * (len(model.times) - 1) // (len(grid.times) - 1)
     piece = model.slice(row)
@@ -161,7 +167,7 @@ def _visit(
         control = finite(jnp.sum(bend * (dw + xi)) / 2)
     y = in_domain(problem, piece, t, x, value, z)
     f = linearise(problem, t, x, y, z)
-    node = Node(t, x, y, z, f.f, *lax.stop_gradient((f.f_y, f.theta)))
+    node = Node(t, x, y, z, f.f, f.f_y, f.theta)
 
     walker = _settle(walker._replace(start=jnp.where(j == 0, y, walker.start)), node, j == 0)
     walker = _branch(walker, node, j == lane.branch)
@@ -170,7 +176,7 @@ def _visit(
     x_next = problem.advance(t, x, dt, dw + node.theta * dt)
     # The share of the source that is taken at the step's start does not move with ΔW.
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
-    hedge = jnp.sum((z - lax.stop_gradient(settled)) * dw)
+    hedge = jnp.sum((z - lax.stop_gradient(settled)) * dw) if hedged else jnp.zeros_like(dt)
     return walker._replace(node=node, x=x_next, martingale=Sum(hedge, control))
 
 

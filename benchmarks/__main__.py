@@ -3,7 +3,17 @@
 import argparse
 import importlib
 
-NAMES = ("accuracy", "coverage", "tolerance", "speed", "scaling", "exercise", "quantlib", "peers")
+NAMES = (
+    "accuracy",
+    "coverage",
+    "tolerance",
+    "speed",
+    "scaling",
+    "memory",
+    "exercise",
+    "quantlib",
+    "peers",
+)
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from .execution import Execution
 from .inputs import positive, unknown
+from .memory import parameter_count, problem_work
 from .noise import Stream, seed_of
 from .paths import Step, fold_backward, from_x0, uniform_grid
 from .problem import Problem, driver, driver_reads, terminal
@@ -118,9 +119,19 @@ class EnsembleMean(eqx.Module):
         return y, (noise, lax.stop_gradient(jnp.mean(1 / (1 - step.dt * f_y))))
 
     def numbers_held(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
-        """About how many floating-point numbers a run holds at once."""
-        paths = M * (execution.steps_held(N, M, problem.x0) + 8) * max(problem.d, problem.q)
-        return paths + 12 * N + (8 * M * M if driver_reads(problem)["z"] else 0)
+        """About how many floating-point numbers one device holds at once."""
+        used, work, width = driver_reads(problem), problem_work(problem), max(problem.d, problem.q)
+        steps = execution.steps_held(N, M, problem.x0)
+        if not (used["x"] or used["z"]):  # then no segment is drawn again
+            steps = N * (execution.segment_length(N, M, problem.x0) == N)
+        point = (steps + 4) * width + max(2 * work["f"], *work.values()) * 3 // 2 + 12
+        pairs = (4 if problem.d < M else 7) * M * M * used["z"]
+        return (M * point + pairs) // execution.devices + parameter_count(problem) + 8 * N + 2**8
+
+    def numbers_taped(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
+        """About how many more it holds for a derivative."""
+        pairs = 6 * M * M * driver_reads(problem)["z"]
+        return self.numbers_held(problem, M, N, execution) + pairs // execution.devices
 
     def options(self) -> dict[str, Any]:
         """The settings, for the record."""

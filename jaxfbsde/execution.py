@@ -58,6 +58,11 @@ class Execution:
     batch_size: int | None = None
     progress: bool = False
 
+    @property
+    def devices(self) -> int:
+        """How many share the particles."""
+        return 1 if self.mesh is None else self.mesh.size
+
     def shard(self, array: Array) -> Array:
         """Spread the leading, particle axis over every device of the mesh."""
         if self.mesh is None:
@@ -82,7 +87,7 @@ class Execution:
     def steps_held(self, N: int, M: int, x0: Array) -> int:
         """The steps of the paths that are in memory at once: checkpoints, and a segment twice."""
         length = self.segment_length(N, M, x0)
-        return N // length + 2 * length
+        return -(-N // length) + 2 * (length + 1)
 
     def report(self, label: str, done: Array, total: int) -> None:
         """Feed the progress bar, if there is one."""

@@ -12,11 +12,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation hides any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def known(value: Any) -> np.ndarray | None:
     """The value, or None while a JAX transformation hides it."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if is_traced(value) else np.asarray(value)
 
 
 def require(value: Any, test: Callable[[np.ndarray], Any], message: str) -> None:

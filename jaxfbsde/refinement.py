@@ -16,8 +16,9 @@ from .local.estimate import Tally, pool
 from .local.fresh import fresh_pass
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, fit_model
+from .memory import check_compiled
 from .noise import seed_of
-from .request import Request, check_functions
+from .request import Request, check_functions, memory_needed
 from .sharding import unsharded
 from .solution import Solution
 
@@ -31,6 +32,11 @@ def refine(ready: Request, stage: int) -> Iterator[tuple[Tally, Solution]]:
         solution = unsharded(_conclude)(fitted, tally, ready.key, ready.settings, ready.spread)
         settings = dataclasses.replace(ready.settings, M=passes * ready.settings.M)
         yield tally, jax.block_until_ready(solution).replace(settings=settings)
+
+
+def check_fit(ready: Request, limit: float) -> None:
+    """Raise if the compiled fit would take more memory than the limit."""
+    unsharded(lambda ready: check_compiled(_fit, ready, memory_needed(ready), limit))(ready)
 
 
 def _passes(ready: Request, fitted: Fitted, stage: int) -> Iterator[Tally]:

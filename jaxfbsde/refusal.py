@@ -17,17 +17,19 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
+from .inputs import is_traced
+
 
 class NoDerivative(NotImplementedError, TypeError):
     """A derivative was asked for that does not exist, or is not implemented."""
 
 
-def refuse_derivatives(values: Any, reason: str) -> Any:
-    """The same arrays, which raise as soon as any of them is differentiated."""
+def refuse_derivatives(values: Any, error: Exception) -> Any:
+    """The same arrays, which raise the error as soon as any of them is differentiated."""
 
     def refuse(primals: tuple, tangents: tuple) -> tuple:
         if any(map(moves, jax.tree.leaves(tangents))):
-            raise NoDerivative(reason)
+            raise error
         return same(*primals), tangents[0]
 
     same: Any = jax.custom_jvp(lambda values: values)
@@ -42,7 +44,7 @@ def forward_only(value: Array, reason: str) -> Array:
 
 def without_derivatives(tree: Any, sources: Any, reason: str) -> Any:
     """The same pytree, whose derivative in whatever moves the `sources` raises when it is used."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sources)):
+    if not is_traced(sources):
         return tree
     values, rest = eqx.partition(tree, eqx.is_inexact_array)
     # If the rule runs later than this call, a whole `jit` or loop is being differentiated. That

@@ -14,6 +14,7 @@ from .execution import Execution
 from .functions import check_transformable, traced
 from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
+from .memory import RunTooLarge, too_large
 from .problem import Problem, functions_of, lowered
 from .solution import Settings
 from .tracing.snapshot import trace
@@ -87,31 +88,28 @@ def prepare(
     problem = lowered(problem)
     settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
     scheme = _with_traced_functions(problem, scheme, M)
-    check_memory(problem, scheme, M, N, execution, memory_limit)
     _check_dates(problem, N)
     _check_resolution(problem, N)
     times, spread = _times(problem, times, N), _spread(problem, spread)
-    return Request(problem, scheme, key, settings, times, spread, execution)
+    request = Request(problem, scheme, key, settings, times, spread, execution)
+    _check_size(request, positive("memory_limit", memory_limit))
+    return request
 
 
-def check_memory(
-    problem: Problem, scheme: Scheme, M: int, N: int, execution: Execution, limit: Any
-) -> None:
-    """Raise `MemoryError` if one device would need more than the limit."""
-    limit = positive("memory_limit", limit)
-    devices = 1 if execution.mesh is None else execution.mesh.size
-    needed = scheme.numbers_held(problem, M, N, execution) * problem.x0.dtype.itemsize / devices
-    if needed > limit:
-        raise RunTooLarge(
-            f"M = {M} and N = {N} at d = {problem.d} need about {needed / 1e9:.3g} GB of memory, "
-            f"and memory_limit is {limit / 1e9:.3g} GB. Lower M or N, or raise memory_limit."
-        )
+def memory_needed(request: Request, differentiated: bool = False) -> int:
+    """An estimate of the bytes on one device."""
+    problem, scheme, _, settings, _, _, execution = request
+    run = problem, settings.M, settings.N, execution
+    numbers = scheme.numbers_held(*run) + (scheme.numbers_taped(*run) if differentiated else 0)
+    return numbers * problem.x0.dtype.itemsize
+
+
+def _check_size(request: Request, limit: float) -> None:
+    M, N, problem = request.settings.M, request.settings.N, request.problem
+    if (needed := memory_needed(request)) > limit:
+        raise too_large(f"M = {M} and N = {N} at d = {problem.d}", needed, limit)
     if M > _MOST_PATHS or (N + 2) * problem.q >= 2**32:
         raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")
-
-
-class RunTooLarge(MemoryError, ValueError):
-    """A run that was refused before it began."""
 
 
 def check_functions(request: Request) -> None:

@@ -8,10 +8,20 @@ from jaxtyping import Array
 
 from . import ensemble
 from .execution import numerics
+from .inputs import is_traced
 from .local import run as local
+from .memory import check_compiled, too_large
 from .problem import Problem
-from .refusal import without_derivatives
-from .request import MEMORY_LIMIT, Request, Scheme, check_functions, execution_of, prepare
+from .refusal import refuse_derivatives, without_derivatives
+from .request import (
+    MEMORY_LIMIT,
+    Request,
+    Scheme,
+    check_functions,
+    execution_of,
+    memory_needed,
+    prepare,
+)
 from .sharding import unsharded
 from .solution import ONLY_Y0, Solution
 from .status import SolveError, Status
@@ -55,10 +65,24 @@ def solve(
     """
     execution = execution_of(mesh, segment, batch_size, progress)
     request = prepare(problem, key, M, N, scheme, times, spread, execution, memory_limit)
-    solution = _guarded(unsharded(_run)(request), request)
+    solution = _guarded(_within(memory_limit, request), request)
     if throw and isinstance(solution.status, Status) and solution.status != Status.SUCCESS:
         raise SolveError(solution.status)
     return solution
+
+
+def _within(limit: float, request: Request) -> Solution:
+    """Run, unless that or its derivative would take too much memory."""
+    traced = is_traced(request.problem)
+    if traced and (needed := memory_needed(request, differentiated=True)) > limit:
+        refusal = too_large("The derivative", needed, limit)
+        request = request._replace(problem=refuse_derivatives(request.problem, refusal))
+
+    def run(request: Request) -> Solution:
+        check_compiled(_run, request, memory_needed(request), limit)
+        return _run(request)
+
+    return unsharded(run)(request)
 
 
 def _guarded(solution: Solution, request: Request) -> Solution:

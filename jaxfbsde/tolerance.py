@@ -12,18 +12,18 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
 from . import progress as bar
-from .inputs import known, positive
+from .inputs import is_traced, known, positive
 from .local.estimate import Tally, proven_biases
 from .local.scheme import LocalRegression
+from .memory import RunTooLarge
 from .problem import Problem
-from .refinement import refine
-from .request import MEMORY_LIMIT, Request, RunTooLarge, execution_of, prepare
+from .refinement import check_fit, refine
+from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .solution import Solution
 from .status import SolveError, Status
 
@@ -76,8 +76,9 @@ def solve_to(
         sized = dataclasses.replace(scheme or LocalRegression(), fit_particles=effort.particles)
         paths = _power_of_two(_PASS_WORK / _width(problem) / effort.N, 128, 2**15)
         ready = prepare(problem, key, paths, effort.N, sized, None, spread, execution, memory_limit)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(ready)):
+        if is_traced(ready):
             raise TypeError("solve_to is a Python loop. Under jit, vmap or grad, use solve.")
+        check_fit(ready, memory_limit)
         return ready
 
     def tolerance(solution: Solution) -> float:

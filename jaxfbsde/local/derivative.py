@@ -57,7 +57,9 @@ def _second(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
         lambda _, direction: hessian_times(run, direction),
         symmetric=True,
     )
-    return _gradient(refuse_derivatives(leaves, _THIRD), inner), inner.join(run.split(change))
+    return _gradient(refuse_derivatives(leaves, NoDerivative(_THIRD)), inner), inner.join(
+        run.split(change)
+    )
 
 
 differentiable.defjvp(_first, symbolic_zeros=True)

@@ -33,8 +33,8 @@ _FIRST, _SECOND = _LEVELS, _LEVELS + 1  # the jobs that are a probe's continuati
 
 def batch_size(problem: Problem, paths: int, execution: Execution) -> int:
     """An even number of lanes."""
-    devices = 1 if execution.mesh is None else execution.mesh.size
-    fitting = devices * int(np.clip(_BATCH_NUMBERS // max(problem.d, problem.q), *_BATCH_LANES))
+    each = int(np.clip(_BATCH_NUMBERS // max(problem.d, problem.q), *_BATCH_LANES))
+    fitting = execution.devices * each
     lanes = execution.batch_size or min(fitting, max(2 * _probe_count(paths), min(paths, 128)))
     batches = -(-paths // lanes)
     return 2 * -(-paths // (2 * batches))

@@ -13,7 +13,7 @@ from .pilot import Pilot, source_profile
 from .scaling import finite, inverse
 
 # Fractions of T at which the pilot samples f: even in the middle, geometric toward both ends.
-_SAMPLES = np.concatenate(
+SAMPLES = np.concatenate(
     [
         [0],
         np.geomspace(1e-7, 0.04, 48),
@@ -40,7 +40,7 @@ def make_grid(problem: Problem, pilot: Pilot, N: int, times: Float[Array, " N+1"
     T, dates = problem.T, problem.exercise_times
     even = uniform_grid(jnp.ones_like(T), N)
     if times is None:
-        samples = jnp.asarray(_SAMPLES, T.dtype)
+        samples = jnp.asarray(SAMPLES, T.dtype)
         effort = _effort(problem, pilot)
         if dates is not None:
             even = _through(jnp.interp(dates / T, samples, effort), N)
@@ -59,7 +59,7 @@ def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:
     steps halves each of them, as extrapolation assumes.
     """
     T = problem.T
-    samples = jnp.asarray(_SAMPLES, T.dtype)
+    samples = jnp.asarray(SAMPLES, T.dtype)
     widths, middles = jnp.diff(samples), (samples[1:] + samples[:-1]) / 2
     rates = jnp.zeros_like(widths)
     used = driver_reads(problem)

@@ -66,10 +66,13 @@ class Growth(NamedTuple):
 def nothing_grown(x: Float[Array, "M d"]) -> Growth:
     """The feature before any residual is known."""
     M, d = x.shape
-    quadratic = 1 < d <= min(_QUADRATIC_DIMENSION, M // _QUADRATIC_PARTICLES)
-    return Growth(
-        jnp.zeros((_TERMS, d), x.dtype), jnp.zeros((d, d), x.dtype) if quadratic else None
-    )
+    form = jnp.zeros((d, d), x.dtype) if has_form(M, d) else None
+    return Growth(jnp.zeros((_TERMS, d), x.dtype), form)
+
+
+def has_form(M: int, d: int) -> bool:
+    """Whether M particles can afford the quadratic form."""
+    return 1 < d <= min(_QUADRATIC_DIMENSION, M // _QUADRATIC_PARTICLES)
 
 
 def carry_over(growth: Growth, old: Scaling, new: Scaling) -> Growth:

@@ -15,8 +15,8 @@ from .features import both_ways, has_gradient, with_gradient
 from .model import Linearised, linearise
 from .scaling import finite, inverse, size
 
-_PATHS = 256
-_SOURCE_PATHS = 8
+PATHS = 256
+SOURCE_PATHS = 8
 _BISECTIONS = 10  # shrink what a kink leaves unexplained a thousandfold; a jump stays as it is
 _JUMP_SHARE = 0.01  # of the variation of g; smaller jumps count as none
 _WIDEST = 4.0  # times the cloud's width, out to which a g that looks constant is searched
@@ -36,7 +36,7 @@ class Pilot(NamedTuple):
 
 def path_ends(problem: Problem, seed: Seed, N: int) -> Float[Array, "paths d"]:
     """Where a few paths are at T. No earlier step is kept."""
-    steps, particles = 1 if has_exact_paths(problem) else N, jnp.arange(_PATHS, dtype=jnp.int32)
+    steps, particles = 1 if has_exact_paths(problem) else N, jnp.arange(PATHS, dtype=jnp.int32)
     start = from_x0(problem, seed, Stream.PILOT, uniform_grid(problem.T, steps), particles)
     return last_states(problem, start, steps)
 
@@ -44,7 +44,7 @@ def path_ends(problem: Problem, seed: Seed, N: int) -> Float[Array, "paths d"]:
 def look(problem: Problem, seed: Seed, N: int) -> Pilot:
     """Draw a few paths, and examine g and f at their ends."""
     exact, x = has_exact_paths(problem), path_ends(problem, seed, N)
-    particles = jnp.arange(_SOURCE_PATHS, dtype=jnp.int32)
+    particles = jnp.arange(SOURCE_PATHS, dtype=jnp.int32)
     noise = normals(seed, Stream.FEATURES, particles, 0, problem.q, x.dtype)
 
     def g(x: State) -> Scalar:
@@ -54,7 +54,7 @@ def look(problem: Problem, seed: Seed, N: int) -> Pilot:
     gradients = finite(gradients)
     stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
     level, centre = jnp.mean(values), jnp.mean(x, axis=0, keepdims=True)
-    widths = jnp.linspace(0, _WIDEST, _PATHS, dtype=x.dtype)[:, None]
+    widths = jnp.linspace(0, _WIDEST, PATHS, dtype=x.dtype)[:, None]
     unseen = jnp.max(jnp.abs(finite(jax.vmap(g)(centre + widths * (x - centre)) - values)))
     jumps = (
         _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)

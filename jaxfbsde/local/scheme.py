@@ -12,10 +12,12 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from ..execution import Execution, numerics
-from ..functions import specimens
+from ..functions import specimens, traced
 from ..inputs import count
+from ..memory import function_work
 from ..noise import Seed, Stream, normals
 from ..problem import Problem, driver, driver_reads, obstacle, terminal
+from . import memory
 from .features import Basis, switches_of
 from .grid import Grid, make_grid
 from .model import Model
@@ -78,13 +80,18 @@ class LocalRegression(eqx.Module):
         return self.anchors or by_size
 
     def numbers_held(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
-        """About how many floating-point numbers a run holds at once."""
-        particles, width = self.particles(M), max(problem.d, problem.q)
-        n = slice_count(problem, N)
-        sweep = particles * (execution.steps_held(n, particles, problem.x0) * 2 + 40) * width
-        sweep += particles * 8 * self.anchor_count(M)
-        model = 3 * n * (12 * problem.d + min(problem.d, 128) ** 2 + 16 * self.anchor_count(M))
-        return sweep + model + 24 * M + 16 * N + 40 * width * (execution.batch_size or 0)
+        """About how many floating-point numbers one device holds at once."""
+        own = 0
+        if self.features is not None:
+            features = traced("features", self.features, problem.x0, problem.q)
+            own = 3 * (features.output.size + 1) * (function_work(features) + problem.d)
+        guided = self.sweeps > 1 and driver_reads(problem)["z"]
+        counts = self.particles(M), slice_count(problem, N), self.anchor_count(M)
+        return memory.numbers_held(problem, memory.Size(M, N, *counts, guided, own), execution)
+
+    def numbers_taped(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
+        """About how many more it holds for a derivative."""
+        return memory.numbers_taped(problem, M, N, execution)
 
     def options(self) -> dict[str, Any]:
         """The settings, for the record."""

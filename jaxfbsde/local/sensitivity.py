@@ -24,13 +24,12 @@ from ..problem import Problem, driver_reads, functions_of, terminal
 from ..tracing.analysis import may_jump
 from .difference import central_difference, first_step, mean_and_stderr
 from .features import unseen_slope
-from .fresh import batch_size, extrapolation, is_linear, level_nodes, plain_lanes, time_order
+from .fresh import extrapolation, is_linear, level_nodes, plain_lanes, time_order
+from .memory import GROUPS, tape_lanes
 from .scaling import inverse
 from .scheme import Fitted, LocalRegression, fit_model
 from .walk import Course, Walked, walk
 
-_GROUPS = 16  # of paths, whose spread is the noise of an estimate
-_TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
 _LONGEST = 0.2  # of a parameter's size, or of 1: no difference takes a longer step
 _CLOUD_SIZE = 3.0  # widths of the cloud, which is the size of an x0 near the origin
 _SIGNIFICANT, _NEGLIGIBLE = 3.0, 0.01  # standard errors, and a share, of a missed slope
@@ -196,10 +195,10 @@ class Sensitivity(eqx.Module):
 
     def _by_group(self, batch: Callable, shape: tuple[int, ...], shift: Vector) -> Array:
         """Add up one batch at a time, so that the tape does not grow with M."""
-        problem, grid, size = self.problem, self.fitted.grid, -(-self.paths // _GROUPS)
+        problem, grid, size = self.problem, self.fitted.grid, -(-self.paths // GROUPS)
         B = tape_lanes(problem, self.paths, len(grid.times), self.execution)
         weights = _level_weights(problem, level_nodes(problem, grid))
-        jobs = list(itertools.product(range(_GROUPS), range(len(weights)), range(0, size, B)))
+        jobs = list(itertools.product(range(GROUPS), range(len(weights)), range(0, size, B)))
 
         def add(totals: Array, job: Array) -> tuple[Array, None]:
             group, level, first = job
@@ -208,7 +207,7 @@ class Sensitivity(eqx.Module):
             found = batch(shift, _Batch(group, level, group * size + lanes, shares))
             return totals.at[group].add(found), None
 
-        nothing = jnp.zeros((_GROUPS, *shape), shift.dtype)
+        nothing = jnp.zeros((GROUPS, *shape), shift.dtype)
         return lax.scan(add, nothing, jnp.array(jobs, jnp.int32))[0]
 
     def _walk(self, problem: Problem, times: Array, batch: "_Batch", hedged: bool) -> Walked:
@@ -225,7 +224,7 @@ class Sensitivity(eqx.Module):
         room = jnp.pad(jnp.minimum(gaps[:-1], gaps[1:]), 1)
         if problem.exercise_times is not None:
             room = jnp.where(self.fitted.grid.exercise, 0.0, room)
-        slide = (batch.group.astype(times.dtype) + 0.5) / _GROUPS - 0.5
+        slide = (batch.group.astype(times.dtype) + 0.5) / GROUPS - 0.5
         walked = self._walk(problem, times + slide * room, batch, hedged=True)
         return batch.total(walked.start + walked.lower.plain)
 
@@ -249,12 +248,6 @@ class _Batch(NamedTuple):
 
     def total(self, values: Float[Array, " B"]) -> Scalar:
         return jnp.sum(jnp.where(self.shares == 0, 0.0, self.shares * values))
-
-
-def tape_lanes(problem: Problem, paths: int, steps: int, execution: Execution) -> int:
-    """The paths that are differentiated at once."""
-    fitting = _TAPE_NUMBERS // (steps * max(problem.d, problem.q))
-    return max(min(batch_size(problem, paths, execution), fitting, -(-paths // _GROUPS)), 2)
 
 
 def _level_weights(problem: Problem, nodes: Array) -> Array:

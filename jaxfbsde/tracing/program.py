@@ -118,7 +118,7 @@ class Undifferentiable(Operation):
     reason: str
 
     def __call__(self, numbers: Numbers, *operands: Any) -> Sequence[Any]:
-        fixed = refuse_derivatives(operands[: self.count], self.reason)
+        fixed = refuse_derivatives(operands[: self.count], NoDerivative(self.reason))
         return self.operation(numbers, *fixed, *operands[self.count :])
 
 

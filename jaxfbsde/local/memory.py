@@ -1,0 +1,69 @@
+"""How many numbers a run of the default scheme holds at once on one device."""
+
+from typing import NamedTuple
+
+from ..execution import Execution
+from ..memory import parameter_count, problem_work
+from ..problem import Problem, driver_reads
+from .fresh import batch_size
+from .grid import SAMPLES
+from .growth import has_form
+from .pilot import PATHS, SOURCE_PATHS
+
+# Arrays of the particles' states that one step of the sweep holds, and arrays of their bumps.
+_STATES, _BUMPS = 38, 7
+_PILOT_STATES = 6
+# Copies of its own arrays that a function costs: g is smoothed at both ends of a pair of steps, and
+# the steps inside that, and all of it is differentiated.
+_COPIES = {"f": 4, "g": 12, "obstacle": 12, "mu": 9, "sigma": 9, "step": 9}
+_TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
+_TAPE_STATES, _TAPE_SCALARS = 7, 24  # in each step's checkpoint of a lane
+GROUPS = 16  # of the paths of a derivative, whose spread is its noise
+
+
+class Size(NamedTuple):
+    """The counts that a run's memory depends on, beyond those of the problem."""
+
+    M: int
+    N: int
+    particles: int
+    slices: int
+    anchors: int
+    guided: bool
+    feature_work: int  # numbers for one point in the user's features
+
+
+def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
+    """The most that the pilot, the sweep or the fresh pass holds."""
+    d, width, work = problem.d, max(problem.d, problem.q), problem_work(problem)
+    used = driver_reads(problem)
+    functions = max([size.feature_work, *(_COPIES[name] * work[name] for name in work)])
+    features = 4 + 2 * min(d, 5)  # roughly
+    point = _STATES * width + functions + _BUMPS * (size.anchors + features)
+
+    pilot = PATHS * (_PILOT_STATES * width + functions // 2)
+    if used["t"] or used["x"]:
+        pilot = max(
+            pilot, 2 * SOURCE_PATHS * len(SAMPLES) * (width // 2 + max(width, *work.values()))
+        )
+    row = 11 * d + d * d * has_form(size.particles, d) + features * (size.anchors + features)
+    model = (size.slices + 1) * row
+    steps = execution.steps_held(size.slices, size.particles, problem.x0)
+    sweep = size.particles * (steps * width + point) // execution.devices
+    fresh = (batch_size(problem, size.M, execution) * point + 24 * size.M) // execution.devices
+    # A sweep's slices are copied once, and a guided one keeps those of the last.
+    stages = pilot, (2 + size.guided) * model + sweep, 2 * model + fresh
+    return max(stages) + parameter_count(problem) + 16 * size.N + 2**15
+
+
+def tape_lanes(problem: Problem, paths: int, steps: int, execution: Execution) -> int:
+    """The paths that are differentiated at once."""
+    fitting = _TAPE_NUMBERS // (steps * max(problem.d, problem.q))
+    return max(min(batch_size(problem, paths, execution), fitting, -(-paths // GROUPS)), 2)
+
+
+def numbers_taped(problem: Problem, M: int, N: int, execution: Execution) -> int:
+    """What a derivative adds."""
+    lanes = tape_lanes(problem, M, N + 1, execution)
+    tape = lanes * (N + 1) * (_TAPE_STATES * max(problem.d, problem.q) + _TAPE_SCALARS)
+    return tape // execution.devices

@@ -1,0 +1,56 @@
+"""Keeping a run under `memory_limit`.
+
+Each scheme estimates what it holds, with factors that follow XLA's own count of its buffers.
+`make bench ONLY=memory` sets the two side by side.
+"""
+
+from typing import Any
+
+import jax
+
+from .inputs import is_traced
+from .problem import Problem, functions_of, lowered
+from .tracing.analysis import footprint
+from .tracing.snapshot import Traced
+
+_NEAR = 8  # an estimate within this factor of the limit is checked against the compiled program
+
+
+class RunTooLarge(MemoryError, ValueError):
+    """A run that was refused before it began."""
+
+
+def too_large(what: str, needed: float, limit: float) -> RunTooLarge:
+    """The refusal. The sizes are in bytes."""
+    return RunTooLarge(
+        f"{what} would need about {needed / 1e9:.3g} GB of memory, and memory_limit is "
+        f"{limit / 1e9:.3g} GB. Lower M or N, or raise memory_limit."
+    )
+
+
+def check_compiled(program: Any, argument: Any, estimate: float, limit: float) -> None:
+    """No estimate knows all that a user's function holds, so near the limit ask the compiler."""
+    if is_traced(argument) or _NEAR * estimate < limit:
+        return
+    found = program.lower(argument).compile().compiled.memory_analysis()
+    if found is None:
+        return
+    needed = found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
+    if needed > limit:
+        raise too_large("This run", needed, limit)
+
+
+def function_work(fn: Traced) -> int:
+    """The numbers that a function holds for one point. About half of its arrays fuse away."""
+    sizes = footprint(fn)
+    return max([*sizes, sum(sizes) // 2])
+
+
+def problem_work(problem: Problem) -> dict[str, int]:
+    """`function_work` for each function of the problem."""
+    return {name: function_work(fn) for name, fn in functions_of(lowered(problem)).items()}
+
+
+def parameter_count(problem: Problem) -> int:
+    """The numbers in the problem itself."""
+    return sum(leaf.size for leaf in jax.tree.leaves(lowered(problem)))

@@ -2,13 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-newest test-slow lint notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfbsde run allen_cahn
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The same on a newer Python, which the newest JAX needs.
+NEWER_PYTHON ?= python3.13
+test-newest:
+	$(MAKE) PYTHON=$(NEWER_PYTHON) VENV=$(VENV)-newest $(VENV)-newest/.test
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib equinox
+	$(VENV)-newest/bin/python -c "import jax, sys; print(sys.version, 'with JAX', jax.__version__)"
+	$(MAKE) VENV=$(VENV)-newest test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n 2 -m slow

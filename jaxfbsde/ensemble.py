@@ -26,7 +26,7 @@ from .regression import llr_gradient
 from .solution import ErrorParts, Settings, Solution, solution_of
 from .status import Status, first_failure, unless
 from .step import Expectation, backward_step, sweep_status
-from .tracing.lapack import hang_free
+from .tracing.linalg import hang_free
 from .tracing.snapshot import Traced
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -121,10 +121,10 @@ class EnsembleMean(eqx.Module):
     def numbers_held(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
         """About how many floating-point numbers one device holds at once."""
         used, work, width = driver_reads(problem), problem_work(problem), max(problem.d, problem.q)
-        steps = execution.steps_held(N, M, problem.x0)
+        states = execution.steps_held(N, M, problem.x0) + 4
         if not (used["x"] or used["z"]):  # then no segment is drawn again
-            steps = N * (execution.segment_length(N, M, problem.x0) == N)
-        point = (steps + 4) * width + max(2 * work["f"], *work.values()) * 3 // 2 + 12
+            states = N * (execution.segment_length(N, M, problem.x0) == N) + 2
+        point = states * width + max(3 * work["f"], 5 * max(work.values()) // 4) + 12
         pairs = (4 if problem.d < M else 7) * M * M * used["z"]
         return (M * point + pairs) // execution.devices + parameter_count(problem) + 8 * N + 2**8
 

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .inputs import known, real_array, require
-from .tracing.lapack import hang_free
+from .tracing.linalg import hang_free
 
 _CORRELATION_SLACK = 1e-6  # rounding allowed in a matrix that was typed, or stored in float32
 

@@ -92,7 +92,7 @@ mlir.register_lowering(_forward_only, lambda context, value, reason: [value])
 
 
 class _Unusable(jax.core.Tracer):
-    """The missing derivative outside `jit`. Every operation asks an operand for its trace."""
+    """The missing derivative outside `jit`. JAX asks a stray tracer where it comes from."""
 
     def __init__(self, aval: Any, reason: str) -> None:
         self.aval, self.reason = aval, reason
@@ -106,7 +106,7 @@ class _Unusable(jax.core.Tracer):
     def __repr__(self) -> str:
         return f"<no derivative: {self.reason}>"
 
-    _trace = property(_refuse)  # type: ignore[assignment]
+    _trace = _line_info = property(_refuse)  # type: ignore[assignment]
     __array__ = __bool__ = __float__ = __int__ = tolist = _refuse
 
 

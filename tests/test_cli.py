@@ -2,6 +2,7 @@ import json
 import pathlib
 import subprocess
 import sys
+import zlib
 
 import pytest
 
@@ -65,6 +66,8 @@ def test_flags_override_the_file_and_the_json_matches_the_saved_solution(command
         CLEAN.replace("100", '"100"'),
         CLEAN.upper(),
         CLEAN.replace("_", "-"),
+        ("# l'été\n" + CLEAN.replace("100", '100  # "größer"')).encode("cp1252"),
+        ("# 表示\n" + CLEAN).encode("shift_jis"),
     ],
 )
 def test_a_config_as_people_save_it(command, config, text):
@@ -85,7 +88,7 @@ def test_a_config_as_people_save_it(command, config, text):
         ("version = 2\n" + CLEAN, "newer"),
         ("rtol = 0.1\n" + CLEAN, "not both"),
         ("", "problem is missing"),
-        (b"# caf\xe9\n" + CLEAN.encode(), "Save the file as UTF-8"),
+        (b'problem = "# caf\xe9"', "Save the file as UTF-8"),
         ('problem = "absent.py:problem"', "no Python file"),
         (CLEAN.replace("100", "1e9"), "memory_limit"),
     ],
@@ -106,6 +109,63 @@ def test_the_users_own_problem(command, config, tmp_path, source):
     assert json.loads(command("run", path, "--json")[1])["y0"] == pytest.approx(1.2**-10, rel=1e-5)
     code, out, err = command("run", path, "--set", "rate=nan", "--json")
     assert (code, json.loads(out)["status"]) == (1, "NONFINITE_F") and "non-finite" in err
+
+
+SWITCHES = """
+from __future__ import annotations
+import jaxfbsde as fb
+def build(r=0.0, R=0.0, on=True, more: bool | None = None, bare=None, word="no"):
+    assert word in ("no", "off")
+    value = r + 10 * R + 100 * bool(on) + 1000 * bool(more) + 10_000 * bool(bare)
+    return fb.Problem(lambda t, x, y, z: 0.0, lambda x: value, 0.0, 1.0)
+def loose(**given):
+    return build(**given)
+"""
+
+
+@pytest.mark.parametrize(
+    "function, assignments, expected",
+    [
+        ("build", ["R=2"], 121),
+        ("loose", ["R=2"], 121),
+        ("build", ["r=3", "R=2", "r=4"], 124),
+        ("build", ["ON=False", "word=off"], 1),
+        ("build", ["on=no", "more=Y", "bare=TRUE"], 11_001),
+        ("build", ["on=0", "more=0", "bare=False"], 1),
+        ("loose", ["on=False"], 1),
+    ],
+)
+def test_set_changes_what_it_names(command, config, tmp_path, function, assignments, expected):
+    (tmp_path / "own.py").write_text(SWITCHES)
+    path = config(CLEAN.replace("allen_cahn", f"own.py:{function}").replace("d = 20", "r = 1"))
+    flags = [word for assignment in assignments for word in ("--set", assignment)]
+    assert json.loads(command("run", path, "--json", *flags)[1])["y0"] == pytest.approx(expected)
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["own.py", "run.toml"]
+
+
+def test_a_switch_takes_no_other_word(command, tmp_path):
+    (tmp_path / "own.py").write_text(SWITCHES)
+    code, _, err = command("run", f"{tmp_path / 'own.py'}:build", "--set", "on=maybe")
+    assert code == 2 and "on must be true or false" in err
+
+
+@pytest.mark.slow
+def test_the_cache_can_be_turned_off_and_heals(config, tmp_path, monkeypatch):
+    def run(*flags):
+        line = [sys.executable, "-m", "jaxfbsde", "run", config(CLEAN), "--json", *flags]
+        done = subprocess.run(line, capture_output=True, text=True, check=True)
+        assert not done.stderr
+        return json.loads(done.stdout)["y0"]
+
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache := tmp_path / "cache"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    first = run("--no-cache")
+    assert not cache.exists() and run() == first
+    (entry,) = cache.glob("jit__run-*-cache")
+    whole = entry.read_bytes()
+    for length in (0, len(whole) // 2):
+        entry.write_bytes(whole[:length])
+        assert run() == first and zlib.decompress(entry.read_bytes())
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)

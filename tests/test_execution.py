@@ -13,6 +13,7 @@ import pytest
 from common import KEY, POINT, approx, control
 
 import jaxfbsde as fb
+from benchmarks import memory
 
 
 def summary(**options):
@@ -65,6 +66,34 @@ def test_memory_does_not_grow_with_all_the_paths(differentiate):
 
     needed = jax.jit(differentiate(value)).lower(1.0).compile().memory_analysis()
     assert needed.temp_size_in_bytes < 4 * N * M * d / 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        "default reverting 10000 64 1000",
+        "default hjb 100 1024 1000",
+        "default dense 200 1024 16",
+        "paper hjb 10000 100 1000",
+    ],
+)
+def test_the_estimate_of_memory_is_above_xlas_count_and_near_it(case):
+    estimate, count = memory.measure(case)
+    assert count <= estimate <= 2 * count
+
+
+def test_a_run_near_the_limit_is_checked_against_its_program(monkeypatch):
+    def run(x0, limit):
+        return fb.solve(control(x0), KEY, 512, 2, scheme=fb.EnsembleMean(), memory_limit=limit).y0
+
+    # The regression holds a few arrays of 512² numbers, and its derivative over twice as many.
+    assert np.isfinite(run(POINT, 6e6))
+    with pytest.raises(MemoryError, match="The derivative would need"):
+        jax.grad(run)(POINT, 6e6)
+    monkeypatch.setattr(fb.EnsembleMean, "numbers_held", lambda *_: 10**5)
+    with pytest.raises(MemoryError, match="This run would need"):
+        run(POINT, 1e6)
 
 
 @pytest.mark.slow

@@ -36,6 +36,16 @@ def test_u_and_its_gradient_between_the_steps(solution, sampled):
     assert solution.u(0, POINT) == approx(solution.y0)
 
 
+@pytest.mark.parametrize("node", [0, 8])
+def test_u_has_its_curvature_and_its_rate_of_change(solution, sampled, node):
+    def derivatives(u):
+        t, x = sampled.t[node], sampled.x[0, 0]
+        return np.trace(jax.hessian(u, 1)(t, x)), jax.grad(u)(t, x)
+
+    exact = derivatives(lambda t, x: control_value(x, 1 - t, 0.3))
+    np.testing.assert_allclose(derivatives(solution.u), exact, rtol=0.15)
+
+
 def test_paths_run_from_the_answer_to_g(solution, sampled):
     np.testing.assert_allclose(sampled.y[0], solution.y0, rtol=1e-6)
     np.testing.assert_allclose(sampled.z[0, 0], solution.z0, rtol=1e-5)

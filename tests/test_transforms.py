@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from common import KEY, POINT, approx, black_scholes, call, control, control_value
 
 import jaxfbsde as fb
@@ -98,8 +97,3 @@ def test_gradient_descent_inside_a_scan():
         return rate - 1.5 * jax.grad(loss)(rate), None
 
     assert jax.lax.scan(descend, 0.3, length=15)[0] == approx(np.log(2), abs=0.01)
-
-
-def test_second_derivatives_are_refused():
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(lambda spot: fb.solve(call(spot), KEY, 64, 4).y0), 100.0)

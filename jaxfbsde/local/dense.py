@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from ..tracing.lapack import hang_free
+from ..tracing.linalg import hang_free
 
 
 @hang_free

@@ -4,6 +4,6 @@
   from the same numbers, and then share one compiled solver.
 - `record`: from JAX's trace of a function to a program.
 - `snapshot`: the function as a `Problem` holds it, and as the solver takes it.
-- `lapack`: keeps dense linear algebra from hanging.
+- `linalg`: keeps dense linear algebra from hanging.
 - `analysis`: what the solver wants to know of a function's form.
 """

@@ -155,6 +155,27 @@ class Switch(Operation):
 
 
 @dataclasses.dataclass(frozen=True)
+class Select(Operation):
+    """`lax.switch` as `vmap` runs it: every branch, with derivatives through the chosen one alone.
+
+    Left to `vmap`, a switch inside Newton's implicit derivative could not be transposed.
+    """
+
+    branches: tuple[Program, ...]
+
+    def __call__(self, numbers: Numbers, *operands: Any) -> Sequence[Any]:
+        index, results = operands[0], []
+        for i, branch in enumerate(self.branches):
+            inputs = {j: numbers[j] for j in branch.uses}, operands[1:]
+            used, args = jax.tree.map(functools.partial(_moving_if, index == i), inputs)
+            results.append(branch(used, *args))
+        return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+    def parts(self) -> Sequence[Program]:
+        return self.branches
+
+
+@dataclasses.dataclass(frozen=True)
 class While(Operation):
     """`lax.while_loop`. The operands are the test's constants, the body's, and the state."""
 
@@ -302,6 +323,10 @@ def is_float(value: Any) -> bool:
 def floats(values: Sequence[Array]) -> list[Array]:
     """Those that can have a derivative."""
     return [value for value in values if is_float(jax.typeof(value))]
+
+
+def _moving_if(chosen: Array, value: Any) -> Any:
+    return lax.select(chosen, value, lax.stop_gradient(value)) if floats([value]) else value
 
 
 def _split(items: Sequence[Any], *lengths: int) -> list[list[Any]]:

@@ -7,7 +7,6 @@ arrays are copied, and the rules are traced at once.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -16,8 +15,8 @@ import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
+from jax.flatten_util import ravel_pytree
 
-from ..sharding import as_inside
 from .program import (
     Atom,
     Bind,
@@ -29,6 +28,7 @@ from .program import (
     Operation,
     Program,
     Scan,
+    Select,
     Step,
     Switch,
     Undifferentiable,
@@ -117,7 +117,10 @@ class Recorder:
             return Call(self._nested(params["jaxpr"]))
         if kind == "cond":
             branches = tuple(map(self._nested, params["branches"]))
-            return Switch(branches, params.get("branches_platforms"))
+            platforms = params.get("branches_platforms")
+            if platforms or eqn.effects or not all(map(_is_harmless, branches)):
+                return Switch(branches, platforms)
+            return Select(branches)
         if kind == "while":
             reason = (
                 f"{self.name} uses lax.while_loop, which JAX cannot differentiate in reverse mode. "
@@ -180,7 +183,7 @@ class Recorder:
 
     def _custom_derivative(self, eqn: Any) -> Operation:
         closed_over, body = eqn.params["num_consts"], eqn.params["call_jaxpr"]
-        shapes = [as_inside(_shape(v)) for v in eqn.invars]
+        shapes = [v.aval for v in eqn.invars]
         explicit = tuple(i for i in range(closed_over, len(shapes)) if is_float(shapes[i]))
         original = Bind(eqn.primitive, eqn.params, _Identity(id(eqn), eqn))
         reverse = eqn.primitive.name == "custom_vjp_call"
@@ -223,6 +226,15 @@ def _is_user_code(closed: Any) -> bool:
     return lines or not jaxpr.eqns
 
 
+def _is_harmless(program: Program) -> bool:
+    """Whether it may be run where it is not meant to be: it always ends, and calls nothing back."""
+    return not any(
+        isinstance(step.operation, While | Undifferentiable)
+        or not all(map(_is_harmless, step.operation.parts()))
+        for step in program.steps
+    )
+
+
 def _rule(function: Bind, explicit: tuple, jvp: Callable, operands: list, tangents: list) -> list:
     """The function's results, and then their tangents by its own rule."""
 
@@ -243,13 +255,9 @@ def _jvp_by_vjp(fn: Callable, primals: list, tangents: list, has_aux: bool) -> t
         (changes,) = jax.linear_transpose(pull_back, values)(tuple(tangents))
     except (NotImplementedError, AssertionError, ValueError):
         # The rule is not visibly linear, as when it calls back, so it is asked for each row.
-        def row(cotangent: jax.Array, i: int) -> jax.Array:
-            seeds = [cotangent if j == i else jnp.zeros_like(v) for j, v in enumerate(values)]
-            terms = zip(pull_back(seeds), tangents, strict=True)
-            return sum(jnp.sum(a * b).astype(cotangent.dtype) for a, b in terms)  # type: ignore[return-value]
-
-        changes = []
-        for i, value in enumerate(values):
-            basis = jnp.eye(math.prod(value.shape), dtype=value.dtype).reshape(-1, *value.shape)
-            changes.append(jax.vmap(row, (0, None))(basis, i).reshape(value.shape))
+        flat, unflatten = ravel_pytree(values)
+        basis = jnp.eye(len(flat), dtype=flat.dtype)
+        rows = jax.lax.map(lambda seed: pull_back(unflatten(seed)), basis)
+        terms = (jnp.tensordot(r, t, t.ndim) for r, t in zip(rows, tangents, strict=True))
+        changes = unflatten(sum(term.astype(flat.dtype) for term in terms))
     return values, changes, extra

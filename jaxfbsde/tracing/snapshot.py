@@ -12,7 +12,7 @@ import numpy as np
 
 from ..execution import full_precision
 from ..sharding import as_inside, unsharded
-from .lapack import adapt
+from .linalg import adapt
 from .program import Program
 from .record import Recorder
 

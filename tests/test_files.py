@@ -1,0 +1,71 @@
+"""A saved solution is never misread, and saving loses nothing."""
+
+import os
+import pathlib
+import stat
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfbsde as fb
+
+STORED = pathlib.Path(__file__).parent / "data" / "version1.npz"
+
+
+@pytest.fixture(scope="module")
+def solution():
+    stored = fb.load(STORED)
+    return stored.replace(stats=stored.stats | {"long": np.arange(5000, dtype=np.float32)})
+
+
+def test_no_flipped_bit_gives_other_numbers(solution, tmp_path):
+    fb.save(solution, file := tmp_path / "solution.npz")
+    whole, random = file.read_bytes(), np.random.default_rng(0)
+    # The description of a long array, the end of the archive's list, and anywhere at all.
+    header = whole.index(b"\x93NUMPY", whole.index(b"stats/long"))
+    places = [*range(header, header + 80), *range(len(whole) - 300, len(whole))]
+    refused = 0
+    for place in [*places, *random.integers(len(whole), size=200)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << random.integers(8)
+        file.write_bytes(damaged)
+        try:
+            found = fb.load(file)
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refused += 1
+        else:  # the bit was in a date, or the like
+            jax.tree.map(np.testing.assert_array_equal, found, solution)
+    assert refused > 300
+
+
+def test_a_list_of_entries_that_hides_some_is_refused(solution, tmp_path):
+    fb.save(solution, file := tmp_path / "solution.npz")
+    damaged = bytearray(file.read_bytes())
+    # The last but one entry gets a comment as long as the last entry.
+    last = damaged.rindex(b"PK\x01\x02")
+    damaged[damaged.rindex(b"PK\x01\x02", 0, last) + 32] = damaged.rindex(b"PK\x05\x06") - last
+    file.write_bytes(damaged)
+    with pytest.raises(ValueError, match=r"of its \d+ entries"):
+        fb.load(file)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_the_permissions_and_follows_a_link(solution, tmp_path, mode):
+    target, link = tmp_path / "target.npz", tmp_path / "link.npz"
+    link.symlink_to(target.name)
+    fb.save(solution.replace(y0=np.float32(1)), link)
+    target.chmod(mode)
+    fb.save(solution, link)
+    assert link.is_symlink() and stat.S_IMODE(target.stat().st_mode) == mode
+    assert fb.load(target).y0 == solution.y0 and len(list(tmp_path.iterdir())) == 2
+
+
+def test_what_is_not_an_ordinary_file_is_left_alone(solution, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    (loop := tmp_path / "loop").symlink_to("loop")
+    for path, message in ((pipe, "pipe or a device"), (loop, "form a loop"), (tmp_path, "folder")):
+        with pytest.raises(OSError, match=message):
+            fb.save(solution, path)
+    assert pipe.is_fifo() and loop.is_symlink()

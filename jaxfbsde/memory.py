@@ -42,7 +42,10 @@ def check_compiled(program: Any, argument: Any, estimate: float, limit: float) -
 
 def function_work(fn: Traced) -> int:
     """The numbers that a function holds for one point. About half of its arrays fuse away."""
-    sizes = footprint(fn)
+    try:
+        sizes = footprint(fn)
+    except (ValueError, TypeError, NotImplementedError):  # `check_functions` will say why
+        return 0
     return max([*sizes, sum(sizes) // 2])
 
 

@@ -190,6 +190,30 @@ def test_a_derivative_rule_is_held_too(name):
     assert jax.grad(problem.f, 2)(0.0, jnp.zeros(1), 3.0, jnp.zeros(1)) == -1
 
 
+@pytest.mark.parametrize("rule", ["forward", "reverse"])
+@pytest.mark.parametrize("place", ["outside", "inside"])
+def test_a_rule_that_closes_over_a_tracer_loses_no_derivative(rule, place):
+    def exponential(rate):
+        fn = (jax.custom_jvp if rule == "forward" else jax.custom_vjp)(lambda v: jnp.exp(rate * v))
+        if rule == "forward":
+            fn.defjvp(lambda p, t: (fn(*p), rate * fn(*p) * t[0]))
+        else:
+            fn.defvjp(lambda v: (fn(v), fn(v)), lambda value, ct: (rate * value * ct,))
+        return fn
+
+    def held(point):
+        rate, x = point
+        made = exponential(rate)
+        inside = jax.tree_util.Partial(lambda half, x: exponential(2 * half)(x[0]), rate / 2)
+        return problem_of(Decay(1.0), inside if place == "inside" else lambda x: made(x[0])).g(
+            x[None]
+        )
+
+    point = jnp.array([0.7, 1.3])
+    exact = jax.jacrev(jax.hessian(lambda point: jnp.exp(jnp.prod(point))))(point)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(jax.hessian(held)))(point), exact, rtol=1e-5)
+
+
 def test_every_function_is_held_and_so_are_the_paths():
     problem = problem_of(
         lambda t, x, y, z: RATE,

@@ -22,7 +22,7 @@ from ..execution import Execution
 from ..forward import exprel
 from ..noise import Seed, Stream, normals
 from ..paths import Step, Stretch, fold_backward
-from ..problem import Problem, State, driver, driver_reads, terminal
+from ..problem import Problem, State, driver, driver_reads, functions_of, terminal
 from ..status import Status, first_failure, unless
 from ..step import Expectation, backward_step, sweep_status
 from ..tracing.analysis import may_jump
@@ -273,7 +273,7 @@ def _hides_slope(problem: Problem) -> bool:
         return False
     t, z = problem.T, jnp.zeros(problem.q, problem.T.dtype)
     smooth = has_gradient(lambda x: driver(problem, t, x, t, z), problem.x0)
-    return not smooth or may_jump(problem.f)
+    return not smooth or may_jump(functions_of(problem)["f"])
 
 
 def _significant_mean(sample: Float[Array, "M d"]) -> State:

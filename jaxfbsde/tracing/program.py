@@ -53,12 +53,23 @@ class Operation:
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """An operation and its operands, with the shapes that go in and come out."""
+    """An operation and its operands, with the shapes that go in and come out.
+
+    A derivative rule may close over a value that the program computes. Each entry of `lent` puts
+    one into the table of numbers, for this step.
+    """
 
     operation: Operation
     operands: tuple[Atom, ...]
     inputs: tuple[jax.ShapeDtypeStruct, ...]
     results: tuple[jax.ShapeDtypeStruct, ...]
+    lent: tuple[tuple[int, Atom], ...]
+
+    @functools.cached_property
+    def uses(self) -> frozenset[int]:
+        """The entries of the table that the programs inside it read."""
+        inner = frozenset().union(*(part.uses for part in self.operation.parts()))
+        return inner - dict(self.lent).keys()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,15 +89,18 @@ class Program:
             return numbers[atom.index] if isinstance(atom, Number) else values[atom]
 
         for step in self.steps:
-            values += step.operation(numbers, *map(read, step.operands))
+            table = {i: numbers[i] for i in step.uses} | {i: read(atom) for i, atom in step.lent}
+            values += step.operation(table, *map(read, step.operands))
         return list(map(read, self.outputs))
 
     @functools.cached_property
     def uses(self) -> frozenset[int]:
         """The entries of the table that it reads."""
-        atoms = [*self.outputs, *(atom for step in self.steps for atom in step.operands)]
-        inner = (part.uses for step in self.steps for part in step.operation.parts())
-        return frozenset(atom.index for atom in atoms if isinstance(atom, Number)).union(*inner)
+        atoms = [
+            atom for step in self.steps for atom in (*step.operands, *dict(step.lent).values())
+        ]
+        own = frozenset(atom.index for atom in (*atoms, *self.outputs) if isinstance(atom, Number))
+        return own.union(*(step.uses for step in self.steps))
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -216,8 +230,9 @@ class Scan(Operation):
         def body(state: list, row: list) -> tuple:
             return tuple(_split(self.body(numbers, *constants, *state, *row), self.carried))
 
-        state, stacked = lax.scan(body, state, scanned, self.length, self.reverse, self.unroll)
-        return [*state, *stacked]
+        return jax.tree.leaves(
+            lax.scan(body, state, scanned, self.length, self.reverse, self.unroll)
+        )
 
     def parts(self) -> Sequence[Program]:
         return (self.body,)
@@ -246,7 +261,7 @@ class LinearSolve(Operation):
             lambda x: self.product(numbers, *for_product, *x),
             right,
             solver(self.solve, for_solve),
-            self.transposed_solve and solver(self.transposed_solve, for_transpose),
+            solver(self.transposed_solve, for_transpose) if self.transposed_solve else None,
             has_aux=True,
         )
         return [*solution, *extra]
@@ -271,10 +286,9 @@ class CustomDerivative(Operation):
     reason: str = ""
 
     def __call__(self, numbers: Numbers, *operands: Any) -> Sequence[Any]:
-        used = {i: numbers[i] for part in self.parts() for i in part.uses}
         function = jax.custom_jvp(self._value)
         function.defjvp(self._jvp, symbolic_zeros=True)
-        return function(used, list(operands))
+        return function(numbers, list(operands))
 
     def parts(self) -> Sequence[Program]:
         return [self.body] if self.rule is None else [self.body, self.rule]
@@ -299,12 +313,19 @@ class CustomDerivative(Operation):
             for kind in map(jax.typeof, results)
         ]
 
+    def _closes_over(self, operand: int) -> bool:
+        """JAX forgets which these are when it runs a jaxpr again, but the rule never reads them."""
+        if operand not in self.explicit or self.rule is None:
+            return operand not in self.explicit
+        read = (*self.rule.outputs, *(atom for step in self.rule.steps for atom in step.operands))
+        return operand not in read
+
     def _through_body(self, primals: tuple, tangents: tuple) -> list[list]:
         """The change due to what the function closes over, if any of that moves."""
         numbers, operands = primals
         moving = (
             {i: t for i, t in tangents[0].items() if moves(t) and i in self.body.uses},
-            {i: t for i, t in enumerate(tangents[1]) if moves(t) and i not in self.explicit},
+            {i: t for i, t in enumerate(tangents[1]) if moves(t) and self._closes_over(i)},
         )
 
         def body(new_numbers: dict, new_operands: dict) -> list:

@@ -8,7 +8,7 @@ arrays are copied, and the rules are traced at once.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.extend.core as core
@@ -58,6 +58,8 @@ class Recorder:
         self.nests_user_code = False
         self._arrays: dict[int, tuple[Any, Number]] = {}
         self._order = 0
+        # For each program under way: its variables' atoms, and what it lends to its next step.
+        self._scopes: list[tuple[dict[Any, Atom], list[tuple[int, Atom]]]] = []
 
     def record(self, fn: Callable, *args: Any, held: int = 0) -> tuple[Program, Any]:
         """The program, and the shapes of its results. The first `held` arguments become numbers."""
@@ -76,12 +78,13 @@ class Recorder:
         def atom(source: Any, lift: bool) -> Atom:
             if not isinstance(source, core.Literal):
                 return atoms[source]
-            value = np.array(source.val, source.aval.dtype)
+            value = np.array(source.val, _shape(source).dtype)
             if value.ndim or (lift and is_float(value)):
                 return self._number(value)
             return Constant(value.tobytes(), value.dtype)
 
-        steps = []
+        steps, lent = [], list[tuple[int, Atom]]()
+        self._scopes.append((atoms, lent))
         for eqn in jaxpr.eqns:
             # A literal exponent stays: the compiler turns x**2.0 and x**0.5 into far cheaper code.
             fixed = 1 if eqn.primitive.name == "pow" else None
@@ -89,10 +92,12 @@ class Recorder:
             if eqn.primitive.name in _PLACEMENTS:
                 atoms.update(zip(eqn.outvars, operands, strict=True))
                 continue
-            shapes = (tuple(map(_shape, side)) for side in (eqn.invars, eqn.outvars))
-            steps.append(Step(self._operation(eqn), operands, *shapes))
+            inputs, results = (tuple(map(_shape, side)) for side in (eqn.invars, eqn.outvars))
+            steps.append(Step(self._operation(eqn), operands, inputs, results, tuple(lent)))
+            lent.clear()
             atoms.update((v, count + i) for i, v in enumerate(eqn.outvars))
             count += len(eqn.outvars)
+        self._scopes.pop()
         return Program(arguments, tuple(steps), tuple(atom(v, lift) for v in jaxpr.outvars))
 
     def _number(self, value: Any) -> Number:
@@ -100,6 +105,19 @@ class Recorder:
         return Number(len(self.numbers) - 1)
 
     def _array(self, value: Any) -> Number:
+        """A constant of a jaxpr. In a rule it may be a tracer of a program that is under way."""
+        if isinstance(value, jax.Ref):
+            raise TypeError(
+                "It reads a jax.Ref, which cannot be held. Pass it the value, ref[...]."
+            )
+        source = getattr(value, "val", None) if isinstance(value, jax.core.Tracer) else None
+        if isinstance(source, core.Literal):
+            return self._number(np.array(source.val, value.dtype))
+        for atoms, lent in reversed(self._scopes):
+            if isinstance(source, core.Var) and source in atoms:
+                stand_in = self._number(np.zeros((), bool))
+                lent.append((stand_in.index, atoms[source]))
+                return stand_in
         if id(value) not in self._arrays:
             copy = np.array(value) if isinstance(value, np.ndarray) else value
             self._arrays[id(value)] = value, self._number(copy)
@@ -127,14 +145,16 @@ class Recorder:
                 "Use lax.scan or lax.fori_loop with a fixed count, or give the loop a derivative "
                 "with jax.custom_jvp or lax.custom_root."
             )
-            return While(*map(self._nested, (params["cond_jaxpr"], params["body_jaxpr"])), reason)
+            return While(
+                self._nested(params["cond_jaxpr"]), self._nested(params["body_jaxpr"]), reason
+            )
         if kind == "scan":
             return self._scan(eqn)
         if kind == "custom_linear_solve":
             product, _, solve, transposed = (j and self._nested(j) for j in params["jaxprs"])
             return LinearSolve(product, solve, transposed, tuple(params["const_lengths"]))
         if kind in ("custom_jvp_call", "custom_vjp_call"):
-            return self._custom_derivative(eqn)
+            return self._custom_derivative(eqn, params["num_consts"])
         if kind in _CALLBACKS:
             reason = (
                 f"{self.name} uses jax.{kind}, which has no derivative. Give it one with "
@@ -181,29 +201,35 @@ class Recorder:
         loop = params["length"], params["reverse"], params["unroll"]
         return Scan(self._nested(body), constants, carried, *loop)
 
-    def _custom_derivative(self, eqn: Any) -> Operation:
-        closed_over, body = eqn.params["num_consts"], eqn.params["call_jaxpr"]
-        shapes = [v.aval for v in eqn.invars]
-        explicit = tuple(i for i in range(closed_over, len(shapes)) if is_float(shapes[i]))
+    def _custom_derivative(self, eqn: Any, closed_over: int) -> Operation:
+        """The first `closed_over` operands are not arguments of the rule."""
+        types, body = [v.aval for v in eqn.invars], eqn.params["call_jaxpr"]
+        explicit = tuple(i for i in range(closed_over, len(types)) if is_float(types[i]))
         original = Bind(eqn.primitive, eqn.params, _Identity(id(eqn), eqn))
         reverse = eqn.primitive.name == "custom_vjp_call"
         jvp = functools.partial(_rule, original, explicit, _jvp_by_vjp if reverse else jax.jvp)
-        rule, reason = None, f"{self.name} has custom derivative rules to order {_ORDERS} only."
-        self._order += 1
         try:
-            if self._order <= _ORDERS:
-                rule, _ = self.record(jvp, shapes, [shapes[i] for i in explicit])
+            rule = self._next_order(jvp, types, [types[i] for i in explicit])
+            reason = f"{self.name} has custom derivative rules to order {_ORDERS} only."
         except Exception as error:  # a rule that fails is no fault until it is needed
+            if type(error).__name__ == "CustomVJPException" and explicit:
+                # JAX forgets the count when it runs a jaxpr again, and the rule then objects.
+                return self._custom_derivative(eqn, explicit[0] + 1)
+            rule = None
             reason = (
                 f"A custom derivative rule in {self.name} failed. Mend it, and pass it what it "
                 f"needs as arguments: {type(error).__name__}: {error}"
             )
             if eqn.params["symbolic_zeros"]:  # it may serve for fewer tangents than all
                 return Undifferentiable(original, closed_over, reason)
+        return CustomDerivative(self._translate(body, _is_user_code(body)), rule, explicit, reason)
+
+    def _next_order(self, rule: Callable, *args: Any) -> Program | None:
+        self._order, scopes = self._order + 1, list(self._scopes)
+        try:
+            return self.record(rule, *args)[0] if self._order <= _ORDERS else None
         finally:
-            self._order -= 1
-        body = self._translate(body, lift=_is_user_code(body))
-        return CustomDerivative(body, rule, explicit, reason)
+            self._order, self._scopes = self._order - 1, scopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -248,7 +274,7 @@ def _rule(function: Bind, explicit: tuple, jvp: Callable, operands: list, tangen
     return [*results, *changes]
 
 
-def _jvp_by_vjp(fn: Callable, primals: list, tangents: list, has_aux: bool) -> tuple:
+def _jvp_by_vjp(fn: Callable, primals: list, tangents: list, has_aux: Literal[True]) -> tuple:
     """`jax.jvp` for a function that has only a reverse rule."""
     values, pull_back, extra = jax.vjp(fn, *primals, has_aux=has_aux)
     try:
@@ -259,5 +285,5 @@ def _jvp_by_vjp(fn: Callable, primals: list, tangents: list, has_aux: bool) -> t
         basis = jnp.eye(len(flat), dtype=flat.dtype)
         rows = jax.lax.map(lambda seed: pull_back(unflatten(seed)), basis)
         terms = (jnp.tensordot(r, t, t.ndim) for r, t in zip(rows, tangents, strict=True))
-        changes = unflatten(sum(term.astype(flat.dtype) for term in terms))
+        changes = unflatten(sum((term.astype(flat.dtype) for term in terms), jnp.zeros_like(flat)))
     return values, changes, extra

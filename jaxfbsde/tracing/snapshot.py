@@ -60,6 +60,7 @@ class _Record:
     blank: Traced  # with None for each number that is a leaf of the function, or a tracer
     tree: Any
     leaves: tuple[Any, ...]  # the shape of each leaf that is an input, and otherwise the leaf
+    double: bool  # whether 64 bits were enabled, without which its program may not run
 
     def __hash__(self) -> int:
         return hash(self.blank.program)
@@ -69,7 +70,7 @@ class _Record:
             isinstance(other, _Record)
             and self.tree == other.tree
             and _same(self.leaves, other.leaves)
-            and jax.tree.structure(self.blank) == jax.tree.structure(other.blank)
+            and jax.tree.flatten(self.blank)[1:] == jax.tree.flatten(other.blank)[1:]
             and _same(self.blank.numbers, other.blank.numbers)
         )
 
@@ -123,7 +124,8 @@ class Snapshot:
         inputs = []
         for leaf, recorded in zip(leaves, self._record.leaves, strict=True):
             if isinstance(recorded, jax.ShapeDtypeStruct) and _INPUT_TESTS[0](leaf):
-                inputs.append(np.asarray(leaf, recorded.dtype) if isinstance(leaf, float) else leaf)
+                on_host = isinstance(leaf, float | np.ndarray)
+                inputs.append(np.asarray(leaf, _shape(leaf).dtype) if on_host else leaf)
                 leaf = _shape(leaf)
             if not _same([leaf], [recorded]):
                 return None
@@ -133,7 +135,8 @@ class Snapshot:
 def snapshot(name: str, fn: Callable, shapes: Shapes) -> Snapshot:
     """The function as it is now. A snapshot stays as it is, if it serves for these arguments."""
     if isinstance(fn, Snapshot):
-        if fn._record.blank.shapes == shapes and fn._inputs() is not None:
+        runs = fn._record.blank.shapes == shapes and fn._record.double <= _double()
+        if runs and fn._inputs() is not None:
             return fn
         fn = fn._function
     leaves, tree = jax.tree.flatten(fn)
@@ -186,7 +189,7 @@ def _take(name: str, tree: Any, leaves: list, is_input: tuple, shapes: Shapes) -
     numbers = [None] * len(inputs) + fixed
     blank = Traced(numbers, program, shapes, jax.tree.structure(results), outputs)
     form = [_shape(leaf) if c else leaf for leaf, c in zip(leaves, is_input, strict=True)]
-    record = _Record(name, blank, tree, tuple(form))
+    record = _Record(name, blank, tree, tuple(form), _double())
     return Snapshot(jax.tree.unflatten(tree, leaves), tracers, record)
 
 
@@ -198,6 +201,10 @@ def _restore(name: str, function: Callable, shapes: Shapes, numbers: list) -> Sn
             "values through functools.partial or a module, or make the Problem anew."
         )
     return restored
+
+
+def _double() -> bool:
+    return jax.config.values["jax_enable_x64"]
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:

@@ -10,6 +10,7 @@ NAMES = (
     "speed",
     "scaling",
     "memory",
+    "derivatives",
     "exercise",
     "quantlib",
     "peers",

@@ -103,15 +103,12 @@ def normals(
 
 
 def even_normals(
-    seed: Seed, group: ArrayLike, paths: Int[Array, " M"], q: int, dtype: DTypeLike
+    seed: Seed, paths: Int[Array, " M"], q: int, dtype: DTypeLike
 ) -> Float[Array, "M q"]:
-    """Standard normals whose first few columns are spread evenly over a run of paths.
-
-    Each group shifts the pattern at random, so groups that share no path are independent.
-    """
+    """Standard normals whose first few columns are spread evenly over any run of paths."""
     steps = _KRONECKER[:q]
     columns = jnp.arange(len(steps), dtype=jnp.uint32)
-    shifts, _ = threefry(seed, jnp.full_like(columns, group), columns)
+    shifts, _ = threefry(seed, columns, columns)
     even = normal_from_bits(paths.astype(jnp.uint32)[:, None] * steps[None] + shifts[None], dtype)
     return jnp.concatenate([even, normals(seed, Stream.ENDS, paths, 0, q - len(steps), dtype)], 1)
 

@@ -222,7 +222,8 @@ def solution_of(
     code = first_failure(
         unless(valid, Status.INVALID_INPUT), code, unless(jnp.isfinite(y0), Status.BLOW_UP)
     )
-    y0, z0, grad0, stderr = (jnp.where(code == 0, a, jnp.nan) for a in (y0, z0, grad0, stderr))
+    # A product, since a selection would leave a failure the derivative zero.
+    y0, z0, grad0, stderr = (a * jnp.where(code == 0, 1, jnp.nan) for a in (y0, z0, grad0, stderr))
     errors = ErrorParts(*(jnp.where((code == 0) & ~jnp.isnan(e), e, jnp.inf) for e in errors))
     error = errors.total()
     if bounds is None or problem.obstacle is None:

@@ -122,7 +122,7 @@ def test_rules_that_call_back_or_serve_reverse_mode_only():
         1.0,
         mu=lambda t, x: 0 * reversed_sin(x),
     )
-    assert_right(fb.solve(problem, KEY, 128, 4), np.cos(0.3) * np.exp(-1.5), 0.1)
+    assert_right(fb.solve(problem, KEY, 1024, 4), np.cos(0.3) * np.exp(-1.5), 0.1)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,10 @@ MODES = {
     "reverse": jax.jacrev,
     "forward": jax.jacfwd,
     "forward under jit": lambda fn, **options: jax.jit(jax.jacfwd(fn, **options)),
-    "second": lambda fn, **options: jax.jit(jax.hessian(fn, **options)),
+    "second": jax.hessian,
+    "second under jit": lambda fn, **options: jax.jit(jax.hessian(fn, **options)),
+    "forward twice": lambda fn, **options: jax.jacfwd(jax.jacfwd(fn, **options), **options),
+    "reverse twice": lambda fn, **options: jax.jacrev(jax.jacrev(fn, **options), **options),
 }
 
 
@@ -72,6 +75,14 @@ def test_y0_may_be_taken_from_a_solution_made_elsewhere():
         return jnp.sum(jax.vmap(solved)(a * jnp.ones(2)).y0) + jax.jit(solved)(a).y0
 
     assert jax.jacfwd(total)(2.0) == jax.grad(total)(2.0) == 36
+
+
+def test_a_failed_solve_has_no_derivative():
+    def blown_up(rate):
+        problem = fb.Problem(lambda t, x, y, z: rate * y**2, lambda x: 1.0, 0.0, 1.0)
+        return fb.solve(problem, KEY, 4, 2, scheme=fb.EnsembleMean(), throw=False).y0
+
+    assert np.isnan(jax.jvp(blown_up, (9.0,), (1.0,))).all()
 
 
 def test_forward_mode_inside_a_while_loop():

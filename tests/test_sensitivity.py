@@ -71,6 +71,17 @@ def test_the_papers_scheme_has_higher_derivatives(float64):
     assert jax.jit(jax.hessian(value))(1.0) == approx(20 / 16 * 1.25**-6, rel=1e-9)
 
 
+@pytest.mark.slow
+def test_a_driver_of_infinite_curvature_where_g_is_flat():
+    def value(x0):
+        def f(t, x, y, z):
+            return -1e-3 * jnp.abs(z[0]) ** 1.5
+
+        return fb.solve(fb.Problem(f, lambda x: jnp.maximum(x[0], 0), x0, 1.0), KEY, 4096, 8).y0
+
+    assert jax.jit(jax.grad(value))(0.3) == approx(norm.cdf(0.3), rel=0.02)
+
+
 MOMENTS = (np.arange(4000) + 0.5) / 4000
 
 
@@ -120,7 +131,7 @@ def test_a_difference_finds_its_step_or_gives_up(step):
 
 def test_a_bridge_to_evenly_spread_ends_is_brownian():
     M, shares = 40_000, [0.2, 0.5, 1.0]
-    rest = ends = even_normals(seed_of(KEY), 3, jnp.arange(M), 10, jnp.float32)
+    rest = ends = even_normals(seed_of(KEY), jnp.arange(M), 10, jnp.float32)
     steps = []
     for share, noise in zip(shares, jax.random.normal(KEY, (3, M, 10)), strict=True):
         step, rest = bridge(noise, rest, share)

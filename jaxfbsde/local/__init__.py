@@ -6,5 +6,6 @@
 - `sweep`: the backward recursion, which fits one `model.Slice` at each time (`fit`), out of
   `features`, bumps at `anchors`, and a `growth` term learnt from the residuals.
 - `fresh`, `probe`: new paths measure what the model got wrong.
-- `estimate`: the answer and its error bar. `derivative`: its derivative in the parameters.
+- `estimate`: the answer and its error bar. `memory`: what all this holds.
+- `derivative`: JAX's rules for y0, from the estimates of `sensitivity` and `difference`.
 """

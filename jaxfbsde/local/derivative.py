@@ -29,8 +29,8 @@ def _first(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     run = _also_moving(run, tangents[0])
     if not run.moving:
         return differentiable(*primals), tangents[1]
-    # Adding 0·y0 gives a failed solve a NaN derivative.
-    gradient = _gradient(leaves, run) + 0 * y0
+    # The factor gives a failed solve NaN derivatives.
+    gradient = _gradient(leaves, run) * (1 + 0 * y0)
     return differentiable(*primals), jnp.sum(gradient * _direction(run, tangents[0]))
 
 

@@ -73,7 +73,7 @@ class _Ladder(NamedTuple):
 def central_difference(
     estimate: Callable[[Scalar], Float[Array, "groups *n"]], step: Scalar
 ) -> tuple[Float[Array, "groups *n"], Float[Array, "*n"]]:
-    """The slope at 0 of an estimate that comes in independent groups, and each entry's step.
+    """The slope at 0 of an estimate that comes in groups of paths, and each entry's step.
 
     The step is halved until that changes an entry by little beside its noise: a third of the change
     is the bias that is left. An entry that never settles is NaN.
@@ -105,7 +105,7 @@ def central_difference(
 
 
 def mean_and_stderr(groups: Float[Array, "groups *n"]) -> tuple[Array, Array]:
-    """The mean of independent groups, and its standard error."""
+    """The mean of the groups, and the standard error that it would have were they independent."""
     mean = jnp.mean(groups, axis=0)
     unit = jnp.mean(jnp.abs(groups), axis=0)
     spread = unit * jnp.std(groups * inverse(unit)[None], axis=0)

@@ -18,7 +18,7 @@ _PILOT_STATES = 6
 _COPIES = {"f": 4, "g": 12, "obstacle": 12, "mu": 9, "sigma": 9, "step": 9}
 _TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
 _TAPE_STATES, _TAPE_SCALARS = 7, 24  # in each step's checkpoint of a lane
-GROUPS = 16  # of the paths of a derivative, whose spread is its noise
+GROUPS = 16  # of the paths of a derivative, whose spread bounds its noise
 
 
 class Size(NamedTuple):

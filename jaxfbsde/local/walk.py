@@ -166,7 +166,7 @@ def _visit(
         z, bend, value = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
         control = finite(jnp.sum(bend * (dw + xi)) / 2)
     y = in_domain(problem, piece, t, x, value, z)
-    f = linearise(problem, t, x, y, z)
+    f = linearise(problem, t, x, *_finite_derivatives((y, z)))
     node = Node(t, x, y, z, f.f, f.f_y, f.theta)
 
     walker = _settle(walker._replace(start=jnp.where(j == 0, y, walker.start)), node, j == 0)
@@ -178,6 +178,17 @@ def _visit(
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
     hedge = jnp.sum((z - lax.stop_gradient(settled)) * dw) if hedged else jnp.zeros_like(dt)
     return walker._replace(node=node, x=x_next, martingale=Sum(hedge, control))
+
+
+@jax.custom_vjp
+def _finite_derivatives(values: Any) -> Any:
+    """Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature."""
+    return values
+
+
+_finite_derivatives.defvjp(
+    lambda values: (values, None), lambda _, cotangents: (jax.tree.map(finite, cotangents),)
+)
 
 
 def _settle(walker: Walker, new: Node, first: Array) -> Walker:

@@ -12,7 +12,8 @@ from .program import Bind, CustomDerivative, Program, Step, is_float
 from .snapshot import Traced
 
 _COMPARISONS = ("gt", "ge", "lt", "le")
-_STAIRCASES = (*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "argmax", "argmin")
+_ROUNDINGS = ("sign", "floor", "ceil", "round", "rem")
+_STAIRCASES = (*_COMPARISONS, *_ROUNDINGS, "le_to", "lt_to", "argmax", "argmin", "top_k")
 _MARK = 7919  # a batch size by which the batched arrays can be told from the others
 
 

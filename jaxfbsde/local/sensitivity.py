@@ -183,7 +183,10 @@ class Sensitivity(eqx.Module):
             direction *= jnp.where(checks_leaf, oblique, 1.0)
             found, _ = self._slope(values, shift, direction)
             missed, noise = mean_and_stderr(found - pathwise @ direction)
-            allowed = _SIGNIFICANT * noise + _NEGLIGIBLE * jnp.abs(jnp.mean(found))
+            # A false alarm costs a difference for every entry, so a larger leaf needs more proof.
+            entries_at_stake = jnp.sum(direction != 0).astype(noise.dtype)
+            allowed = (_SIGNIFICANT + jnp.log10(entries_at_stake)) * noise
+            allowed += _NEGLIGIBLE * jnp.abs(jnp.mean(found))
             differs = ~(jnp.abs(missed) <= allowed)
             slopes = jnp.where((entry & (differs | failed[job]))[None], found[:, None], slopes)
             entries = in_leaf & checks_leaf & differs

@@ -105,10 +105,12 @@ def accrual(level, date, *x0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case, point", [(digital, [100.0, 110, 2]), (accrual, [1.0, 0.41, 0, 0, 0, 0, 0, 0])]
+    "case, point, M, N",
+    [(digital, [100.0, 110, 2], 2**17, 8), (accrual, [1.0, 0.41, 0, 0, 0, 0, 0, 0], 2**14, 32)],
 )
-def test_a_parameter_that_moves_a_jump(case, point):
-    found = jax.jit(jax.grad(lambda p: fb.solve(case(*p)[0], KEY, 16384, 32).y0))(jnp.array(point))
+def test_a_parameter_that_moves_a_jump(case, point, M, N):
+    """A tenth of the digital's paths end near its strike, so its standard error is about 1%."""
+    found = jax.jit(jax.grad(lambda p: fb.solve(case(*p)[0], KEY, M, N).y0))(jnp.array(point))
     np.testing.assert_allclose(found, jax.grad(lambda p: case(*p)[1])(jnp.array(point)), rtol=0.05)
 
 

@@ -45,7 +45,7 @@ def test_the_curvature_of_lq_control():
 def test_the_hessian_of_a_function_of_y0_in_a_nonlinear_drivers_parameter():
     def cost(x0, lam, T):
         problem = fb.Problem(lambda t, x, y, z: -lam / 2 * z @ z, lambda x: x @ x, x0, T)
-        return fb.solve(problem, KEY, 4096, 16).y0
+        return fb.solve(problem, KEY, 32768, 16).y0  # the entry in λ and T is a small difference
 
     def exact(x0, lam, T):
         return x0**2 / (1 + 2 * lam * T) + jnp.log(1 + 2 * lam * T) / (2 * lam)

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from .inputs import is_traced
 
 
-class NoDerivative(NotImplementedError, TypeError):
+class NoDerivative(NotImplementedError):
     """A derivative was asked for that does not exist, or is not implemented."""
 
 

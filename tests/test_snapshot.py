@@ -210,6 +210,11 @@ def test_a_rule_that_closes_over_a_tracer_loses_no_derivative(rule, place):
         )
 
     point = jnp.array([0.7, 1.3])
+    if (place, rule) == ("inside", "reverse") and jax.__version_info__ >= (0, 12):
+        # These versions forbid a reverse rule to close over a value of the same trace.
+        with pytest.raises(NotImplementedError, match="rule in g failed.*as arguments"):
+            jax.grad(held)(point)
+        return
     exact = jax.jacrev(jax.hessian(lambda point: jnp.exp(jnp.prod(point))))(point)
     np.testing.assert_allclose(jax.jit(jax.jacrev(jax.hessian(held)))(point), exact, rtol=1e-5)
 

@@ -8,6 +8,7 @@ sol.y0 - entry.reference.value
 from collections.abc import Callable
 
 from .entry import Entry, Reference
+from .families import FAMILIES, bounded, chains, mixtures, regulators, ridges, wells
 from .finance import (
     barenblatt,
     call_spread,
@@ -42,11 +43,17 @@ CATALOGUE: dict[str, Callable[..., Entry]] = {
         separable_control,
         fisher_kpp,
         two_mode,
+        ridges,
+        chains,
+        regulators,
+        mixtures,
+        wells,
+        bounded,
         digital,
         max_call,
         geometric_put,
     )
 }
 
-__all__ = ["CATALOGUE", "Entry", "Reference", "random_problem"]
+__all__ = ["CATALOGUE", "FAMILIES", "Entry", "Reference", "random_problem"]
 __all__ += list(CATALOGUE)  # pyright: ignore[reportUnsupportedDunderAll]

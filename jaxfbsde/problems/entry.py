@@ -10,6 +10,8 @@ from jaxtyping import Array, Scalar
 from ..inputs import count, real_array
 from ..problem import Problem
 
+Exact = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
 
 class Reference(NamedTuple):
     """u(0, x0), the absolute accuracy to which it is known, and where it comes from."""
@@ -20,10 +22,18 @@ class Reference(NamedTuple):
 
 
 class Entry:
-    """A `problem`, and its `reference` where one is known for these constants."""
+    """A `problem`, and its `reference` where one is known for these constants.
 
-    def __init__(self, problem: Problem, reference: Callable[[], Reference | None]) -> None:
-        self.problem = problem
+    Some entries have the whole `solution(t, x)`, which gives u and ∇u for x of shape `(points, d)`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        reference: Callable[[], Reference | None],
+        solution: Exact | None = None,
+    ) -> None:
+        self.problem, self.solution = problem, solution
         self._pending: Callable[[], Reference | None] | None = reference
         self._reference: Reference | None = None
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,11 +36,7 @@ def radial_reaction(reaction: Callable, g: Callable, d: int, T: float) -> Refere
         dt = T / steps
         diffuse, u = expm(dt / 2 * laplacian), g(s)
         for _ in range(steps):
-            u = diffuse @ u
-            k1 = reaction(u)
-            k2 = reaction(u + dt / 2 * k1)
-            k3 = reaction(u + dt / 2 * k2)
-            u = diffuse @ (u + dt / 6 * (k1 + 2 * k2 + 2 * k3 + reaction(u + dt * k3)))
+            u = diffuse @ _runge_kutta(reaction, diffuse @ u, dt, 1)
         return float(u[0])
 
     rough, fine = solve(96, 500), solve(128, 2000)
@@ -58,6 +55,83 @@ def normal_mean(h: Callable) -> np.ndarray:
     """E h(ξ) for a standard normal ξ, by Gauss–Hermite quadrature along the first axis."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(96)
     return weights @ h(nodes[:, None]) / weights.sum()
+
+
+class Lines(NamedTuple):
+    """Equations u_t + ½u_ss + drift(s)·u_s − hamiltonian(u_s) = 0 with u(T) = g(s), side by side.
+
+    The functions act on the columns of an array. Without a hamiltonian it is u_s²/2, and the linear
+    equation of exp(−u) is solved. No path gets as far as ±reach.
+    """
+
+    g: Callable
+    reach: float
+    drift: Callable | None = None
+    hamiltonian: Callable | None = None
+
+    def __call__(self, left: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """u and u_s when this time is left, by fourth-order differences and Runge–Kutta steps."""
+        from scipy.interpolate import CubicSpline  # a dependency of JAX; slow to import
+
+        s, h = np.linspace(-self.reach, self.reach, 401, retstep=True)
+        drift = 0 if self.drift is None else self.drift(s[2:-2, None])
+
+        def rate(u: np.ndarray) -> np.ndarray:
+            slope = (8 * (u[3:-1] - u[1:-3]) - u[4:] + u[:-4]) / (12 * h)
+            bend = (16 * (u[3:-1] + u[1:-3]) - u[4:] - u[:-4] - 30 * u[2:-2]) / (12 * h * h)
+            cost = 0 if self.hamiltonian is None else self.hamiltonian(slope)
+            return np.pad(bend / 2 + drift * slope - cost, ((2, 2), (0, 0)))
+
+        steps = 1 + int(left * (1.2 / h**2 + np.max(np.abs(drift)) / h))
+        end, linear = self.g(s[:, None]), self.hamiltonian is None
+        u = _runge_kutta(rate, np.exp(-end) if linear else end, left, steps)
+        splines = [(CubicSpline(s, line), at) for line, at in zip(u.T, points.T, strict=True)]
+        value, slope = (np.transpose([f(at, order) for f, at in splines]) for order in (0, 1))
+        return (-np.log(value), -slope / value) if linear else (value, slope)
+
+
+def _runge_kutta(rate: Callable, u: np.ndarray, length: float, steps: int) -> np.ndarray:
+    dt = length / steps
+    for _ in range(steps):
+        k1 = rate(u)
+        k2 = rate(u + dt / 2 * k1)
+        k3 = rate(u + dt / 2 * k2)
+        u = u + dt / 6 * (k1 + 2 * k2 + 2 * k3 + rate(u + dt * k3))
+    return u
+
+
+def chain_solution(links: Callable, left: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """−ln E exp(−Σ links(diff(x + W_left))) and its gradient, by transfer matrices."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
+    moves, weights = left**0.5 * nodes, weights / weights.sum()
+
+    def at(x: np.ndarray) -> tuple[float, np.ndarray]:
+        gaps = np.diff(x) + (moves[None] - moves[:, None])[..., None]
+        transfer = np.exp(-links(gaps)).transpose(2, 0, 1)
+        before, after = [weights], [np.ones_like(weights)]
+        for first, last in zip(transfer, transfer[::-1], strict=True):
+            before.append(before[-1] @ first * weights)
+            after.append(last @ (weights * after[-1]))
+        laws = np.array(before) * after[::-1]
+        return -math.log(laws[0].sum()), -(laws @ moves) / laws[0].sum() / left
+
+    values, gradients = zip(*map(at, x), strict=True)
+    return np.array(values), np.array(gradients)
+
+
+def riccati(
+    A: np.ndarray, running: np.ndarray, final: np.ndarray, left: float
+) -> tuple[np.ndarray, float]:
+    """P and c in u = xᵀPx + c, for μ = Ax, σ = 1, f = xᵀ·running·x − |z|²/2 and g = xᵀ·final·x.
+
+    P = V·U⁻¹, where (U, V) follows the linear Hamiltonian flow.
+    """
+    from scipy.linalg import expm
+
+    identity = np.eye(len(A))
+    flow = expm(left * np.block([[-A, 2 * identity], [running, A.T]]))
+    U, V = np.split(flow @ np.vstack([identity, final]), 2)
+    return np.linalg.solve(U.T, V.T), float(np.linalg.slogdet(U)[1] + left * np.trace(A)) / 2
 
 
 def binomial_put(

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxfbsde as fb
-from jaxfbsde.execution import Execution
-from jaxfbsde.problem import lowered
+from jaxfbsde.equation.problem import lowered
 from jaxfbsde.request import memory_needed, prepare
+from jaxfbsde.runtime.execution import Execution
 
 from .cases import matching
 from .measure import header, row

@@ -1,19 +1,19 @@
 """Semilinear parabolic PDEs in 1 to 10,000 dimensions, with an error bar, in JAX."""
 
 from . import drivers, problems
+from .core.newton import newton_y
+from .core.paths import Step, forward_paths
+from .core.regression import llr_gradient
+from .core.status import SolveError, Status
+from .core.step import backward_step
 from .ensemble import EnsembleMean
-from .forward import GeometricBrownian, LowRank, OrnsteinUhlenbeck
+from .equation.forward import GeometricBrownian, LowRank, OrnsteinUhlenbeck
+from .equation.pde import from_gradient, initial_value_problem, residual
+from .equation.problem import Problem
 from .local.scheme import LocalRegression
-from .newton import newton_y
-from .paths import Step, forward_paths
-from .pde import from_gradient, initial_value_problem, residual
-from .problem import Problem
-from .regression import llr_gradient
-from .solution import OutsideParticlesWarning, Solution
+from .results.solution import OutsideParticlesWarning, Solution
+from .results.storage import load, save
 from .solver import solve
-from .status import SolveError, Status
-from .step import backward_step
-from .storage import load, save
 from .tolerance import solve_to
 
 __version__ = "0.1.0"

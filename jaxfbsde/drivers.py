@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from .forward import ForwardModel
+from .equation.forward import ForwardModel
+from .equation.pde import from_gradient
 from .inputs import real_array, require
-from .pde import from_gradient
 
 __all__ = ["counterparty_risk", "different_rates", "discounting"]
 

@@ -16,18 +16,18 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .execution import Execution
+from .core.noise import Stream, seed_of
+from .core.paths import Step, fold_backward, from_x0, uniform_grid
+from .core.regression import llr_gradient
+from .core.status import Status, first_failure, unless
+from .core.step import Expectation, backward_step, sweep_status
+from .equation.problem import Problem, driver, driver_reads, terminal
+from .equation.tracing.linalg import hang_free
+from .equation.tracing.snapshot import Traced
 from .inputs import positive, unknown
 from .memory import parameter_count, problem_work
-from .noise import Stream, seed_of
-from .paths import Step, fold_backward, from_x0, uniform_grid
-from .problem import Problem, driver, driver_reads, terminal
-from .regression import llr_gradient
-from .solution import ErrorParts, Settings, Solution, solution_of
-from .status import Status, first_failure, unless
-from .step import Expectation, backward_step, sweep_status
-from .tracing.linalg import hang_free
-from .tracing.snapshot import Traced
+from .results.solution import ErrorParts, Settings, Solution, solution_of
+from .runtime.execution import Execution
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda u: jnp.exp(-(u**2)),

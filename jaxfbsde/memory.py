@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 
+from .equation.problem import Problem, functions_of, lowered
+from .equation.tracing.analysis import footprint
+from .equation.tracing.snapshot import Traced
 from .inputs import is_traced
-from .problem import Problem, functions_of, lowered
-from .tracing.analysis import footprint
-from .tracing.snapshot import Traced
 
 _NEAR = 8  # an estimate within this factor of the limit is checked against the compiled program
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .inputs import count
-from .solution import Solution
+from .results.solution import Solution
 
 try:
     import matplotlib.pyplot as plt

@@ -11,16 +11,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .execution import inherited_settings, numerics
-from .local.estimate import Tally, pool
-from .local.fresh import fresh_pass
+from .core.noise import seed_of
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, fit_model
+from .local.verify.estimate import Tally, pool
+from .local.verify.fresh import fresh_pass
 from .memory import check_compiled
-from .noise import seed_of
 from .request import Request, check_functions, memory_needed
-from .sharding import unsharded
-from .solution import Solution
+from .results.solution import Solution
+from .runtime.execution import inherited_settings, numerics
+from .runtime.sharding import unsharded
 
 _MOST_THREADS = 8
 

@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .ensemble import EnsembleMean, WithTracedKernel
-from .execution import Execution
-from .functions import check_transformable, traced
+from .equation.functions import check_transformable, traced
+from .equation.problem import Problem, functions_of, lowered
+from .equation.tracing.snapshot import trace
 from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
 from .memory import RunTooLarge, too_large
-from .problem import Problem, functions_of, lowered
-from .solution import Settings
-from .tracing.snapshot import trace
+from .results.solution import Settings
+from .runtime.execution import Execution
 
 Scheme = LocalRegression | EnsembleMean
 

@@ -7,12 +7,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from . import ensemble
-from .execution import numerics
+from .core.status import SolveError, Status
+from .equation.problem import Problem
 from .inputs import is_traced
 from .local import run as local
 from .memory import check_compiled, too_large
-from .problem import Problem
-from .refusal import refuse_derivatives, without_derivatives
 from .request import (
     MEMORY_LIMIT,
     Request,
@@ -22,9 +21,10 @@ from .request import (
     memory_needed,
     prepare,
 )
-from .sharding import unsharded
-from .solution import ONLY_Y0, Solution
-from .status import SolveError, Status
+from .results.solution import ONLY_Y0, Solution
+from .runtime.execution import numerics
+from .runtime.refusal import refuse_derivatives, without_derivatives
+from .runtime.sharding import unsharded
 
 
 def solve(

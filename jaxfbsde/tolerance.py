@@ -16,16 +16,16 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from . import progress as bar
+from .core.status import SolveError, Status
+from .equation.problem import Problem
 from .inputs import is_traced, known, positive
-from .local.estimate import Tally, proven_biases
 from .local.scheme import LocalRegression
+from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
-from .problem import Problem
 from .refinement import check_fit, refine
 from .request import MEMORY_LIMIT, Request, execution_of, prepare
-from .solution import Solution
-from .status import SolveError, Status
+from .results.solution import Solution
+from .runtime import progress as bar
 
 # Work is particles × steps × (d + _OVERHEAD). These amounts take a few seconds, and about one.
 _FIT_WORK, _PASS_WORK = 1.6e7, 1.6e7

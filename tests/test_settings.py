@@ -13,7 +13,7 @@ import pytest
 from common import KEY, POINT, assert_right, black_scholes, call, control
 
 import jaxfbsde as fb
-from jaxfbsde.execution import inherited_settings
+from jaxfbsde.runtime.execution import inherited_settings
 
 SCHEMES = [fb.EnsembleMean(), pytest.param(fb.LocalRegression(), marks=pytest.mark.slow)]
 POINTS = np.array([[0.5, 1.0], [2.0, -1.0], [0.0, 3.0], [1.0, 1.0]], np.float32)

@@ -5,7 +5,7 @@ from common import KEY, assert_right, black_scholes, call
 
 import jaxfbsde as fb
 from jaxfbsde import tolerance
-from jaxfbsde.local.estimate import moments, pooled
+from jaxfbsde.local.verify.estimate import moments, pooled
 
 SMALL = fb.LocalRegression(fit_particles=256)
 

@@ -12,8 +12,8 @@ import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from ..equation.problem import Problem
 from ..inputs import count, unknown
-from ..problem import Problem
 from ..problems import CATALOGUE, Entry
 from ..request import Scheme
 from .config import SCHEMES, Config, boolean, match_keys, match_name, number

@@ -12,11 +12,11 @@ from typing import Any
 
 import jax
 
-from ..files import check_writable
 from ..problems import Entry
-from ..solution import Solution, with_error
+from ..results.files import check_writable
+from ..results.solution import Solution, with_error
+from ..results.storage import save
 from ..solver import solve
-from ..storage import save
 from ..tolerance import solve_to
 from .clock import Timed, timed
 from .config import Config, config_from, read_config

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import progress
-from ..files import atomically
 from ..inputs import count
 from ..problems import CATALOGUE
+from ..results.files import atomically
+from ..runtime import progress
 from ..solver import solve
 from .clock import timed
 from .config import SCHEMES, match_name

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from ..execution import Execution
+from ..equation.problem import Problem, driver_reads
 from ..memory import parameter_count, problem_work
-from ..problem import Problem, driver_reads
-from .fresh import batch_size
-from .grid import SAMPLES
-from .growth import has_form
-from .pilot import PATHS, SOURCE_PATHS
+from ..runtime.execution import Execution
+from .model.growth import has_form
+from .plan.grid import SAMPLES
+from .plan.pilot import PATHS, SOURCE_PATHS
+from .verify.fresh import batch_size
 
 # Arrays of the particles' states that one step of the sweep holds, and arrays of their bumps.
 _STATES, _BUMPS = 38, 7

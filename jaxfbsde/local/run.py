@@ -5,18 +5,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..execution import Execution
-from ..noise import seed_of
-from ..problem import Problem
-from ..solution import ErrorParts, Settings, Solution, solution_of
-from ..status import first_failure
-from .derivative import differentiable
-from .estimate import Tally, estimate
-from .field import Field
-from .fresh import fresh_pass
-from .model import evaluate, reflect
+from ..core.noise import seed_of
+from ..core.status import first_failure
+from ..equation.problem import Problem
+from ..results.solution import ErrorParts, Settings, Solution, solution_of
+from ..runtime.execution import Execution
+from .derivatives.rules import differentiable
+from .derivatives.sensitivity import Sensitivity
+from .model.field import Field
+from .model.slice import evaluate, reflect
 from .scheme import Fitted, LocalRegression, fit_model
-from .sensitivity import Sensitivity
+from .verify.estimate import Tally, estimate
+from .verify.fresh import fresh_pass
 
 
 def run(

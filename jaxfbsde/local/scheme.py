@@ -11,18 +11,18 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from ..execution import Execution, numerics
-from ..functions import specimens, traced
+from ..core.noise import Seed, Stream, normals
+from ..equation.functions import specimens, traced
+from ..equation.problem import Problem, driver, driver_reads, obstacle, terminal
 from ..inputs import count
 from ..memory import function_work
-from ..noise import Seed, Stream, normals
-from ..problem import Problem, driver, driver_reads, obstacle, terminal
+from ..runtime.execution import Execution, numerics
 from . import memory
-from .features import Basis, switches_of
-from .grid import Grid, make_grid
-from .model import Model
-from .pilot import Pilot, look
-from .sweep import Sweep, Swept, sweep_until_guided
+from .model.features import Basis, switches_of
+from .model.slice import Model
+from .plan.grid import Grid, make_grid
+from .plan.pilot import Pilot, look
+from .sweep.sweep import Sweep, Swept, sweep_until_guided
 
 FEWEST_PARTICLES = 16
 # The fit's noise is soon far below that of the fresh pass, so above this many particles only a

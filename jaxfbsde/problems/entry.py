@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from ..equation.problem import Problem
 from ..inputs import count, real_array
-from ..problem import Problem
 
 Exact = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
 

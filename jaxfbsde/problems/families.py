@@ -14,8 +14,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Scalar
 
+from ..equation.problem import Problem
 from ..inputs import count
-from ..problem import Problem
 from .entry import Entry, Exact, Reference
 from .reductions import Lines, chain_solution, riccati
 
@@ -99,7 +99,7 @@ def bounded(d: int | None = None, seed: int = 0) -> Entry:
 
 
 def wells(d: int | None = None, seed: int = 0) -> Entry:
-    """A double-well drift along each of d rotated axes, and a cost that pulls across the barrier."""
+    """A double-well drift along each of d rotated axes, and a cost that pulls to the far well."""
     random, d = _start(seed, d, 1, 20)
     axes, depth, pull = _axes(random, d, d), random.uniform(1, 4, d), random.uniform(0.5, 1.5, d)
     x0 = axes @ random.normal(-1, 0.2, d)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ..forward import GeometricBrownian
+from ..equation.forward import GeometricBrownian
+from ..equation.problem import Problem
 from ..inputs import count, positive
-from ..problem import Problem
 from .entry import Entry, Reference, exact, point
 from .reductions import binomial_put, normal_cdf
 

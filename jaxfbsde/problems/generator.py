@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from ..equation.problem import Problem
 from ..inputs import count
-from ..problem import Problem
 from .entry import Entry, Reference
 
 # The dimensions on offer, and whether each has a drift that depends on x. Problems of one dimension

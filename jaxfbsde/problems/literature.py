@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from ..equation.problem import Problem
 from ..inputs import positive
-from ..problem import Problem
 from .entry import Entry, Reference, exact, manufactured, point
 from .paper import radial_entry
 from .reductions import chi_square_log_mean

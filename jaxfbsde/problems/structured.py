@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from ..equation.problem import Problem
 from ..inputs import count, positive
-from ..problem import Problem
 from .entry import Entry, exact, manufactured, point
 from .reductions import normal_mean
 

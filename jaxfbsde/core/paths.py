@@ -1,0 +1,154 @@
+"""Forward paths, and a backward fold over them that stores only about √N of their steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, Scalar
+
+from ..equation.problem import Problem, lowered
+from ..inputs import count
+from ..runtime.execution import Execution, numerics
+from ..runtime.sharding import unsharded
+from .noise import Seed, Stream, normals, seed_of
+
+Guide = Callable[[Int[Array, ""], Float[Array, "M d"]], Float[Array, "M q"]]
+
+
+class Paths(NamedTuple):
+    """M paths over N steps. `theta` is the guide's added drift, if there was one."""
+
+    t: Float[Array, " N+1"]
+    x: Float[Array, "N+1 M d"]
+    dw: Float[Array, "N M q"]
+    theta: Float[Array, "N M q"] | None
+
+
+class Step(NamedTuple):
+    """The particles' move from t to t + dt, which is step number k."""
+
+    k: Int[Array, ""]
+    t: Scalar
+    dt: Scalar
+    x: Float[Array, "M d"]
+    x_next: Float[Array, "M d"]
+    theta: Float[Array, "M q"] | None = None
+
+
+class Stretch(NamedTuple):
+    """Part of a run's paths: the `particles`, at `x` at step `first` of the grid `times`."""
+
+    seed: Seed
+    stream: Stream
+    times: Float[Array, " steps+1"]
+    particles: Int[Array, " M"]
+    x: Float[Array, "M d"]
+    first: Int[Array, ""] | int = 0
+    guide: Guide | None = None
+
+
+def uniform_grid(T: Scalar, N: int) -> Float[Array, " N+1"]:
+    """N equal steps from 0 to T."""
+    return T * (jnp.arange(N + 1, dtype=T.dtype) / N)
+
+
+def from_x0(
+    problem: Problem, seed: Seed, stream: Stream, times: Array, particles: Array
+) -> Stretch:
+    """The particles at the start of their paths."""
+    x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
+    return Stretch(seed, stream, times, particles, x)
+
+
+def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Paths:
+    """M paths of dX = μ dt + σ dW from x0, over N equal steps.
+
+    These are the paths that `solve` gives `EnsembleMean` for the same key. The solver passes a
+    `Stretch` in place of the key, to get N steps from anywhere on its own grid.
+    """
+    M, N = count("M", M, 1), count("N", N, 1)
+
+    @unsharded
+    @numerics()
+    def draw(problem: Problem, seed: Seed) -> Paths:
+        times, particles = uniform_grid(problem.T, N), Execution().particles(M)
+        return forward_paths(problem, from_x0(problem, seed, Stream.PATHS, times, particles), M, N)
+
+    if not isinstance(key, Stretch):
+        return draw(lowered(problem), seed_of(key))
+    _, (x, dw, theta) = _advance(problem, key, N)
+    ks = jnp.minimum(key.first + jnp.arange(N + 1, dtype=jnp.int32), len(key.times) - 1)
+    return Paths(key.times[ks], jnp.concatenate([key.x[None], x]), dw, theta)
+
+
+def last_states(problem: Problem, start: Stretch, N: int) -> Float[Array, "M d"]:
+    """The particles N steps later. Once compiled, this stores none of the steps in between."""
+    return _advance(problem, start, N)[0]
+
+
+def _advance(problem: Problem, start: Stretch, N: int) -> tuple[Array, tuple]:
+    advance = jax.vmap(problem.advance, (None, 0, None, 0))
+
+    def move(x: Array, step: tuple) -> tuple[Array, tuple]:
+        k, t, dt = step
+        dw = jnp.sqrt(dt) * normals(
+            start.seed, start.stream, start.particles, k, problem.q, x.dtype
+        )
+        theta = None if start.guide is None else start.guide(k, x)
+        x_next = advance(t, x, dt, dw if theta is None else dw + theta * dt)
+        # The last segment of a fold may reach past the end of the grid.
+        x_next = jnp.where(k < len(start.times) - 1, x_next, x)
+        return x_next, (x_next, dw, theta)
+
+    ks = start.first + jnp.arange(N, dtype=jnp.int32)
+    inside = jnp.minimum(ks, len(start.times) - 2)
+    return lax.scan(move, start.x, (ks, start.times[inside], jnp.diff(start.times)[inside]))
+
+
+def fold_backward(
+    problem: Problem,
+    start: Stretch,
+    execution: Execution,
+    begin: Callable[[Float[Array, "M d"]], Any],
+    step: Callable[[Any, Step], tuple[Any, Any]],
+) -> tuple[Any, Any]:
+    """`lax.scan` of `step` from the last time step to the first, starting from `begin(X_N)`.
+
+    Long paths are cut into segments. A first pass keeps each segment's start, and the fold draws
+    the segment again from there. Reverse-mode derivatives use the same checkpoints.
+    """
+    N, M = len(start.times) - 1, len(start.particles)
+    length = execution.segment_length(N, M, problem.x0)
+
+    def draw(first: Array | int, x: Array) -> Paths:
+        return forward_paths(problem, start._replace(x=x, first=first), M, length)
+
+    def fold(state: Any, first: Array | int, paths: Paths) -> tuple[Any, Any]:
+        def one(state: Any, i: Array) -> tuple[Any, Any]:
+            k = jnp.minimum(first + i, N - 1)
+            theta = None if paths.theta is None else paths.theta[i]
+            t, dt = start.times[k], start.times[k + 1] - start.times[k]
+            new, output = step(state, Step(k, t, dt, paths.x[i], paths.x[i + 1], theta))
+            execution.report("backward sweep", N - k, N)
+            if N % length:
+                new = jax.tree.map(lambda a, b: jnp.where(first + i < N, a, b), new, state)
+            return new, output
+
+        return lax.scan(
+            jax.checkpoint(one), state, jnp.arange(length, dtype=jnp.int32), reverse=True
+        )
+
+    if length == N:
+        paths = draw(0, start.x)
+        return fold(begin(paths.x[-1]), 0, paths)
+
+    firsts = jnp.arange(0, N, length, dtype=jnp.int32)
+    skip = jax.checkpoint(
+        lambda x, first: (last_states(problem, start._replace(x=x, first=first), length), x)
+    )
+    x_last, checkpoints = lax.scan(skip, start.x, firsts)
+    redo = jax.checkpoint(lambda state, at: fold(state, at[0], draw(*at)))
+    state, outputs = lax.scan(redo, begin(x_last), (firsts, checkpoints), reverse=True)
+    return state, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:N], outputs)

@@ -1,0 +1,73 @@
+"""Helpers for an equation that is not yet in the solver's form, and for checking one that is."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from ..inputs import real_array
+from ..runtime.execution import full_precision
+from .forward import ForwardModel, LowRank, gradient_from_z
+from .problem import Problem, driver
+
+
+def from_gradient(f: Callable, sigma: Any) -> Callable:
+    """Turn a driver `f(t, x, y, grad_u)` into one of z = σᵀ∇u.
+
+    `sigma` is what you give the problem as `sigma=` or as `forward=`. Where σ is degenerate, z does
+    not determine ∇u, and f sees only the part of ∇u along the noise.
+    """
+    if isinstance(sigma, ForwardModel):
+        model, decorrelate = sigma, gradient_from_z(sigma.root)
+        return lambda t, x, y, z: f(t, x, y, gradient_from_z(model.scale(x))(decorrelate(z)))
+
+    def inverse(value: Any) -> Callable:
+        return gradient_from_z(value if isinstance(value, LowRank) else real_array("sigma", value))
+
+    if callable(sigma):
+        return lambda t, x, y, z: f(t, x, y, inverse(sigma(t, x))(z))
+    constant = inverse(sigma)
+    return lambda t, x, y, z: f(t, x, y, constant(z))
+
+
+def initial_value_problem(
+    f: Callable, initial: Callable, x0: Any, T: Any, mu: Any = None, sigma: Any = None
+) -> Problem:
+    """The problem for v_t = ½ tr(σσᵀ Hess v) + μ·∇v + f(t, x, v, σᵀ∇v), with v(0, x) = initial(x).
+
+    Time is reversed: `sol.y0` is v(T, x0), and `sol.u(T − t, x)` is v(t, x).
+    """
+    T = real_array("T", T, real_array("x0", x0).dtype)
+
+    def reverse(fn: Any) -> Any:
+        return (lambda t, *rest: fn(T - t, *rest)) if callable(fn) else fn
+
+    return Problem(reverse(f), initial, x0, T, reverse(mu), reverse(sigma))
+
+
+@full_precision()
+def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
+    """u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f for a candidate `u(t, x)`, at one point.
+
+    It is zero for the solution. A wrong sign in f leaves 2f. Check u(T, x) = g(x) yourself.
+    """
+    dtype = problem.x0.dtype
+    t, x = real_array("t", t, dtype), jnp.atleast_1d(real_array("x", x, dtype))
+    if t.shape != () or x.shape != problem.x0.shape:
+        raise ValueError(
+            f"residual takes one t and one x of shape {problem.x0.shape}; got {t.shape} and "
+            f"{x.shape}. For several points, use jax.vmap."
+        )
+    value, (u_t, gradient) = jax.value_and_grad(u, (0, 1))(t, x)
+
+    def curvature(j: Array) -> Scalar:
+        column = problem.diffuse(t, x, jax.nn.one_hot(j, problem.q, dtype=dtype))
+        return column @ jax.jvp(lambda x: jax.grad(u, 1)(t, x), (x,), (column,))[1]
+
+    diffusion = jnp.sum(
+        jax.lax.map(curvature, jnp.arange(problem.q), batch_size=min(problem.q, 64))
+    )
+    source = driver(problem, t, x, value, problem.z(t, x, gradient))
+    return u_t + diffusion / 2 + problem.drift(t, x) @ gradient + source

@@ -1,0 +1,270 @@
+"""Estimates of the gradient and the Hessian of u(0, x0), in chosen leaves of the problem.
+
+The fresh pass is insensitive, to first order, to the model that it corrects. So its derivative with
+the model held fixed is the derivative of u, and the sweep never has to be differentiated. That
+fails at second order, and at a jump that a parameter moves. Both are taken by central differences.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Scalar
+
+from ...core.noise import Seed, Stream, even_normals, normals
+from ...equation.problem import Problem, driver_reads, functions_of, terminal
+from ...equation.tracing.analysis import may_jump
+from ...runtime.execution import Execution
+from ..memory import GROUPS, tape_lanes
+from ..model.features import unseen_slope
+from ..scaling import inverse
+from ..scheme import Fitted, LocalRegression, fit_model
+from ..verify.fresh import extrapolation, is_linear, level_nodes, plain_lanes, time_order
+from ..verify.walk import Course, Walked, walk
+from .difference import central_difference, first_step, mean_and_stderr
+
+_LONGEST = 0.2  # of a parameter's size, or of 1: no difference takes a longer step
+_CLOUD_SIZE = 3.0  # widths of the cloud, which is the size of an x0 near the origin
+_SIGNIFICANT, _NEGLIGIBLE = 3.0, 0.01  # standard errors, and a share, of a missed slope
+_SMALL_LEAF = 4  # entries; a larger leaf is first checked along one direction
+
+Vector = Float[Array, " n"]
+Groups = Float[Array, "groups n"]
+
+
+class Sensitivity(eqx.Module):
+    """A finished run, and the leaves of its problem that move. A vector joins their entries."""
+
+    fitted: Fitted
+    scheme: LocalRegression
+    seed: Seed
+    spread: Array | None
+    paths: int = eqx.field(static=True)
+    execution: Execution = eqx.field(static=True)
+    hedged: bool = eqx.field(static=True, default=True)
+    moving: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that was solved."""
+        return self.fitted.model.basis.problem
+
+    def join(self, leaves: Any) -> Vector:
+        """The vector of the moving ones among a problem's leaves."""
+        dtype = self.problem.x0.dtype
+        return jnp.concatenate([jnp.ravel(leaves[i]).astype(dtype) for i in self.moving])
+
+    def split(self, vector: Vector) -> dict[int, Array]:
+        """The moving leaves of a vector, by their place in the problem."""
+        leaves = jax.tree.leaves(self.problem)
+        parts = jnp.split(vector, np.cumsum([leaves[i].size for i in self.moving])[:-1])
+        return {
+            i: part.reshape(leaves[i].shape) for i, part in zip(self.moving, parts, strict=True)
+        }
+
+    def gradient(self) -> Groups:
+        """The gradient, from each group of paths."""
+        here = jnp.zeros_like(self.join(jax.tree.leaves(self.problem)))
+        return self._gradient_at(here)
+
+    def hessian_times(self, direction: Vector) -> Vector:
+        """The change of the gradient along a direction."""
+        # The model's Z is too rough to be differentiated twice: as a control it would add noise.
+        bare = dataclasses.replace(self, hedged=False)
+
+        def gradient(shift: Vector) -> Groups:
+            slopes = bare._gradient_at(shift)
+            return jnp.column_stack([slopes, slopes @ direction])
+
+        slopes, steps = self._slope(gradient, jnp.zeros_like(direction), direction)
+        change = jnp.mean(slopes[:, :-1], axis=0)
+        # The model serves for any x0, but not for other parameters, unless nothing rests on it.
+        others = self._other_than_x0()
+        if not others.any() or (self.problem.obstacle is None and is_linear(self.problem)):
+            return change
+        return change + lax.cond(
+            jnp.any(others & (direction != 0)),
+            lambda: bare._gain_from_refitting(steps[-1] * direction) / steps[-1],
+            lambda: jnp.zeros_like(change),
+        )
+
+    def _gain_from_refitting(self, shift: Vector) -> Vector:
+        """Half the change in the gradient from −shift to shift that comes from the model's own."""
+
+        def gradient(job: tuple) -> Vector:
+            side, refit = job
+            run, rest = lax.cond(
+                refit,
+                lambda: (self._refitted(side * shift), 0 * shift),
+                lambda: (self, side * shift),
+            )
+            return jnp.mean(run._gradient_at(rest), axis=0)
+
+        sides, refits = jnp.array([1, -1, 1, -1], shift.dtype), np.arange(4) < 2
+        up, down, fixed_up, fixed_down = lax.map(gradient, (sides, refits))
+        return ((up - down) - (fixed_up - fixed_down)) / 2
+
+    def _other_than_x0(self) -> np.ndarray:
+        marks = jax.tree.map(lambda leaf: np.ones(leaf.size, bool), self.problem)
+        marks = jax.tree.leaves(eqx.tree_at(lambda p: p.x0, marks, replace_fn=np.logical_not))
+        return np.concatenate([marks[i] for i in self.moving])
+
+    def _gradient_at(self, shift: Vector) -> Groups:
+        pathwise = self._by_group(jax.grad(self._batch_slope), shift.shape, shift)
+        jumps = any(map(may_jump, functions_of(self.problem).values()))
+        return self._with_moving_jumps(pathwise, shift) if jumps else pathwise
+
+    def _shifted(self, shift: Vector) -> Problem:
+        leaves, tree = jax.tree.flatten(self.problem)
+        for i, change in self.split(shift).items():
+            leaves[i] = leaves[i] + change.astype(leaves[i].dtype)
+        return jax.tree.unflatten(tree, leaves)
+
+    def _times(self, problem: Problem) -> Array:
+        """The grid as a function of T and the exercise dates: it stretches between them."""
+        times = self.fitted.grid.times
+        before, after = (
+            jnp.concatenate([times[:1], *jax.tree.leaves(p.exercise_times), p.T[None]])
+            for p in (self.problem, problem)
+        )
+        return times + jnp.interp(times, before, after - before).at[-1].set(after[-1] - before[-1])
+
+    def _refitted(self, shift: Vector) -> "Sensitivity":
+        problem = self._shifted(shift)
+        times, options = self._times(problem), (self.spread, self.execution)
+        fitted = fit_model(
+            problem, self.scheme, self.seed, self.paths, len(times) - 1, times, *options
+        )
+        return dataclasses.replace(self, fitted=fitted)
+
+    def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> tuple[Array, Array]:
+        """The central difference of `estimate` around a shift, and the steps that it took."""
+        width = inverse(self.fitted.model.slice(-2).frame.scaling.gain)
+        x0 = jnp.maximum(jnp.abs(self.problem.x0), _CLOUD_SIZE * width)
+        sizes = self.join(jax.tree.leaves(eqx.tree_at(lambda p: p.x0, self.problem, x0)))
+        length = jnp.max(jnp.abs(direction) / jnp.maximum(jnp.abs(sizes), 1))
+        unit, N = direction * inverse(length), len(self.fitted.grid.times) - 1
+        step = first_step(
+            lambda s: self._shifted(shift + s * unit),
+            jnp.array(_LONGEST, shift.dtype),
+            self.seed,
+            self.paths,
+            N,
+        )
+        slopes, steps = central_difference(lambda s: estimate(shift + s * unit), step)
+        return length * slopes, steps * inverse(length)
+
+    def _with_moving_jumps(self, pathwise: Groups, shift: Vector) -> Groups:
+        """Check each leaf against a difference of values, which replaces it if they disagree.
+
+        One loop does all the jobs: first a direction in each large leaf, and then the entries.
+        """
+        sizes = np.array([part.size for part in self.split(shift).values()])
+        large, n = np.flatnonzero(sizes > _SMALL_LEAF), len(shift)
+        leaf = np.repeat(np.arange(len(sizes)), sizes)
+        job_leaf, job_entry = jnp.asarray([[*large, *leaf], [*[-1] * len(large), *range(n)]])
+        # Leaning one way finds a jump in a sum, and the random part finds any other.
+        oblique = 1 + normals(self.seed, Stream.JUMPS, jnp.zeros(1, int), 3, n, shift.dtype)[0]
+        values = functools.partial(self._by_group, self._batch_value, ())
+
+        def run(state: tuple) -> tuple:
+            slopes, pending, failed = state
+            job = jnp.argmax(pending)
+            entry, in_leaf = np.arange(n) == job_entry[job], job_leaf == job_leaf[job]
+            checks_leaf = job_entry[job] < 0
+            direction = jnp.where(checks_leaf, leaf == job_leaf[job], entry).astype(shift.dtype)
+            direction *= jnp.where(checks_leaf, oblique, 1.0)
+            found, _ = self._slope(values, shift, direction)
+            missed, noise = mean_and_stderr(found - pathwise @ direction)
+            # A false alarm costs a difference for every entry, so a larger leaf needs more proof.
+            entries_at_stake = jnp.sum(direction != 0).astype(noise.dtype)
+            allowed = (_SIGNIFICANT + jnp.log10(entries_at_stake)) * noise
+            allowed += _NEGLIGIBLE * jnp.abs(jnp.mean(found))
+            differs = ~(jnp.abs(missed) <= allowed)
+            slopes = jnp.where((entry & (differs | failed[job]))[None], found[:, None], slopes)
+            entries = in_leaf & checks_leaf & differs
+            return slopes, (pending | entries).at[job].set(False), failed | entries
+
+        pending = np.concatenate([np.ones(len(large), bool), sizes[leaf] <= _SMALL_LEAF])
+        state = pathwise, jnp.asarray(pending), jnp.zeros(len(pending), bool)
+        return lax.while_loop(lambda state: jnp.any(state[1]), run, state)[0]
+
+    def _by_group(self, batch: Callable, shape: tuple[int, ...], shift: Vector) -> Array:
+        """Add up one batch at a time, so that the tape does not grow with M."""
+        problem, grid, size = self.problem, self.fitted.grid, -(-self.paths // GROUPS)
+        B = tape_lanes(problem, self.paths, len(grid.times), self.execution)
+        weights = _level_weights(problem, level_nodes(problem, grid))
+        jobs = list(itertools.product(range(GROUPS), range(len(weights)), range(0, size, B)))
+
+        def add(totals: Array, job: Array) -> tuple[Array, None]:
+            group, level, first = job
+            lanes = first + self.execution.particles(B)
+            shares = jnp.where(lanes < size, weights[level] / size, 0.0)
+            found = batch(shift, _Batch(group, level, group * size + lanes, shares))
+            return totals.at[group].add(found), None
+
+        nothing = jnp.zeros((GROUPS, *shape), shift.dtype)
+        return lax.scan(add, nothing, jnp.array(jobs, jnp.int32))[0]
+
+    def _walk(self, problem: Problem, times: Array, batch: "_Batch", hedged: bool) -> Walked:
+        model, grid = self.fitted.model, self.fitted.grid
+        course = Course(problem, model, grid._replace(times=times), self.seed, None, hedged)
+        # What Z·ΔW leaves is rough, and can resonate with an even pattern.
+        ends = None if hedged else even_normals(self.seed, batch.paths, problem.q, times.dtype)
+        lanes = plain_lanes(problem, batch.paths)._replace(ends=ends)
+        return walk(course, lanes, level_nodes(self.problem, grid)[batch.level])
+
+    def _batch_value(self, shift: Vector, batch: "_Batch") -> Scalar:
+        """Each group slides the free nodes by its own amount, to even out a jump in time."""
+        problem = self._shifted(shift)
+        times, gaps = self._times(problem), jnp.diff(self.fitted.grid.times)
+        room = jnp.pad(jnp.minimum(gaps[:-1], gaps[1:]), 1)
+        if problem.exercise_times is not None:
+            room = jnp.where(self.fitted.grid.exercise, 0.0, room)
+        slide = (batch.group.astype(times.dtype) + 0.5) / GROUPS - 0.5
+        walked = self._walk(problem, times + slide * room, batch, hedged=True)
+        return batch.total(walked.start + walked.lower.plain)
+
+    def _batch_slope(self, shift: Vector, batch: "_Batch") -> Scalar:
+        """The value, plus a term whose derivative is that of the paths crossing a jump in g."""
+        problem = self._shifted(shift)
+        walked = self._walk(problem, self._times(problem), batch, self.hedged)
+        still, end, discount = lax.stop_gradient((problem, walked.end, walked.end_discount))
+        across = _across_jumps(still, self.fitted, self.seed, batch.paths, end)
+        crossing = discount * jnp.sum(across * walked.end, axis=1)
+        return batch.total(walked.start + walked.lower.plain + crossing)
+
+
+class _Batch(NamedTuple):
+    """Some of one group's paths, on one level of the grid, and their shares of its mean."""
+
+    group: Int[Array, ""]
+    level: Int[Array, ""]
+    paths: Int[Array, " B"]
+    shares: Float[Array, " B"]
+
+    def total(self, values: Float[Array, " B"]) -> Scalar:
+        return jnp.sum(jnp.where(self.shares == 0, 0.0, self.shares * values))
+
+
+def _level_weights(problem: Problem, nodes: Array) -> Array:
+    """The added drift ∂f/∂z takes Euler steps. The value does not feel them; its slope does."""
+    if time_order(problem) == 2 and not any(driver_reads(problem, "z").values()):
+        return jnp.ones(1, problem.x0.dtype)
+    weight = extrapolation(problem, nodes, order=1).weights[0]
+    return jnp.stack([1 + weight, -weight])
+
+
+def _across_jumps(problem: Problem, fitted: Fitted, seed: Seed, numbers: Array, x: Array) -> Array:
+    """The part of ∇g that JAX does not see, if g jumps."""
+    width = inverse(fitted.model.slice(-2).frame.scaling.gain)
+    signs = jnp.sign(normals(seed, Stream.JUMPS, numbers, 2, problem.d, x.dtype))
+    unseen = functools.partial(unseen_slope, functools.partial(terminal, problem), width)
+    return jnp.where(fitted.pilot.jumps, jax.vmap(unseen)(x, signs), 0.0)

@@ -1,0 +1,132 @@
+"""A cheap look at the problem before any fitting: does g jump, and what moves fast in time?"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Scalar
+
+from ...core.noise import Seed, Stream, normals
+from ...core.paths import from_x0, last_states, uniform_grid
+from ...equation.problem import Problem, State, driver, has_exact_paths, terminal
+from ..model.features import both_ways, has_gradient, with_gradient
+from ..model.slice import Linearised, linearise
+from ..scaling import finite, inverse, size
+
+PATHS = 256
+SOURCE_PATHS = 8
+_BISECTIONS = 10  # shrink what a kink leaves unexplained a thousandfold; a jump stays as it is
+_JUMP_SHARE = 0.01  # of the variation of g; smaller jumps count as none
+_WIDEST = 4.0  # times the cloud's width, out to which a g that looks constant is searched
+
+
+class Pilot(NamedTuple):
+    """What the pilot saw."""
+
+    jumps: Bool[Array, ""]  # JAX's gradient of g does not account for its variation
+    stiffness: Scalar  # the fastest rate at which f changes u, just before T
+    level: Scalar  # the mean of g
+    size: Scalar  # and of |g|
+    unseen: Scalar  # how far g departs from that mean in a much wider or narrower cloud
+    reversion: Scalar
+    noise: Float[Array, "few q"]  # standard normals, for any small need
+
+
+def path_ends(problem: Problem, seed: Seed, N: int) -> Float[Array, "paths d"]:
+    """Where a few paths are at T. No earlier step is kept."""
+    steps, particles = 1 if has_exact_paths(problem) else N, jnp.arange(PATHS, dtype=jnp.int32)
+    start = from_x0(problem, seed, Stream.PILOT, uniform_grid(problem.T, steps), particles)
+    return last_states(problem, start, steps)
+
+
+def look(problem: Problem, seed: Seed, N: int) -> Pilot:
+    """Draw a few paths, and examine g and f at their ends."""
+    exact, x = has_exact_paths(problem), path_ends(problem, seed, N)
+    particles = jnp.arange(SOURCE_PATHS, dtype=jnp.int32)
+    noise = normals(seed, Stream.FEATURES, particles, 0, problem.q, x.dtype)
+
+    def g(x: State) -> Scalar:
+        return terminal(problem, x)
+
+    values, gradients = jax.vmap(lambda x: with_gradient(g, x))(x)
+    gradients = finite(gradients)
+    stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
+    level, centre = jnp.mean(values), jnp.mean(x, axis=0, keepdims=True)
+    widths = jnp.linspace(0, _WIDEST, PATHS, dtype=x.dtype)[:, None]
+    unseen = jnp.max(jnp.abs(finite(jax.vmap(g)(centre + widths * (x - centre)) - values)))
+    jumps = (
+        _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
+    )
+    reversion = jnp.zeros_like(level) if exact or problem.step else _reversion(problem, x - centre)
+    return Pilot(jumps, stiffness, level, size(values), unseen, reversion, noise)
+
+
+def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
+    """The larger of |∂f/∂y| and the rate at which the drift ∂f/∂z changes over a step uphill."""
+    T, reach = problem.T, jnp.sqrt(problem.T / N)
+    uphill = problem.z(T, x, gradient)
+    uphill *= inverse(size(uphill))
+    uphill *= reach * inverse(jnp.linalg.norm(uphill))
+
+    def slopes(dw: Array) -> Linearised:
+        point = problem.advance(T, x, 0 * T, dw)
+        value, gradient = with_gradient(lambda x: terminal(problem, x), point)
+        return linearise(problem, T, point, value, problem.z(T, point, finite(gradient)))
+
+    f = jax.vmap(slopes)(both_ways(uphill / 2))
+    return finite(
+        jnp.maximum(jnp.max(jnp.abs(f.f_y)), jnp.linalg.norm(f.theta[0] - f.theta[1]) / reach)
+    )
+
+
+def _jumps(problem: Problem, x: Array, values: Array, gradients: Array) -> Bool[Array, ""]:
+    """Bisect between pairs of particles, toward whatever the gradient fails to explain."""
+    half = len(x) // 2
+    chord = x[half:] - x[:half]
+
+    def search(x: State, chord: State, ends: Array, slopes: Array) -> Scalar:
+        def unexplained(a: Array, b: Array) -> Scalar:
+            return jnp.abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
+
+        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            a, b = bracket
+            s = (a[0] + b[0]) / 2
+            value, gradient = with_gradient(lambda x: terminal(problem, x), x + s * chord)
+            middle = jnp.stack([s, value, finite(gradient) @ chord])
+            left = unexplained(a, middle) > unexplained(middle, b)
+            return jnp.where(left, a, middle), jnp.where(left, middle, b)
+
+        points = jnp.stack([jnp.arange(2, dtype=x.dtype), ends, slopes @ chord], axis=1)
+        left = unexplained(*lax.fori_loop(0, _BISECTIONS, bisect, (points[0], points[1])))
+        return jnp.maximum(left - 16 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(ends)), 0)
+
+    ends, slopes = (jnp.stack([a[:half], a[half:]], axis=1) for a in (values, gradients))
+    left = jnp.sum(finite(jax.vmap(search)(x[:half], chord, ends, slopes)))
+    # In many dimensions a chord cuts through the cloud's empty centre, where g may be far larger.
+    middles = jax.vmap(lambda x: terminal(problem, x))(x[:half] + chord / 2)
+    variation = jnp.sum(finite(jnp.abs(ends - middles[:, None])))
+    steps = jnp.all(gradients == 0) & jnp.any(ends[:, 0] != ends[:, 1])
+    return (left * inverse(variation) > _JUMP_SHARE) | steps
+
+
+def _reversion(problem: Problem, offsets: Float[Array, "M d"]) -> Scalar:
+    """−∂μ/∂x, averaged over the directions in which the paths spread."""
+    unit = offsets * inverse(jnp.sqrt(jnp.mean(offsets**2)))
+
+    def change(direction: State) -> State:
+        return jax.jvp(lambda x: problem.drift(problem.T / 2, x), (problem.x0,), (direction,))[1]
+
+    return jnp.maximum(finite(-jnp.mean(unit * jax.vmap(change)(unit))), 0)
+
+
+def source_profile(problem: Problem, pilot: Pilot, times: Array) -> Array:
+    """The mean of f(t, X_t, level, 0), where X_t is one leap from x0, so that it is smooth in t."""
+
+    def source(t: Scalar, noise: Array) -> Scalar:
+        x = problem.advance(jnp.zeros_like(t), problem.x0, t, jnp.sqrt(t) * noise)
+        return driver(problem, t, x, pilot.level, jnp.zeros_like(noise))
+
+    sources = jax.vmap(jax.vmap(source, (None, 0)), (0, None))
+    return jnp.mean(sources(times, jnp.concatenate([pilot.noise, -pilot.noise])), axis=1)

@@ -1,0 +1,118 @@
+"""From the fresh pass's tallies to an answer and a 95% error bar in three parts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, Scalar
+
+from ...core.status import first_failure
+from ..scaling import inverse, size
+
+_NORMAL_95 = 1.96
+# The extrapolated error is a third of the doubt for Euler paths and less for exact ones.
+_TIME_SAFETY = 0.6
+_BIAS_SAFETY = 1.5  # for terms beyond the second order, and for the probes' heavy tails
+_ROUNDING = 8  # rounding errors, under which no answer claims to be
+
+
+class Moments(NamedTuple):
+    """A sample's size, mean, standard deviation and kurtosis."""
+
+    n: Scalar
+    mean: Scalar
+    deviation: Scalar
+    kurtosis: Scalar
+
+    @property
+    def stderr(self) -> Scalar:
+        """The standard error of the mean."""
+        return self.deviation / jnp.sqrt(self.n - 1)
+
+    @property
+    def half_width(self) -> Scalar:
+        """A 95% half-width for the mean, wider when a few draws carry most of the variance."""
+        few = self.kurtosis / self.n
+        # Student's quantile, with 1/few degrees of freedom, to within 3%.
+        return self.stderr * (_NORMAL_95 + 2.4 * few + 2.6 * few**2 + 5.7 * few**4)
+
+
+def moments(sample: Array, used: Bool[Array, "..."] | None = None) -> Moments:
+    """The moments of a sample of any shape, or of the entries that are marked as used."""
+    n = jnp.asarray(sample.size if used is None else jnp.sum(used), sample.dtype)
+    mean = jnp.mean(sample, where=used)
+    offsets = sample - mean if used is None else jnp.where(used, sample - mean, 0.0)
+    unit = size(offsets)
+    squares = (offsets * inverse(unit)) ** 2
+    second, fourth = jnp.sum(squares) / n, jnp.sum(squares**2) / n
+    return Moments(n, mean, unit * jnp.sqrt(second), fourth * inverse(second**2))
+
+
+def pooled(a: Moments, b: Moments) -> Moments:
+    """The moments of two samples from one distribution, taken together."""
+    n = a.n + b.n
+    shares = jnp.stack([a.n, b.n]) / n
+    means = jnp.stack([a.mean, b.mean])
+    mean = jnp.sum(shares * means)
+    deviations = jnp.hypot(jnp.stack([a.deviation, b.deviation]), means - mean)
+    deviation = jnp.hypot(*(deviations * jnp.sqrt(shares)))
+    fourth = jnp.stack([a.kurtosis, b.kurtosis]) * (deviations * inverse(deviation)) ** 4
+    return Moments(n, mean, deviation, jnp.sum(shares * fourth))
+
+
+class Tally(NamedTuple):
+    """What a fresh pass found. Passes through the same model can be pooled."""
+
+    start: Scalar  # the model's own value at x0
+    correction: Moments  # to it, extrapolated in Δt
+    doubt: Moments  # the difference from the same extrapolation on a grid half as fine
+    stopped: Moments  # the correction before extrapolation
+    gap: Moments  # between stopping with hindsight and by the model's rule
+    bias: Moments  # from the probes
+    status: Int[Array, ""]
+
+
+def pool(a: Tally, b: Tally) -> Tally:
+    """Two passes as one."""
+    parts = [pooled(first, second) for first, second in zip(a[1:-1], b[1:-1], strict=True)]  # type: ignore[arg-type]
+    return Tally(a.start, *parts, first_failure(a.status, b.status))  # type: ignore[call-arg, arg-type]
+
+
+class Estimate(NamedTuple):
+    """The answer, and what is known of its error."""
+
+    y0: Scalar
+    stderr: Scalar
+    sampling: Scalar
+    time: Scalar
+    regression: Scalar
+    lower: Scalar
+    upper: Scalar
+
+
+def estimate(tally: Tally, unseen: Scalar) -> Estimate:
+    """`unseen` is how far g departs from its typical value outside the cloud of the paths."""
+    correction, bias, gap = tally.correction, tally.bias, tally.gap
+    y0 = tally.start + correction.mean
+    rounding = _ROUNDING * jnp.finfo(y0.dtype).eps * jnp.maximum(jnp.abs(y0), jnp.abs(tally.start))
+    sampling = correction.half_width + rounding
+    # If all n paths agree, a different outcome may still have a chance of 3/n.
+    sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
+    time = _TIME_SAFETY * jnp.abs(tally.doubt.mean)
+    nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, _BIAS_SAFETY * bias.stderr)
+    regression = nonlinear + jnp.maximum(gap.mean, 0) + gap.half_width
+    lower = tally.start + tally.stopped.mean - tally.stopped.half_width - nonlinear
+    sampling, time, regression = (
+        jnp.where(jnp.isnan(part), jnp.inf, part) for part in (sampling, time, regression)
+    )
+    upper = y0 + sampling + time + regression
+    return Estimate(y0, correction.stderr, sampling, time, regression, lower, upper)
+
+
+def proven_biases(tally: Tally) -> tuple[Scalar, Scalar, Scalar]:
+    """What more paths would leave of the time part, the probes' part and the gap, at the least."""
+
+    def beyond_noise(found: Moments) -> Scalar:
+        return jnp.maximum(jnp.abs(found.mean) - 2 * found.stderr, 0)
+
+    time, bias = beyond_noise(tally.doubt), beyond_noise(tally.bias)
+    return _TIME_SAFETY * time, _BIAS_SAFETY * bias, beyond_noise(tally.gap)

@@ -1,0 +1,94 @@
+"""Measuring the bias that the fresh pass leaves, which is of second order in the model's error.
+
+With w = (u − û, z − ẑ) and H the Hessian of f in (y, z), that bias is E ∫ Γ·½ wᵀHw dt. A probe
+stops a path at one time and continues it twice, independently. Each continuation is a pair of
+lanes, kicked in opposite directions: their mean estimates u − û, and their difference estimates
+z − ẑ along the kick. The first kick is random and gives an unbiased ŵ; the second goes along Hŵ.
+The product of the two is unbiased for wᵀHw, needs no derivative of g, and sees errors that lie
+outside the features.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Scalar
+
+from ...core.noise import Seed, Stream, normals
+from ...equation.problem import Problem, driver
+from ..plan.grid import Grid
+from ..scaling import finite, inverse
+from .walk import Lanes, Node, Walked
+
+_KICK = 0.5  # of one step's increment: small enough to be local, large enough to cross a jump
+_FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
+_GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
+
+
+class Aim(NamedTuple):
+    """Hŵ from each probe's first continuation: its y part, and its z part as length × direction."""
+
+    y: Float[Array, " probes"]
+    length: Float[Array, " probes"]
+    direction: Float[Array, "probes q"]
+
+
+class Probes(NamedTuple):
+    """A batch of probes: the node at which each branches, and its first direction."""
+
+    numbers: Int[Array, " probes"]
+    branch: Int[Array, " probes"]
+    kick_size: Float[Array, " probes"]
+    duration: Float[Array, " probes"]  # the weight of its node in the integral over time
+    signs: Float[Array, "probes q"]
+
+
+def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> Probes:
+    """Spread the numbered probes over the interior nodes."""
+    times, N = grid.times, len(grid.times) - 1
+    fraction = ((numbers % 2**15) * _GOLDEN % 2**16).astype(times.dtype) / 2**16
+    branch = 1 + jnp.minimum((fraction * (N - 1)).astype(jnp.int32), max(N - 2, 0))
+    before, after = times[branch - 1], times[jnp.minimum(branch + 1, N)]
+    signs = jnp.sign(normals(seed, Stream.JUMPS, numbers, 1, problem.q, times.dtype))
+    kick_size = _KICK * jnp.sqrt(times[branch] - before)
+    return Probes(numbers, branch, kick_size, N * (after - before) / 2, signs)
+
+
+def probe_lanes(probes: Probes, second: Array, aim: Aim) -> Lanes:
+    """Two neighbouring lanes for each probe, for its first or its second continuation."""
+    kick = probes.kick_size[:, None] * jnp.where(second, aim.direction, probes.signs)
+    before = _FIRST_PATH + 2 * probes.numbers
+    after = before + second.astype(jnp.int32)
+    kicks = jnp.stack([kick, -kick], axis=1).reshape(-1, kick.shape[1])
+    return Lanes(jnp.repeat(before, 2), jnp.repeat(after, 2), jnp.repeat(probes.branch, 2), kicks)
+
+
+def read_probes(
+    problem: Problem, probes: Probes, aim: Aim, walked: Walked
+) -> tuple[Aim, Float[Array, " probes"]]:
+    """The aim, should this be the first continuation, and the bias, should it be the second."""
+
+    def between(lanes: Array) -> Array:
+        return (lanes[::2] + lanes[1::2]) / 2
+
+    tails = walked.lower.plain - walked.lower.control
+    value, slope = between(tails), (tails[::2] - tails[1::2]) / (2 * probes.kick_size)
+    weight = between(walked.branch_discount) * probes.duration
+    bias = jnp.where(weight == 0, 0.0, weight * (aim.y * value + aim.length * slope) / 2)
+
+    def curvature(node: Node, e: Scalar, delta: Array) -> tuple[Scalar, Array]:
+        # A difference of gradients sees a kink in f, which its Hessian does not. The estimate of
+        # z − ẑ is √q times too long, and is shortened so as to stay near the point.
+        shorten = problem.q**-0.25
+        gradient = jax.grad(lambda y, z: driver(problem, node.t, node.x, y, z), (0, 1))
+        sides = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(
+            jnp.array([shorten, -shorten], e.dtype)
+        )
+        # Where one side is outside f's domain, the other makes a one-sided difference.
+        up, down = (finite(sides[0] - node.f_y), finite(sides[1] - node.theta[None]))
+        return (up[0] - up[1]) / (2 * shorten), (down[0] - down[1]) / (2 * shorten)
+
+    nodes = jax.tree.map(between, walked.branch_node)
+    along_y, along_z = jax.vmap(curvature)(nodes, value, slope[:, None] * probes.signs)
+    length = jnp.linalg.norm(along_z, axis=1)
+    return Aim(along_y, length, along_z * inverse(length)[:, None]), bias

@@ -1,0 +1,258 @@
+"""One batch of fresh paths: a Newton step on the PDE, taken by Monte Carlo.
+
+Let û be the model, and r_k what it leaves of the backward equation over step k. Under the drift
+μ + σ·∂f/∂z, and with the discount Γ = exp ∫ ∂f/∂y,
+
+    u(0, x0) = û(0, x0) + E Σ Γ_k·r_k + (terms of second order in u − û).
+
+The paths know nothing of the fit, so they are independent, and their spread is an honest measure
+of the sampling error. With an obstacle, stopping where the model says gives a lower bound, and
+stopping with hindsight gives an upper bound, since the sum contains the model's martingale.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ...core.noise import Seed, Stream, bridge, normals
+from ...core.status import Status, first_failure, unless
+from ...equation.forward import exprel
+from ...equation.problem import Problem, State, obstacle, terminal
+from ..model.slice import Model, Slice, evaluate, implicit_share, in_domain, linearise, should_stop
+from ..plan.grid import Grid
+from ..scaling import finite, inverse
+from .curvature import path_signs, twin
+
+
+class Lanes(NamedTuple):
+    """Which paths a batch walks.
+
+    A lane takes the noise of path `before` until it reaches the node `branch`, and of path `after`
+    from there. On arriving it gets the `kick`, and its sums start again. A plain path never
+    branches; `probe` uses the rest.
+    """
+
+    before: Int[Array, " B"]
+    after: Int[Array, " B"]
+    branch: Int[Array, " B"]
+    kick: Float[Array, "B q"]
+    ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
+
+
+class Node(NamedTuple):
+    """A path at one time: the model's y and z there, and f linearised around them."""
+
+    t: Scalar
+    x: State
+    y: Scalar
+    z: Float[Array, " q"]
+    f: Scalar
+    f_y: Scalar
+    theta: Float[Array, " q"]
+
+
+class Sum(NamedTuple):
+    """A correction to the model's value, and a control variate of mean zero for it."""
+
+    plain: Scalar
+    control: Scalar
+
+
+class Walker(NamedTuple):
+    """A lane's state: it has left `node` and arrived at x, where the model is yet to be asked."""
+
+    node: Node
+    x: State
+    martingale: Sum  # of the step in between: Z·ΔW, and the curvature control
+    discount: Scalar
+    running: Sum
+    lower: Sum  # where the model's rule stopped
+    upper: Scalar  # the best stop so far
+    stopped: Bool[Array, ""]
+    start: Scalar  # the model's value at x0
+    branch_node: Node
+    branch_discount: Scalar
+
+
+class Walked(NamedTuple):
+    """Each lane's result. The `branch_` fields tell where it branched, and with what discount."""
+
+    start: Float[Array, " B"]
+    lower: Sum
+    upper: Float[Array, " B"]
+    end: Float[Array, "B d"]
+    end_discount: Float[Array, " B"]
+    branch_node: Node
+    branch_discount: Float[Array, " B"]
+    status: Int[Array, " B"]
+
+
+class Course(NamedTuple):
+    """What every batch of a fresh pass shares."""
+
+    problem: Problem
+    model: Model
+    grid: Grid
+    seed: Seed
+    axes: Float[Array, "n+1 q r"] | None  # None goes without the curvature control
+    hedged: bool = True  # whether Z·ΔW is subtracted
+
+
+def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
+    """Walk the lanes over the marked nodes of the grid, adding up the increments in between."""
+    problem, _, grid, seed, axes, _ = course
+    N, B, dtype = len(grid.times) - 1, len(lanes.before), problem.x0.dtype
+    signs = None if axes is None else path_signs(seed, lanes.after, axes)
+
+    def step(carry: tuple, k: Array) -> tuple[tuple, None]:
+        walkers, dw, j, count, ends = carry
+        # One step more than the grid has, of length zero, asks the model at T.
+        to = jnp.minimum(k, N)
+        length = grid.times[to] - grid.times[to - 1]
+        paths = jnp.where(k <= lanes.branch, lanes.before, lanes.after)
+        noise = normals(seed, Stream.FRESH, paths, k, problem.q, dtype)
+        if ends is not None:
+            share = length * inverse(grid.times[-1] - grid.times[to - 1])
+            noise, ends = bridge(noise, ends, lax.stop_gradient(share))
+        dw += jnp.sqrt(length) * noise
+
+        def move() -> tuple:
+            visit = functools.partial(_visit, course, j, to, count)
+            return jax.vmap(visit)(lanes, walkers, dw, signs), jnp.zeros_like(dw), to, count + 1
+
+        return (*lax.cond(nodes[to], move, lambda: (walkers, dw, j, count)), ends), None
+
+    zero, still = jnp.zeros(B, dtype), jnp.zeros((B, problem.q), dtype)
+    x0, nothing = jnp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero)
+    node, going = Node(zero, x0, zero, still, zero, zero, still), jnp.zeros(B, bool)
+    walkers = Walker(
+        node, x0, nothing, zero + 1, nothing, nothing, zero - jnp.inf, going, zero, node, zero
+    )
+    carry = walkers, still, jnp.int32(0), jnp.int32(0), lanes.ends
+    (last, *_), _ = lax.scan(jax.checkpoint(step), carry, jnp.arange(1, N + 2, dtype=jnp.int32))
+    return jax.vmap(functools.partial(_finish, problem))(last)
+
+
+def _visit(
+    course: Course,
+    j: Array,
+    k: Array,
+    count: Array,
+    lane: Lanes,
+    walker: Walker,
+    dw: Array,
+    signs: Array | None,
+) -> Walker:
+    """Ask the model at node j, settle the step that led there, and move on to node k."""
+    problem, model, grid, _, axes, hedged = course
+    t, x = grid.times[j], walker.x
+    dt, row = grid.times[k] - t, j * (len(model.times) - 1) // (len(grid.times) - 1)
+    piece = model.slice(row)
+    dw = jnp.where(k == lane.branch, dw + lane.kick, dw)
+
+    def ask(point: State) -> tuple[Array, Scalar]:
+        value, gradient = evaluate(model.basis, piece, point)
+        # An exact transition bends with σ(x) within a step, and an Euler step does not.
+        return problem.z(t, x if problem.forward is None else point, gradient), value
+
+    if axes is None or signs is None:
+        (z, value), control = ask(x), jnp.zeros_like(dt)
+    else:
+        xi = lax.stop_gradient(jnp.sqrt(dt) * twin(signs, axes[row], count))
+        z, bend, value = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
+        control = finite(jnp.sum(bend * (dw + xi)) / 2)
+    y = in_domain(problem, piece, t, x, value, z)
+    f = linearise(problem, t, x, *_finite_derivatives((y, z)))
+    node = Node(t, x, y, z, f.f, f.f_y, f.theta)
+
+    walker = _settle(walker._replace(start=jnp.where(j == 0, y, walker.start)), node, j == 0)
+    walker = _branch(walker, node, j == lane.branch)
+    if problem.obstacle is not None:
+        walker = _consider_stopping(problem, walker, node, piece, grid.exercise[j])
+    x_next = problem.advance(t, x, dt, dw + node.theta * dt)
+    # The share of the source that is taken at the step's start does not move with ΔW.
+    settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
+    hedge = jnp.sum((z - lax.stop_gradient(settled)) * dw) if hedged else jnp.zeros_like(dt)
+    return walker._replace(node=node, x=x_next, martingale=Sum(hedge, control))
+
+
+@jax.custom_vjp
+def _finite_derivatives(values: Any) -> Any:
+    """Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature."""
+    return values
+
+
+_finite_derivatives.defvjp(
+    lambda values: (values, None), lambda _, cotangents: (jax.tree.map(finite, cotangents),)
+)
+
+
+def _settle(walker: Walker, new: Node, first: Array) -> Walker:
+    """Add Γ·r for the step from `walker.node` to `new`."""
+    old = walker.node
+    dt = new.t - old.t
+    s = dt * old.f_y
+    implicit = implicit_share(s)
+    source = dt * (implicit * old.f + (1 - implicit) * new.f)
+    pulled = dt * jnp.sum(old.theta * (old.z + new.z)) / 2
+    residual = jnp.where(first, 0.0, new.y - old.y + source - pulled)
+    weight = walker.discount * exprel(s)
+    plain, control = walker.running
+    hedge, bend = (walker.discount * term for term in walker.martingale)
+    return walker._replace(
+        discount=weight * (1 + (1 - implicit) * dt * new.f_y),
+        running=Sum(plain + weight * residual - hedge, control + bend),
+    )
+
+
+def _branch(walker: Walker, node: Node, here: Array) -> Walker:
+    """Note where a probe branches, and start its sums again."""
+    discount = jnp.where(walker.stopped, 0.0, walker.discount)
+    zero = jnp.zeros_like(discount)
+    anew = walker._replace(
+        discount=zero + 1, running=Sum(zero, zero), branch_node=node, branch_discount=discount
+    )
+    return _where(here, anew, walker)
+
+
+def _consider_stopping(
+    problem: Problem, walker: Walker, node: Node, piece: Slice, allowed: Array
+) -> Walker:
+    payoff = obstacle(problem, node.t, node.x)
+    reward = Sum(walker.running.plain + walker.discount * (payoff - node.y), walker.running.control)
+    stop = allowed & ~walker.stopped & should_stop(piece, payoff, node.y)
+    upper = jnp.where(
+        allowed, jnp.maximum(walker.upper, reward.plain - reward.control), walker.upper
+    )
+    lower = _where(stop, reward, walker.lower)
+    return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
+
+
+def _finish(problem: Problem, walker: Walker) -> Walked:
+    node, (plain, control) = walker.node, walker.running
+    payoff = terminal(problem, node.x)
+    # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
+    held = Sum(plain + walker.discount * (payoff - node.y), control)
+    lower = _where(walker.stopped, walker.lower, held)
+    upper = jnp.maximum(walker.upper, held.plain - control)
+    discount = jnp.where(walker.stopped, 0.0, walker.discount)
+    status = _status(node.x, payoff, node.f, lower.plain + upper)
+    branch = walker.branch_node, walker.branch_discount
+    return Walked(walker.start, lower, upper, node.x, discount, *branch, status)
+
+
+def _where(condition: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), a, b)
+
+
+def _status(x: State, payoff: Scalar, f: Scalar, total: Scalar) -> Int[Array, ""]:
+    return first_failure(
+        unless(jnp.isfinite(x), Status.NONFINITE_PATHS),
+        unless(jnp.isfinite(payoff), Status.NONFINITE_G),
+        unless(jnp.isfinite(f) & ~jnp.isnan(total), Status.NONFINITE_F),
+        unless(jnp.isfinite(total), Status.BLOW_UP),
+    )

@@ -1,0 +1,173 @@
+"""Saving and loading solutions. `docs/files.md` describes the format."""
+
+import dataclasses
+import io
+import json
+import os
+import struct
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..equation.functions import traced
+from ..equation.problem import Problem, lowered
+from ..inputs import known
+from ..local.model.anchors import Anchors
+from ..local.model.features import Basis, Frame
+from ..local.model.field import Field
+from ..local.model.growth import Growth
+from ..local.model.packing import Packed
+from ..local.model.slice import Model, Slice
+from ..local.scaling import Scaling
+from ..local.scheme import make_basis
+from .files import atomically
+from .solution import ErrorParts, Settings, Solution
+
+FORMAT, VERSION = "jaxfbsde solution", 1
+
+_PLAIN = ("y0", "z0", "grad0", "stderr", "error", "lower", "upper", "x0", "T", "key_data")
+_COUNTS = ("switch_count", "user_count", "has_source")
+_NESTED: dict[str, Any] = {"frame": Frame, "scaling": Scaling, "anchors": Anchors, "growth": Growth}
+
+
+def save(solution: Solution, path: str | os.PathLike) -> None:
+    """Write a solution, with its settings and its key. An older file survives any failure."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"save takes a Solution and then a path; got {type(solution).__name__}.")
+    if known(solution.y0) is None:
+        raise TypeError("A solution cannot be saved under jit, vmap or grad. Return it first.")
+    settings = dataclasses.asdict(solution.settings) | {"options": dict(solution.settings.options)}
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "settings": settings}
+    arrays = {name: getattr(solution, name) for name in _PLAIN} | {"status": solution._code}
+    arrays |= _named("errors", solution.errors) | _named("stats", solution.stats)
+    if (field := solution._field) is not None:
+        model, basis = field.model, field.model.basis
+        header["features"] = {name: getattr(basis, name) for name in _COUNTS}
+        header["curved"] = field.curved
+        parts = {"times": model.times, "exercise": model.exercise, "spread": field.spread}
+        parts |= {"signs": basis.signs, "reversion": basis.reversion, "checks": basis.checks}
+        arrays |= _named("model", parts) | _named("slices", model.slices.unpack())
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with atomically(path) as file:
+        np.savez(file, **{name: np.asarray(array) for name, array in arrays.items()})  # type: ignore[arg-type]
+
+
+def load(
+    path: str | os.PathLike, problem: Problem | None = None, *, features: Callable | None = None
+) -> Solution:
+    """Read a solution.
+
+    A file holds numbers and no code. So `u`, `grad`, `paths` and `should_stop` need the `problem`
+    again, and the `features` if you gave any. All else is there without them.
+    """
+    with open(path, "rb") as file:
+        raw = file.read()
+    try:
+        arrays = _unpack(raw)
+        header = json.loads(arrays["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError("it is in another format")
+        solution = _read(header, arrays) if header["version"] <= VERSION else None
+    except Exception as error:  # damaged bytes can raise almost anything
+        raise ValueError(f"{path} is damaged, or is not a saved solution: {error}") from error
+    if solution is None:
+        raise ValueError(
+            f"{path} has format version {header['version']}, newer than the {VERSION} that this "
+            "jaxfbsde reads. Upgrade jaxfbsde."
+        )
+    return solution if problem is None else _attach(solution, problem, features)
+
+
+def _unpack(raw: bytes) -> dict[str, np.ndarray]:
+    """The arrays of an archive. Each entry's checksum is verified before a byte of it is used."""
+    arrays = {}
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        for entry in archive.infolist():
+            stream = io.BytesIO(archive.read(entry))
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+            if stream.read(1):
+                raise ValueError(f"{entry.filename} is longer than its shape")
+            arrays[entry.filename.removesuffix(".npy")] = array
+    # The archive's list of entries has no checksum, and a wrong length in it hides the later ones.
+    (listed,) = struct.unpack_from("<H", raw, raw.rindex(b"PK\x05\x06") + 10)
+    if len(arrays) != listed:
+        raise ValueError(f"it has {len(arrays)} of its {listed} entries")
+    return arrays
+
+
+def _named(prefix: str, tree: Any) -> dict[str, Any]:
+    return {
+        f"{prefix}/{jax.tree_util.keystr(where, simple=True, separator='/')}": leaf
+        for where, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _read(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
+    """Arrays stay NumPy's, so that a float64 file loses nothing in a float32 program."""
+
+    def build(kind: Any, prefix: str) -> Any:
+        def part(name: str) -> Any:
+            path = f"{prefix}/{name}"
+            if name in _NESTED:
+                return build(_NESTED[name], path)
+            return arrays.get(path) if name == "form" else arrays[path]
+
+        return kind(*map(part, kind._fields))
+
+    field = None
+    if "features" in header:
+        times, rows = arrays["model/times"], arrays["model/times"].shape
+        leaves, tree = jax.tree.flatten(build(Slice, "slices"))
+        data: Any = np.concatenate([leaf.reshape(*rows, -1) for leaf in leaves], axis=-1)
+        slices = Packed(data, tree, tuple(leaf.shape[len(rows) :] for leaf in leaves))
+        recipe = {name: arrays[f"model/{name}"] for name in ("signs", "reversion", "checks")}
+        basis = Basis(problem=None, user=None, **recipe, **header["features"])  # type: ignore[arg-type]
+        model = Model(basis, times, arrays["model/exercise"], slices)
+        field = Field(
+            model,
+            arrays["y0"],
+            arrays["grad0"],
+            arrays.get("model/spread"),
+            header.get("curved", False),
+        )
+    settings = header["settings"] | {"options": tuple(header["settings"]["options"].items())}
+    return Solution(
+        **{name: arrays[name] for name in _PLAIN},
+        errors=build(ErrorParts, "errors"),
+        stats={k.removeprefix("stats/"): v for k, v in arrays.items() if k.startswith("stats/")},
+        settings=Settings(**settings),
+        _code=arrays["status"],
+        _field=field,
+    )
+
+
+def _attach(solution: Solution, problem: Problem, features: Callable | None) -> Solution:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem; got {type(problem).__name__}.")
+    if (field := solution._field) is None:
+        return solution
+    if solution.x0.ndim > 1:
+        raise ValueError("The file holds a batch of solutions, and one problem cannot serve them.")
+    if problem.x0.dtype != solution.x0.dtype:
+        raise ValueError(
+            f"The file is in {solution.x0.dtype} and the problem in {problem.x0.dtype}. Build the "
+            "problem in the file's precision; float64 needs jax_enable_x64."
+        )
+    stored = field.model.basis
+    if stored.user_count and features is None:
+        raise ValueError("This solution used features of your own: pass them again as features=.")
+    user = None if features is None else traced("features", features, problem.x0, problem.q)
+    same = (problem.d, problem.q) == (len(solution.x0), len(solution.z0))
+    if same:
+        basis = make_basis(lowered(problem), user, jnp.asarray(stored.signs), stored.reversion)
+        same = all(getattr(basis, name) == getattr(stored, name) for name in _COUNTS)
+        same = same and basis.checks.shape == stored.checks.shape
+        if same and np.allclose(basis.checks, stored.checks, rtol=1e-4, atol=0, equal_nan=True):
+            model = dataclasses.replace(field.model, basis=basis)
+            field = jax.tree.map(jnp.asarray, dataclasses.replace(field, model=model))
+            return solution.replace(_field=field)
+    raise ValueError("This is not the problem that was solved: its x0, T or functions differ.")

@@ -1,0 +1,47 @@
+"""The problems whose solutions, as commit 2546292 saved them, are in `data`.
+
+`data/version1-NAME.npz` is `solve(problem, key(0), 256, 8, **options)`. `data/version1-answers.npz`
+holds what that commit's `load` then gave for `ask`.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfbsde as fb
+
+
+def own_features(t, x):
+    return x[::2] * x[1::2]
+
+
+def cases():
+    """For each name, the problem and the options of its solve."""
+    weights = np.linspace(0.2, 1.0, 6, dtype=np.float32)
+    coupled = fb.Problem(
+        lambda t, x, y, z: jnp.cos(x[0] + t) - z @ z / 4,
+        lambda x: jnp.sum(jnp.sin(weights * x)) + x[0] * x[3] / 2,
+        weights - 0.5,
+        1.0,
+        mu=lambda t, x: -weights * x,
+    )
+    return {
+        "coupled": (coupled, {"scheme": fb.LocalRegression(features=own_features)}),
+        "bermudan": (fb.problems.geometric_put(d=3, dates=4).problem, {"spread": 10.0}),
+        "digital": (fb.problems.digital(d=2).problem, {}),
+    }
+
+
+def ask(solution, problem):
+    """u, ∇u and the two yes-or-no questions, on and between the nodes, near and far."""
+    x0 = np.asarray(problem.x0)
+    noise = np.random.RandomState(0).standard_normal((12, len(x0)))
+    x = x0 + np.maximum(np.abs(x0), 1) * np.tanh(noise * np.geomspace(0.02, 2, 12)[:, None]) * 0.9
+    times = 0.0, 0.03, 0.5, 0.61, 1.0
+    answers = {
+        "u": [solution.u(t, x, warn=False) for t in times],
+        "grad": [solution.grad(t, x, warn=False) for t in times],
+        "covers": [solution.covers(t, x) for t in times],
+    }
+    if problem.obstacle is not None:
+        answers["stops"] = [solution.should_stop(t, x, warn=False) for t in times]
+    return {name: np.array(answer) for name, answer in answers.items()}

@@ -12,6 +12,7 @@ from .equation.problem import Problem, functions_of, lowered
 from .equation.tracing.analysis import footprint
 from .equation.tracing.snapshot import Traced
 from .inputs import is_traced
+from .runtime.refusal import UNTRANSFORMABLE
 
 _NEAR = 8  # an estimate within this factor of the limit is checked against the compiled program
 
@@ -44,7 +45,7 @@ def function_work(fn: Traced) -> int:
     """The numbers that a function holds for one point. About half of its arrays fuse away."""
     try:
         sizes = footprint(fn)
-    except (ValueError, TypeError, NotImplementedError):  # `check_functions` will say why
+    except UNTRANSFORMABLE:  # `check_functions` will say why
         return 0
     return max([*sizes, sum(sizes) // 2])
 

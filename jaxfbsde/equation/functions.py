@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..runtime.refusal import NoDerivative
+from ..runtime.refusal import UNTRANSFORMABLE, NoDerivative
 from .tracing.program import floats
 from .tracing.snapshot import Shapes, Snapshot, Traced, snapshot, trace
 
@@ -55,7 +55,7 @@ def check_transformable(name: str, fn: Traced, slopes: tuple[str, ...] = ()) -> 
     points = [jax.ShapeDtypeStruct((2, *shape.shape), shape.dtype) for shape in fn.shapes]
     try:
         jax.eval_shape(jax.vmap(jax.grad(total, chosen) if chosen else total), *points)
-    except (ValueError, TypeError, NotImplementedError) as error:
+    except UNTRANSFORMABLE as error:
         need = f"be differentiable in {' and '.join(slopes)} by jax.grad, and " * bool(slopes)
         remedy = "" if isinstance(error, NoDerivative) else " Write that part with jax.numpy."
         raise TypeError(f"{name} must {need}work under jax.vmap. {error}{remedy}") from error

@@ -11,15 +11,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..inputs import real_array, require
-from .forward import ForwardModel, LowRank, Sigma, apply, noise_dimension
-from .functions import ARGUMENTS, held, specimens, traced
+from .checks import (
+    checked_coefficient,
+    checked_dates,
+    checked_forward,
+    checked_function,
+    checked_horizon,
+    checked_noise_dimension,
+    checked_point,
+)
+from .dynamics import Constant, Dynamics, Euler, Exact, Heun, OwnStep, State
+from .forward import ForwardModel, Sigma, noise_dimension
+from .functions import ARGUMENTS, specimens, traced
 from .tracing.analysis import reads
-
-State = Float[Array, " d"]
 
 
 class Problem(eqx.Module):
@@ -68,33 +74,23 @@ class Problem(eqx.Module):
         obstacle: Callable | None = None,
         exercise_times: Any = None,
     ) -> None:
-        x0 = real_array("x0", x0)
-        if x0.ndim > 1 or x0.size == 0:
-            raise ValueError(
-                f"x0 must be one point, of shape (d,); got shape {x0.shape}. "
-                "For several points, use jax.vmap or solve(..., spread=)."
-            )
-        with jax.ensure_compile_time_eval():
-            self.x0 = x0 if x0.ndim else x0[None]
-        self.T = real_array("T", T, x0.dtype)
-        if self.T.ndim:
-            raise ValueError(f"T must be a scalar; got shape {self.T.shape}.")
-        require(self.T, lambda t: t > 0, "T must be positive")
-        self.exercise_times = _exercise_times(exercise_times, obstacle, self.T)
+        self.x0 = checked_point(x0)
+        self.T = checked_horizon(T, self.x0)
+        self.exercise_times = checked_dates(exercise_times, obstacle, self.T)
         if forward is None:
             self.forward = None
-            self.mu = _coefficient("mu", 0.0 if mu is None else mu, self.x0)
-            self.sigma = _coefficient("sigma", 1.0 if sigma is None else sigma, self.x0)
-            self.q = _check_dynamics(self.mu, self.sigma, self.x0)
+            self.mu = checked_coefficient("mu", 0.0 if mu is None else mu, self.x0)
+            self.sigma = checked_coefficient("sigma", 1.0 if sigma is None else sigma, self.x0)
+            self.q = checked_noise_dimension(self.mu, self.sigma, self.x0)
         elif mu is not None or sigma is not None or step is not None:
             raise ValueError("forward= replaces mu=, sigma= and step=: give one or the others.")
         else:
             self.mu = self.sigma = None
-            self.forward = _check_forward(forward, self.x0)
+            self.forward = checked_forward(forward, self.x0)
             self.q = noise_dimension("correlation", forward.root, self.x0.size)
         given = {"f": f, "g": g, "obstacle": obstacle, "step": step}
         self.f, self.g, self.obstacle, self.step = (
-            _function(name, fn, self.x0, self.q) for name, fn in given.items()
+            checked_function(name, fn, self.x0, self.q) for name, fn in given.items()
         )
 
     @property
@@ -112,28 +108,39 @@ class Problem(eqx.Module):
 
     def drift(self, t: Scalar, x: State) -> State:
         """μ(t, x)."""
-        if self.forward is not None:
-            return self.forward.mu(x)
-        return jnp.broadcast_to(_at(self.mu, t, x).astype(x.dtype), x.shape)
+        return _as_stated(self).drift(t, x)
 
     def diffuse(self, t: Scalar, x: State, dw: Float[Array, " q"]) -> State:
         """σ(t, x)·dw."""
-        if self.forward is not None:
-            return self.forward.scale(x) * self.forward.correlated(dw)
-        return apply(_at(self.sigma, t, x), dw)
+        return _as_stated(self).diffuse(t, x, dw)
 
     def z(self, t: Scalar, x: State, gradient: State) -> Float[Array, " q"]:
         """σ(t, x)ᵀ·gradient."""
-        _, transpose = jax.vjp(lambda dw: self.diffuse(t, x, dw), jnp.zeros(self.q, x.dtype))
-        return transpose(gradient)[0]
+        return _as_stated(self).z(t, x, gradient)
 
     def advance(self, t: Scalar, x: State, dt: Scalar, dw: Float[Array, " q"]) -> State:
         """One forward step: exact, the user's, or else Euler's."""
-        if self.forward is not None:
-            return self.forward.step(x, dt, dw)
-        if self.step is not None:
-            return self.step(t, x, dt, dw).astype(x.dtype)
-        return x + dt * self.drift(t, x) + self.diffuse(t, x, dw)
+        return _as_stated(self).advance(t, x, dt, dw)
+
+
+def _as_stated(problem: Problem) -> Dynamics:
+    if problem.forward is not None:
+        return Exact(problem.q, problem.forward)
+    if problem.step is not None:
+        return OwnStep(problem.q, problem.mu, problem.sigma, problem.step)
+    return Euler(problem.q, problem.mu, problem.sigma)
+
+
+def dynamics_of(problem: Problem) -> Dynamics:
+    """The transition of the highest order that the problem allows."""
+    stated = _as_stated(problem)
+    if type(stated) is not Euler:
+        return stated
+    t, x, dw = specimens(problem.x0, problem.q, "t", "x", "dw")
+    if any(reads(problem.diffuse, t, x, dw)[:2]):
+        return stated
+    kind = Heun if any(reads(problem.drift, t, x)) else Constant
+    return kind(problem.q, problem.mu, problem.sigma)
 
 
 def driver(problem: Problem, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
@@ -162,11 +169,7 @@ def driver_reads(problem: Problem, slope: str | None = None) -> dict[str, bool]:
 
 def has_exact_paths(problem: Problem) -> bool:
     """Whether a forward step of any length has the true law."""
-    if problem.forward is not None:
-        return True
-    shapes = specimens(problem.x0, problem.q, "t", "x", "dw")
-    used = reads(lambda t, x, dw: (problem.drift(t, x), problem.diffuse(t, x, dw)), *shapes)
-    return problem.step is None and not any(used[:2])
+    return isinstance(dynamics_of(problem), Exact | Constant)
 
 
 def functions_of(problem: Problem) -> dict[str, Any]:
@@ -182,67 +185,3 @@ def lowered(problem: Problem) -> Problem:
     return eqx.tree_at(lambda p: [getattr(p, name) for name in functions], problem, programs)
 
 
-def _at(coefficient: Any, t: Scalar, x: State) -> Any:
-    value = coefficient(t, x) if callable(coefficient) else coefficient
-    return value if isinstance(value, LowRank) else jnp.asarray(value)
-
-
-def _coefficient(name: str, value: Any, x0: State) -> Any:
-    if callable(value):
-        return held(name, value, x0, x0.size)
-    return value if isinstance(value, LowRank) else real_array(name, value, x0.dtype)
-
-
-def _check_dynamics(mu: Any, sigma: Any, x0: State) -> int:
-    d = x0.size
-    shape = getattr(traced("mu", mu, x0, d).output if callable(mu) else mu, "shape", None)
-    if shape not in ((), (d,)):
-        raise ValueError(f"mu must be a scalar or have the shape ({d},) of x0; got shape {shape}.")
-    sigma = traced("sigma", sigma, x0, d).output if callable(sigma) else sigma
-    return noise_dimension("sigma", sigma, d)
-
-
-def _check_forward(forward: Any, x0: State) -> ForwardModel:
-    if not isinstance(forward, ForwardModel):
-        raise TypeError(
-            f"forward must be a GeometricBrownian or an OrnsteinUhlenbeck; got {forward!r:.80}. "
-            "For a transition of your own, use step=."
-        )
-    for field in dataclasses.fields(forward):
-        value = getattr(forward, field.name)
-        if field.name != "root" and value.shape not in ((), x0.shape):
-            raise ValueError(
-                f"{field.name} must be a scalar or have the shape {x0.shape} of x0; "
-                f"got shape {value.shape}."
-            )
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: leaf.astype(x0.dtype), forward)
-
-
-def _function(name: str, fn: Any, x0: State, q: int) -> Any:
-    if fn is None and name not in ("f", "g"):
-        return None
-    fn, expected = held(name, fn, x0, q), x0.shape if name == "step" else ()
-    output = traced(name, fn, x0, q).output
-    if getattr(output, "shape", None) != expected or output.dtype.kind == "c":
-        wanted = f"the next state, of shape {expected}" if expected else "one real scalar"
-        raise ValueError(
-            f"{name} must return {wanted}; got {output}. It sees one point at a time, and x "
-            "and z are vectors even when d = 1: reduce them, as in x[0] or jnp.sum(z)."
-        )
-    return fn
-
-
-def _exercise_times(times: Any, obstacle: Callable | None, T: Scalar) -> Array | None:
-    if times is None:
-        return None
-    if obstacle is None:
-        raise ValueError("exercise_times needs an obstacle: pass obstacle=h, with h(t, x).")
-    times = real_array("exercise_times", times, T.dtype)
-    if times.ndim != 1 or times.size == 0:
-        raise ValueError(f"exercise_times must be a list of times; got shape {times.shape}.")
-    require(times, lambda t: np.diff(t) > 0, "exercise_times must increase")
-    require(times, lambda t: t >= 0, "exercise_times must not be negative")
-    with jax.ensure_compile_time_eval():
-        require(times[-1] / T, lambda r: r <= 1 + 1e-6, "exercise_times / T must not exceed 1")
-    return times

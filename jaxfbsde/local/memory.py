@@ -5,9 +5,9 @@ from typing import NamedTuple
 from ..equation.problem import Problem, driver_reads
 from ..memory import parameter_count, problem_work
 from ..runtime.execution import Execution
-from .model.growth import has_form
 from .plan.grid import SAMPLES
 from .plan.pilot import PATHS, SOURCE_PATHS
+from .sweep.trend import has_full_form
 from .verify.fresh import batch_size
 
 # Arrays of the particles' states that one step of the sweep holds, and arrays of their bumps.
@@ -46,7 +46,7 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
         pilot = max(
             pilot, 2 * SOURCE_PATHS * len(SAMPLES) * (width // 2 + max(width, *work.values()))
         )
-    row = 11 * d + d * d * has_form(size.particles, d) + features * (size.anchors + features)
+    row = 11 * d + d * d * has_full_form(size.particles, d) + features * (size.anchors + features)
     model = (size.slices + 1) * row
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices

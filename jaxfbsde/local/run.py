@@ -12,9 +12,11 @@ from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime.execution import Execution
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
-from .model.field import Field
-from .model.slice import evaluate, reflect
+from .model.features import fingerprint
+from .model.field import LocalField
+from .model.slice import evaluate
 from .scheme import Fitted, LocalRegression, fit_model
+from .stopping import reflect
 from .verify.estimate import Tally, estimate
 from .verify.fresh import fresh_pass
 
@@ -45,10 +47,9 @@ def conclude(
     model, swept = fitted.model, fitted.swept
     problem, first = model.basis.problem, model.slice(0)
     found = estimate(tally, fitted.pilot.unseen)
-    value, gradient = evaluate(model.basis, first, problem.x0)
-    if spread is None:
-        gradient = swept.gradient
-    _, gradient, _ = reflect(problem, first, problem.x0, model.exercise[0], value, gradient)
+    value, gradient, _ = evaluate(model.basis, first, problem.x0)
+    _, gradient, _ = reflect(problem, first.moment(model.exercise[0]), problem.x0, value, gradient)
+    correction = found.y0 - value if spread is None else jnp.zeros_like(value)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     return solution_of(
         problem,
@@ -62,5 +63,5 @@ def conclude(
         errors=ErrorParts(found.sampling, found.time, found.regression),
         bounds=(found.lower, found.upper),
         stats=stats,
-        field=Field(model, found.y0, gradient, spread),
+        field=LocalField(model, correction, fingerprint(problem)),
     )

@@ -5,20 +5,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from ..core.noise import Seed, Stream, normals
-from ..equation.functions import specimens, traced
-from ..equation.problem import Problem, driver, driver_reads, obstacle, terminal
+from ..equation.functions import traced
+from ..equation.problem import Problem, driver_reads
 from ..inputs import count
 from ..memory import function_work
-from ..runtime.execution import Execution, numerics
+from ..runtime.execution import Execution
 from . import memory
-from .model.features import Basis, switches_of
+from .model.features import make_basis
 from .model.slice import Model
 from .plan.grid import Grid, make_grid
 from .plan.pilot import Pilot, look
@@ -28,7 +27,6 @@ FEWEST_PARTICLES = 16
 # The fit's noise is soon far below that of the fresh pass, so above this many particles only a
 # quarter of any more go to the sweep, where each costs most.
 _FULL_FIT = 1024
-_ANCHORS_PER_ROOT = 1.25  # anchors for each √particle: they grow, and so do the particles of each
 _MOST_ANCHORS = 256
 _MOST_SLICES = 512  # a finer grid reuses slices, whose error in time is by then negligible
 
@@ -74,10 +72,10 @@ class LocalRegression(eqx.Module):
         """The particles in the sweep."""
         return self.fit_particles or max(min(M, _FULL_FIT), M // 4)
 
-    def anchor_count(self, M: int) -> int:
-        """The anchors on offer to each fit."""
-        by_size = min(int(_ANCHORS_PER_ROOT * math.sqrt(self.particles(M))), _MOST_ANCHORS)
-        return self.anchors or by_size
+    def anchor_count(self, M: int, d: int) -> int:
+        """The plane ridges of each slice. They grow, and so do the particles for each."""
+        root = math.sqrt(self.particles(M))
+        return self.anchors or int(min(0.75 * root, root / 4 * d, _MOST_ANCHORS))
 
     def numbers_held(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
         """About how many floating-point numbers one device holds at once."""
@@ -86,7 +84,7 @@ class LocalRegression(eqx.Module):
             features = traced("features", self.features, problem.x0, problem.q)
             own = 3 * (features.output.size + 1) * (function_work(features) + problem.d)
         guided = self.sweeps > 1 and driver_reads(problem)["z"]
-        counts = self.particles(M), slice_count(problem, N), self.anchor_count(M)
+        counts = self.particles(M), slice_count(problem, N), self.anchor_count(M, problem.d)
         return memory.numbers_held(problem, memory.Size(M, N, *counts, guided, own), execution)
 
     def numbers_taped(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
@@ -115,23 +113,6 @@ def slice_count(problem: Problem, N: int) -> int:
     return N if problem.obstacle is not None else min(N, _MOST_SLICES)
 
 
-@numerics()
-def make_basis(problem: Problem, user: Callable | None, signs: Array, reversion: Array) -> Basis:
-    """The recipe of the features for this problem."""
-    user_count = 0
-    if user is not None:
-        shapes = specimens(problem.x0, problem.q, "t", "x")
-        user_count = jax.eval_shape(lambda t, x: user(t, x), *shapes).size
-    switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
-    T, dw = problem.T, jnp.sqrt(problem.T) * signs
-    x = problem.advance(T / 2, problem.x0, T / 2, dw)
-    payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
-    payoffs += [] if problem.obstacle is None else [obstacle(problem, T / 2, x)]
-    source = driver(problem, T / 2, x, payoffs[0], signs)
-    checks = jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs])])
-    return Basis(problem, signs, reversion, checks, user, switch_count, user_count, has_source)
-
-
 def fit_model(
     problem: Problem,
     scheme: LocalRegression,
@@ -146,7 +127,7 @@ def fit_model(
     dtype = problem.x0.dtype
     pilot = look(problem, seed, N)
     grid = make_grid(problem, pilot, N, times)
-    basis = make_basis(problem, scheme.features, jnp.sign(pilot.noise[0]), pilot.reversion)
+    basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme)
 
     particles = execution.particles(scheme.particles(M))
     x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
@@ -163,7 +144,7 @@ def fit_model(
         exercise=grid.exercise[kept],
         particles=particles,
         jumps=pilot.jumps,
-        anchors=scheme.anchor_count(M),
+        anchors=scheme.anchor_count(M, problem.d),
         directions=scheme.directions,
         from_a_point=spread is None,
     )

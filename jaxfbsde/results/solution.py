@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int, Scalar, UInt32
 from ..core.status import Status, first_failure, unless
 from ..equation.problem import Problem
 from ..inputs import count, known, random_key, real_array, require
-from ..local.model.field import Field, SampledPaths
 from ..runtime.execution import numerics
 from ..runtime.refusal import without_derivatives
 from ..runtime.sharding import unsharded
+from .field import Field, SampledPaths
 
 ONLY_Y0 = (
     "Of a solution, only y0 has derivatives in the problem's parameters. Differentiate y0, twice "
@@ -124,13 +124,13 @@ class Solution(eqx.Module):
 
     def covers(self, t: Any, x: Any) -> Array:
         """Whether (t, x) is among the particles. Under `jit` nothing warns, so ask this."""
-        return self._ask(Field.covers, t, x)
+        return self._ask(_covers, t, x)
 
     def should_stop(self, t: Any, x: Any, *, warn: bool = True) -> Array:
         """The fitted stopping rule: whether to exercise at (t, x)."""
-        if self._usable_field().model.basis.problem.obstacle is None:
+        if self._usable_field().problem.obstacle is None:
             raise ValueError("There is no stopping rule, since the problem has no obstacle.")
-        return self._ask(Field.stops, t, x, warn)
+        return self._ask(_stops, t, x, warn)
 
     def paths(self, key: Array, M: int) -> SampledPaths:
         """M new paths of (X, Y, Z) from x0, on the solution's time grid."""
@@ -144,7 +144,7 @@ class Solution(eqx.Module):
     def _usable_field(self) -> Field:
         if self._field is None:
             raise ValueError("EnsembleMean fits no function of x. Solve with the default scheme.")
-        if self._field.model.basis.problem is None:
+        if self._field.problem is None:
             raise ValueError("The model is built on f and g: pass them, with load(path, problem).")
         if self.y0.ndim:
             raise ValueError("This is a batch of solutions. Ask each of them, with jax.vmap.")
@@ -159,7 +159,7 @@ class Solution(eqx.Module):
             raise ValueError(f"x must have shape (..., {d}); got {x.shape}.")
         if (T := known(self.T)) is not None:
             require(t, lambda t: (t >= 0) & (t <= T * (1 + 1e-6)), f"t must lie in [0, {T:g}]")
-        covered = known(_over_points(Field.covers, field, t, x)) if warn else None
+        covered = known(_over_points(_covers, field, t, x)) if warn else None
         if covered is not None and not covered.all():
             warnings.warn(
                 f"{np.sum(~covered)} of {covered.size} points lie far outside the particles, where "
@@ -254,6 +254,14 @@ def _value(field: Field, t: Scalar, x: Array) -> Scalar:
 
 def _gradient(field: Field, t: Scalar, x: Array) -> Array:
     return field.at(t, x)[1]
+
+
+def _covers(field: Field, t: Scalar, x: Array) -> Array:
+    return field.covers(t, x)
+
+
+def _stops(field: Field, t: Scalar, x: Array) -> Array:
+    return field.stops(t, x)
 
 
 _sample = unsharded(eqx.filter_jit(numerics()(Field.sample)))

@@ -16,22 +16,16 @@ import numpy as np
 from ..equation.functions import traced
 from ..equation.problem import Problem, lowered
 from ..inputs import known
-from ..local.model.anchors import Anchors
-from ..local.model.features import Basis, Frame
-from ..local.model.field import Field
-from ..local.model.growth import Growth
-from ..local.model.packing import Packed
-from ..local.model.slice import Model, Slice
-from ..local.scaling import Scaling
-from ..local.scheme import make_basis
+from ..local.model.field import read_field
+from . import format1
+from .field import named
 from .files import atomically
 from .solution import ErrorParts, Settings, Solution
 
-FORMAT, VERSION = "jaxfbsde solution", 1
+FORMAT, VERSION = "jaxfbsde solution", 2
 
 _PLAIN = ("y0", "z0", "grad0", "stderr", "error", "lower", "upper", "x0", "T", "key_data")
-_COUNTS = ("switch_count", "user_count", "has_source")
-_NESTED: dict[str, Any] = {"frame": Frame, "scaling": Scaling, "anchors": Anchors, "growth": Growth}
+_FIELD_READERS = {1: format1.read_field, 2: read_field}
 
 
 def save(solution: Solution, path: str | os.PathLike) -> None:
@@ -43,14 +37,11 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
     settings = dataclasses.asdict(solution.settings) | {"options": dict(solution.settings.options)}
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "settings": settings}
     arrays = {name: getattr(solution, name) for name in _PLAIN} | {"status": solution._code}
-    arrays |= _named("errors", solution.errors) | _named("stats", solution.stats)
-    if (field := solution._field) is not None:
-        model, basis = field.model, field.model.basis
-        header["features"] = {name: getattr(basis, name) for name in _COUNTS}
-        header["curved"] = field.curved
-        parts = {"times": model.times, "exercise": model.exercise, "spread": field.spread}
-        parts |= {"signs": basis.signs, "reversion": basis.reversion, "checks": basis.checks}
-        arrays |= _named("model", parts) | _named("slices", model.slices.unpack())
+    arrays |= named("errors", solution.errors) | named("stats", solution.stats)
+    if solution._field is not None:
+        stored = solution._field.stored()
+        header |= {"version": stored.version} | stored.header
+        arrays |= stored.arrays
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomically(path) as file:
         np.savez(file, **{name: np.asarray(array) for name, array in arrays.items()})  # type: ignore[arg-type]
@@ -99,45 +90,13 @@ def _unpack(raw: bytes) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _named(prefix: str, tree: Any) -> dict[str, Any]:
-    return {
-        f"{prefix}/{jax.tree_util.keystr(where, simple=True, separator='/')}": leaf
-        for where, leaf in jax.tree.leaves_with_path(tree)
-    }
-
-
 def _read(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     """Arrays stay NumPy's, so that a float64 file loses nothing in a float32 program."""
-
-    def build(kind: Any, prefix: str) -> Any:
-        def part(name: str) -> Any:
-            path = f"{prefix}/{name}"
-            if name in _NESTED:
-                return build(_NESTED[name], path)
-            return arrays.get(path) if name == "form" else arrays[path]
-
-        return kind(*map(part, kind._fields))
-
-    field = None
-    if "features" in header:
-        times, rows = arrays["model/times"], arrays["model/times"].shape
-        leaves, tree = jax.tree.flatten(build(Slice, "slices"))
-        data: Any = np.concatenate([leaf.reshape(*rows, -1) for leaf in leaves], axis=-1)
-        slices = Packed(data, tree, tuple(leaf.shape[len(rows) :] for leaf in leaves))
-        recipe = {name: arrays[f"model/{name}"] for name in ("signs", "reversion", "checks")}
-        basis = Basis(problem=None, user=None, **recipe, **header["features"])  # type: ignore[arg-type]
-        model = Model(basis, times, arrays["model/exercise"], slices)
-        field = Field(
-            model,
-            arrays["y0"],
-            arrays["grad0"],
-            arrays.get("model/spread"),
-            header.get("curved", False),
-        )
+    field = _FIELD_READERS[header["version"]](header, arrays) if "features" in header else None
     settings = header["settings"] | {"options": tuple(header["settings"]["options"].items())}
     return Solution(
         **{name: arrays[name] for name in _PLAIN},
-        errors=build(ErrorParts, "errors"),
+        errors=ErrorParts(*(arrays[f"errors/{name}"] for name in ErrorParts._fields)),
         stats={k.removeprefix("stats/"): v for k, v in arrays.items() if k.startswith("stats/")},
         settings=Settings(**settings),
         _code=arrays["status"],
@@ -157,17 +116,10 @@ def _attach(solution: Solution, problem: Problem, features: Callable | None) -> 
             f"The file is in {solution.x0.dtype} and the problem in {problem.x0.dtype}. Build the "
             "problem in the file's precision; float64 needs jax_enable_x64."
         )
-    stored = field.model.basis
-    if stored.user_count and features is None:
+    if field.user_count and features is None:
         raise ValueError("This solution used features of your own: pass them again as features=.")
     user = None if features is None else traced("features", features, problem.x0, problem.q)
     same = (problem.d, problem.q) == (len(solution.x0), len(solution.z0))
-    if same:
-        basis = make_basis(lowered(problem), user, jnp.asarray(stored.signs), stored.reversion)
-        same = all(getattr(basis, name) == getattr(stored, name) for name in _COUNTS)
-        same = same and basis.checks.shape == stored.checks.shape
-        if same and np.allclose(basis.checks, stored.checks, rtol=1e-4, atol=0, equal_nan=True):
-            model = dataclasses.replace(field.model, basis=basis)
-            field = jax.tree.map(jnp.asarray, dataclasses.replace(field, model=model))
-            return solution.replace(_field=field)
+    if same and (attached := field.attached(lowered(problem), user)) is not None:
+        return solution.replace(_field=jax.tree.map(jnp.asarray, attached))
     raise ValueError("This is not the problem that was solved: its x0, T or functions differ.")

@@ -19,6 +19,9 @@ from jaxtyping import Array
 
 from ..inputs import is_traced
 
+# What JAX raises when it cannot differentiate or batch a function.
+UNTRANSFORMABLE = ValueError, TypeError, NotImplementedError
+
 
 class NoDerivative(NotImplementedError):
     """A derivative was asked for that does not exist, or is not implemented."""

@@ -23,9 +23,9 @@ from ...equation.problem import Problem, driver_reads, functions_of, terminal
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
 from ..memory import GROUPS, tape_lanes
-from ..model.features import unseen_slope
 from ..scaling import inverse
 from ..scheme import Fitted, LocalRegression, fit_model
+from ..slopes import unseen_slope
 from ..verify.fresh import extrapolation, is_linear, level_nodes, plain_lanes, time_order
 from ..verify.walk import Course, Walked, walk
 from .difference import central_difference, first_step, mean_and_stderr
@@ -215,7 +215,7 @@ class Sensitivity(eqx.Module):
 
     def _walk(self, problem: Problem, times: Array, batch: "_Batch", hedged: bool) -> Walked:
         model, grid = self.fitted.model, self.fitted.grid
-        course = Course(problem, model, grid._replace(times=times), self.seed, None, hedged)
+        course = Course(problem, model, grid._replace(times=times), self.seed, False, hedged)
         # What Z·ΔW leaves is rough, and can resonate with an even pattern.
         ends = None if hedged else even_normals(self.seed, batch.paths, problem.q, times.dtype)
         lanes = plain_lanes(problem, batch.paths)._replace(ends=ends)

@@ -1,8 +1,8 @@
-"""A few functions of x, found from the problem, in which u is nearly a low-dimensional surface.
+"""A few functions of x, found from the problem, that the ridges see beside the coordinates.
 
-No regression in R^d can learn from a few thousand particles when d is large, but u usually varies
-along few directions, or through the same combinations of x as g and f do. To add a feature, add
-its value and gradient in `Basis.__call__`, and its name in `Basis.names`.
+u often depends on x through the same combinations as g and f do, and no sum of plane ridges could
+learn a radius or a maximum in many dimensions. To add a feature, add its value and gradient in
+`Basis.others`, and its name in `Basis.names`.
 """
 
 from collections.abc import Callable
@@ -14,105 +14,117 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ...equation.forward import exprel
-from ...equation.problem import Problem, State, driver, obstacle, terminal
+from ...equation.dynamics import State
+from ...equation.functions import specimens
+from ...equation.problem import Problem, driver, driver_reads, terminal
 from ...equation.tracing.analysis import switches
 from ...equation.tracing.snapshot import Traced
-from ..scaling import Scaling, finite, inverse, size
-from ..sweep.dense import orthonormal
+from ...runtime.execution import numerics
+from ..scaling import Scaling, finite, inverse
+from ..slopes import with_gradient
+from ..stopping import stopping_rules
 
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
-_TEMPERATURE = 0.85  # times their mean absolute deviation, for the warmer of two soft maxima
+_TEMPERATURE = 0.68  # times that deviation, for the warmer of two soft maxima
+_LEAST_TIME = 1e-3  # of T: the time left at which the soft maxima stop cooling
 _SWITCHES = 1  # the later ones are mostly the same basket against other strikes
-_JUMP_WIDTH = 0.15  # of the cloud's width; smoothing a jump this much biases its slope by about 1%
-_INERTIA = 1e-3  # keeps a direction in place where the gradients give no reason to move it
+# A feature is cut off at this many standard deviations, beyond which it is an outlier of a heavy
+# tail and not a trend.
+_LIMIT = 50.0
+
+Feature = tuple[Scalar, State]  # a value and its gradient
 
 
 class Frame(NamedTuple):
     """What the features need to know of the particles at one time."""
 
     t: Scalar
-    horizons: Float[Array, "2"]  # the time left until T, and until the next exercise date
     scaling: Scaling  # of the coordinates
-    directions: Float[Array, "d r"]  # orthonormal, in scaled coordinates
-    coldness: Scalar  # of the soft maximum; negative for a soft minimum
-    level: Scalar  # a typical y
-
-
-class Features(NamedTuple):
-    """The features at one point. The last r are the projections; the rest have `gradients`."""
-
-    values: Float[Array, " p"]
-    gradients: list[State]
-
-    def along(self, frame: Frame, direction: State) -> Float[Array, " p"]:
-        """Each feature's derivative along a direction."""
-        first = jnp.stack([jnp.sum(gradient * direction) for gradient in self.gradients])
-        return jnp.concatenate([first, (direction * frame.scaling.gain) @ frame.directions])
-
-    def combine(self, frame: Frame, slopes: Float[Array, " p"]) -> State:
-        """The gradient of slopes·features."""
-        total = frame.scaling.gain * (frame.directions @ slopes[len(self.gradients) :])
-        for i, gradient in enumerate(self.gradients):
-            total += jnp.where(slopes[i] == 0, 0.0, slopes[i] * finite(gradient))
-        return total
+    typical_y: Scalar
 
 
 class Basis(eqx.Module):
     """The recipe of the features, which is the same at every time."""
 
     problem: Problem
-    signs: Float[Array, " q"]  # of the increment that smooths g
-    reversion: Scalar  # the mean rate at which the drift pulls neighbouring paths together
-    checks: Array  # a few values of the problem's functions, by which `load` recognises them
+    widths: State  # of the paths at T
+    extreme: Scalar  # 1 for soft maxima, and −1 for soft minima
     user: Callable | None
     switch_count: int = eqx.field(static=True)
     user_count: int = eqx.field(static=True)
     has_source: bool = eqx.field(static=True)
 
     def names(self) -> list[str]:
-        """The features other than the projections, in order."""
-        names = ["g"] + ["obstacle"] * (self.problem.obstacle is not None)
-        names += ["switch"] * self.switch_count + ["f"] * self.has_source + ["radius"]
-        return names + ["maximum"] * 2 * (self.problem.d > 1) + ["user"] * self.user_count
+        """The features, in order."""
+        names = ["g"] + ["payoff"] * len(stopping_rules(self.problem))
+        names += ["switch"] * self.switch_count + ["f"] * self.has_source
+        names += ["radius", "maximum", "maximum"] * (self.problem.d > 1)
+        return names + ["user"] * self.user_count
 
-    def __call__(self, frame: Frame, x: State) -> Features:
+    def warped_g(self, frame: Frame, warp: Float[Array, "2 d"], x: State) -> Feature:
+        """g, after each coordinate is stretched about the cloud's centre, and shifted."""
+        stretch, shift = warp
+        offset = x - frame.scaling.centre
+        value, gradient = with_gradient(
+            lambda x: terminal(self.problem, x), x + stretch * offset + shift
+        )
+        return value, (1 + stretch) * gradient
+
+    def others(self, frame: Frame, x: State) -> list[Feature]:
+        """The features after the first, which have no parameters."""
         problem, t = self.problem, frame.t
-        to_end, to_date = frame.horizons
-        found = [self._smoothed(lambda x: terminal(problem, x), t, to_end, x)]
-        if problem.obstacle is not None:
-            found += [self._smoothed(lambda x: obstacle(problem, t + to_date, x), t, to_date, x)]
+        functions: list[Callable] = [
+            lambda x, rule=rule: rule.payoff(t, x) for rule in stopping_rules(problem)
+        ]
         for switch in switches_of(problem)[: self.switch_count]:
-            found += [with_gradient(lambda x, switch=switch: switch(x).astype(x.dtype), x)]
+            functions += [lambda x, switch=switch: switch(x).astype(x.dtype)]
         if self.has_source:
             flat = jnp.zeros(problem.q, x.dtype)
-            found += [with_gradient(lambda x: driver(problem, t, x, frame.level, flat), x)]
-        scaled = frame.scaling(x)
-        found += [(jnp.sum(scaled**2) / 2, scaled * frame.scaling.gain)]
+            functions += [lambda x: driver(problem, t, x, frame.typical_y, flat)]
+        found = [with_gradient(function, x) for function in functions]
         if problem.d > 1:
-            found += _soft_maxima(x, frame.coldness)
-        if self.user is not None:
-            user = self.user
+            scaled = (x - problem.x0) * inverse(self.widths)
+            found += [(jnp.sum(scaled**2) / 2, scaled * inverse(self.widths))]
+            left = jnp.maximum(1 - t / problem.T, _LEAST_TIME)
+            temperature = _TEMPERATURE * jnp.mean(self.widths) * jnp.sqrt(left)
+            found += _soft_maxima(x, self.extreme * temperature)
+        if (user := self.user) is not None:
 
             def own(x: State) -> Array:
                 return jnp.ravel(user(t, x)).astype(x.dtype)
 
             found += zip(own(x), jax.jacrev(own)(x), strict=True)
-        values, gradients = zip(*found, strict=True)
-        projections = scaled @ frame.directions
-        return Features(jnp.concatenate([jnp.stack(values), projections]), list(gradients))
+        return found
 
-    def _smoothed(self, payoff: Callable, t: Scalar, horizon: Scalar, x: State) -> tuple:
-        """The payoff, averaged over two opposite leaps across the horizon."""
-        # One long Euler step would overshoot under a drift that reverts.
-        dt = horizon * exprel(-self.reversion * horizon)
-        reach = jnp.sqrt(horizon * exprel(-2 * self.reversion * horizon))
-        leaps = reach * both_ways(self.signs)
 
-        def average(x: State) -> Scalar:
-            return jnp.mean(jax.vmap(lambda dw: payoff(self.problem.advance(t, x, dt, dw)))(leaps))
+@numerics()
+def make_basis(problem: Problem, user: Callable | None, widths: State, extreme: Scalar) -> Basis:
+    """The recipe of the features for this problem."""
+    user_count = 0
+    if user is not None:
+        shapes = specimens(problem.x0, problem.q, "t", "x")
+        user_count = jax.eval_shape(lambda t, x: user(t, x), *shapes).size
+    switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
+    return Basis(problem, widths, extreme, user, switch_count, user_count, has_source)
 
-        return with_gradient(average, x)
+
+@numerics()
+def fingerprint(problem: Problem) -> Array:
+    """A few values of the problem's functions, by which `load` recognises them."""
+    T, signs = problem.T, (-1.0) ** (np.arange(problem.q) % 3 // 2)
+    signs = signs.astype(T.dtype)
+    x = problem.advance(T / 2, problem.x0, T / 2, jnp.sqrt(T) * signs)
+    payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
+    payoffs += [rule.payoff(T / 2, x) for rule in stopping_rules(problem)]
+    source = driver(problem, T / 2, x, payoffs[0], jnp.asarray(signs))
+    return jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs])])
+
+
+def standardised(feature: Feature, centre: Scalar, gain: Scalar) -> Feature:
+    """A feature as the ridges see it. Whatever is not finite in it ends here."""
+    value = finite((feature[0] - centre) * gain)
+    gradient = jnp.where(jnp.abs(value) < _LIMIT, gain, 0.0) * finite(feature[1])
+    return jnp.clip(value, -_LIMIT, _LIMIT), gradient
 
 
 def switches_of(problem: Problem) -> list[Callable]:
@@ -125,68 +137,13 @@ def switches_of(problem: Problem) -> list[Callable]:
     )
 
 
-def both_ways(increment: Float[Array, " q"]) -> Float[Array, "2 q"]:
-    """An increment and its opposite. A product vectorises where a concatenation would not."""
-    return jnp.array([[1], [-1]], increment.dtype) * increment[None]
-
-
-def has_gradient(fn: Callable, x: State) -> bool:
-    """Whether JAX can differentiate fn. It cannot pass a callback or a `while_loop`, say."""
-    try:
-        jax.eval_shape(jax.grad(fn), x)
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
-
-
-def with_gradient(fn: Callable, x: State) -> tuple[Scalar, State]:
-    """The value and the gradient, which is zero if JAX has none."""
-    try:
-        return jax.value_and_grad(fn)(x)
-    except (ValueError, TypeError, NotImplementedError):
-        return fn(jax.lax.stop_gradient(x)), jnp.zeros_like(x)
-
-
-def unseen_slope(fn: Callable, cloud: State, x: State, signs: State) -> State:
-    """A draw of the part of ∇fn that JAX does not see, by a difference along random signs.
-
-    `cloud` is the width of the particles in each coordinate.
-    """
-    width = _JUMP_WIDTH * cloud
-    values, gradients = jax.vmap(lambda dx: with_gradient(fn, x + dx))(both_ways(width * signs))
-    rise = values[0] - values[1] - jnp.sum(finite(gradients), axis=0) @ (width * signs)
-    return finite(rise) / 2 * signs * inverse(width)
-
-
-def _soft_maxima(x: State, coldness: Scalar) -> list[tuple[Scalar, State]]:
-    """log Σ exp(c·xᵢ), at c and at 2c, from one exponential."""
-    cold = coldness * x
-    top = jax.lax.stop_gradient(jnp.max(cold))
-    weights = jnp.exp(cold - top)
-    warm_sum, cold_sum = jnp.sum(weights), jnp.sum(weights**2)
+def _soft_maxima(x: State, temperature: Scalar) -> list[Feature]:
+    """τ·log Σ exp(xᵢ/τ), at τ and at τ/2, from one exponential. A negative τ gives minima."""
+    scaled = x * (jnp.sign(temperature) * inverse(jnp.abs(temperature)))
+    top = jax.lax.stop_gradient(jnp.max(scaled))
+    weights = jnp.exp(scaled - top)
+    warm, cold = jnp.sum(weights), jnp.sum(weights**2)
     return [
-        (top + jnp.log(warm_sum), weights * (coldness / warm_sum)),
-        (top + jnp.log(cold_sum) / 2, weights**2 * (coldness / cold_sum)),
+        (temperature * (top + jnp.log(warm)), weights / warm),
+        (temperature * (top + jnp.log(cold) / 2), weights**2 / cold),
     ]
-
-
-def coldness_of(x: Float[Array, "M d"], gradients: Float[Array, "M d"], reach: Scalar) -> Scalar:
-    """A maximum if u depends more on the larger coordinates, and otherwise a minimum.
-
-    `reach` is how far a coordinate will typically move in the time left.
-    """
-    lean = jnp.sum(jnp.abs(gradients) * (x - jnp.mean(x, axis=1, keepdims=True)))
-    return jnp.where(lean < 0, -1.0, 1.0) * inverse(_TEMPERATURE * reach)
-
-
-def turn(
-    directions: Float[Array, "d r"], gradients: Float[Array, "M d"], keep_first: Array
-) -> Float[Array, "d r"]:
-    """One step of subspace iteration toward the leading directions of the gradients."""
-    if directions.shape[0] == directions.shape[1]:
-        return directions
-    along = gradients @ directions
-    pulled = gradients.T @ (along * inverse(size(along)))
-    pulled *= inverse(size(pulled) * len(pulled) ** 0.5)
-    kept = keep_first & (np.arange(directions.shape[1]) == 0)
-    return orthonormal(jnp.where(kept, 0.0, pulled) + _INERTIA * directions)

@@ -1,4 +1,11 @@
-"""The fitted u: at each time, a linear function of the features, plus bumps, plus the growth."""
+"""The fitted u at one time: a projection pursuit regression (Friedman and Stuetzle, 1981).
+
+With s the standardised coordinates and F the standardised features,
+
+    û(x) = Σₖ φₖ(wₖ·(s, F, 1)) + Σᵢ ψᵢ(sᵢ) + ½ sᵀQs + l·(x − centre) + level.
+
+The first sum holds the ridges. The rest, the trend, is linear in its coefficients.
+"""
 
 from typing import NamedTuple
 
@@ -7,16 +14,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ...equation.problem import Problem, State, driver, obstacle
+from ...equation.dynamics import State
+from ...equation.forward import apply
+from ..packing import Packed
 from ..scaling import Scaling, finite
-from .anchors import Anchors
-from .features import Basis, Features, Frame, with_gradient
-from .growth import Growth
-from .packing import Packed
+from ..stopping import Moment
+from .features import Basis, Frame, standardised
+from .profiles import WIDE, with_slope
 
-# A feature is cut off at this many standard deviations, beyond which it is an outlier of a heavy
-# tail and not a trend.
-FEATURE_LIMIT = 50.0
+
+class Ridges(NamedTuple):
+    """The parameters that Gauss–Newton fits."""
+
+    weights: Float[Array, "K d+p+1"]
+    profiles: Float[Array, "K J"]
+    warp: Float[Array, "2 d"]  # the stretch and the shift inside the feature g
+
+
+class Trend(NamedTuple):
+    """The part of the model that is additive or quadratic."""
+
+    profiles: Float[Array, "d J"]
+    form: Float[Array, "d *d"]  # Q, or its diagonal if the particles are too few for more
+    slope: State
+    level: Scalar
+
+    def __call__(self, scaling: Scaling, x: State) -> tuple[Scalar, State]:
+        s = scaling(x)
+        values, slopes = with_slope(self.profiles, WIDE * s)
+        bent = apply(self.form, s)
+        value = self.level + jnp.sum(values + s * bent / 2 + self.slope * (x - scaling.centre))
+        return value, scaling.gain * (WIDE * slopes + bent) + self.slope
 
 
 class Slice(NamedTuple):
@@ -24,33 +52,60 @@ class Slice(NamedTuple):
 
     frame: Frame
     scaling: Scaling  # of the features
-    limit: Scalar  # infinite at T, where the model is g itself
-    anchors: Anchors
-    level: Scalar
-    slopes: Float[Array, " p"]
-    heights: Float[Array, " A"]
-    growth: Growth
+    mean_gradients: Float[Array, "p d"]  # of the standardised features, over the particles
+    ridges: Ridges
+    argument_scaling: Scaling  # of the ridges' arguments
+    trend: Trend
     y_range: Float[Array, "2"]  # of the particles, so inside f's domain
+    is_terminal: Scalar  # 1 at T, where the model is g itself and the ridges are only a start
 
-    def standardised(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
-        """The features as the model uses them."""
-        phi = jnp.where(self.scaling.gain > 0, self.scaling(values), 0.0)
-        return jnp.where(jnp.isinf(self.limit), phi, jnp.clip(finite(phi), -self.limit, self.limit))
+    def moment(self, is_date: Bool[Array, ""]) -> Moment:
+        """This time, as the stopping rules see it."""
+        return Moment(self.frame.t, is_date, self.y_range[0])
 
-    def surface(self, features: Features) -> tuple[Scalar, State]:
-        """The value and the gradient in x of all but the growth."""
-        phi = self.standardised(features.values)
+    def directions(self) -> Float[Array, "K d"]:
+        """The mean gradient of each ridge's argument."""
+        weights, d = self.ridges.weights, len(self.trend.slope)
+        return weights[:, :d] * self.frame.scaling.gain + weights[:, d:-1] @ self.mean_gradients
 
-        def bent(phi: Array) -> Scalar:
-            return self.heights @ self.anchors.bumps(phi)
 
-        bend, slopes = jax.value_and_grad(bent)(jnp.clip(phi, -FEATURE_LIMIT, FEATURE_LIMIT))
-        slopes = jnp.where(jnp.abs(phi) < self.limit, (self.slopes + slopes) * self.scaling.gain, 0)
-        return self.level + self.slopes @ phi + bend, features.combine(self.frame, slopes)
+class Evaluation(NamedTuple):
+    """The model at one point."""
+
+    value: Scalar
+    gradient: State
+    arguments: Float[Array, " K"]  # of the ridges
+
+
+def evaluate(basis: Basis, fitted: Slice, x: State) -> Evaluation:
+    """The model's value and gradient."""
+    frame, (weights, profiles, warp), d = fitted.frame, fitted.ridges, len(x)
+    g = basis.warped_g(frame, warp, x)
+    features = list(map(standardised, [g, *basis.others(frame, x)], *fitted.scaling))
+    values = jnp.stack([value for value, _ in features])
+    arguments = weights[:, :d] @ frame.scaling(x) + weights[:, d:-1] @ values + weights[:, -1]
+    heights, slopes = with_slope(profiles, arguments)
+    value, gradient = fitted.trend(frame.scaling, x)
+    gradient += frame.scaling.gain * (slopes @ weights[:, :d])
+    for share, (_, along) in zip(slopes @ weights[:, d:-1], features, strict=True):
+        gradient += share * along
+    at_end = fitted.is_terminal > 0
+    return Evaluation(
+        jnp.where(at_end, g[0], value + jnp.sum(heights)),
+        jnp.where(at_end, finite(g[1]), gradient),
+        arguments,
+    )
+
+
+def tilted(fitted: Slice, x: State, value: Scalar, gradient: State) -> Slice:
+    """The slice, plus the plane that has this value and gradient at x."""
+    trend, centre = fitted.trend, fitted.frame.scaling.centre
+    level = trend.level + value + gradient @ (centre - x)
+    return fitted._replace(trend=trend._replace(slope=trend.slope + gradient, level=level))
 
 
 class Model(eqx.Module):
-    """One slice for each of `times`, stacked, and whether stopping is allowed at each."""
+    """One slice for each of `times`, stacked, and whether each is an exercise date."""
 
     basis: Basis
     times: Float[Array, " n+1"]
@@ -62,59 +117,9 @@ class Model(eqx.Module):
         return self.slices.unpack(k)
 
 
-def evaluate(basis: Basis, piece: Slice, x: State) -> tuple[Scalar, State]:
-    """The model's value and gradient."""
-    value, gradient = piece.surface(basis(piece.frame, x))
-    grown, grown_gradient = piece.growth(piece.frame.scaling, x)
-    return value + grown, gradient + grown_gradient
-
-
-def should_stop(piece: Slice, payoff: Scalar, holding: Scalar) -> Bool[Array, ""]:
-    """The stopping rule, given the obstacle and the model's value of holding on."""
-    # Where both are zero, as for an option far out of the money, a wiggle must not trigger a stop.
-    return ~(payoff <= jnp.maximum(holding, piece.y_range[0]))
-
-
-def reflect(
-    problem: Problem, piece: Slice, x: State, allowed: Array, value: Scalar, gradient: State
-) -> tuple[Scalar, State, Bool[Array, ""]]:
-    """The larger of the value and the obstacle, its gradient, and whether it is the obstacle."""
-    if problem.obstacle is None:
-        return value, gradient, jnp.zeros((), bool)
-    payoff, payoff_gradient = with_gradient(lambda x: obstacle(problem, piece.frame.t, x), x)
-    value = jnp.maximum(value, piece.y_range[0])
-    stop = allowed & should_stop(piece, payoff, value)
-    return jnp.where(stop, payoff, value), jnp.where(stop, finite(payoff_gradient), gradient), stop
-
-
-class Linearised(NamedTuple):
-    """f and its partial derivatives at one point."""
-
-    f: Scalar
-    f_x: State
-    f_y: Scalar
-    theta: Float[Array, " q"]  # ∂f/∂z
-
-
-def linearise(problem: Problem, t: Scalar, x: State, y: Scalar, z: Array) -> Linearised:
-    """Where a derivative does not exist, as that of |z| at 0, zero stands in for it."""
-    f, (f_y, theta) = jax.value_and_grad(lambda y, z: driver(problem, t, x, y, z), (0, 1))(y, z)
-    _, f_x = with_gradient(lambda x: driver(problem, t, x, y, z), x)
-    return Linearised(f, finite(f_x), finite(f_y), finite(theta))
-
-
-def in_domain(problem: Problem, piece: Slice, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
-    """y, or the nearest value of the particles if the model has strayed out of f's domain."""
-    inside = jnp.isfinite(driver(problem, t, x, y, z))
-    return jnp.where(inside, y, jnp.clip(y, piece.y_range[0], piece.y_range[1]))
-
-
-def implicit_share(s: Array) -> Array:
-    """The weight ω of f at a step's start, for s = Δt·∂f/∂y.
-
-    It makes the step exact for y′ = −y·∂f/∂y. At small s it gives the trapezoid rule, and under a
-    stiff decay the implicit Euler rule, which does not oscillate.
-    """
-    small = jnp.abs(s) < 0.1
-    safe = jnp.where(small, 1.0, jnp.minimum(s, 50.0))
-    return jnp.where(small, 0.5 - s / 12 + s**3 / 720, 1 / safe - 1 / jnp.expm1(safe))
+def noise_loadings(basis: Basis, fitted: Slice) -> Float[Array, "K q"]:
+    """How each ridge's argument moves with the Brownian motions, at the centre of the cloud."""
+    frame = fitted.frame
+    loadings = jax.vmap(basis.problem.z, (None, None, 0))
+    found = loadings(frame.t, frame.scaling.centre, fitted.directions())
+    return finite(found)

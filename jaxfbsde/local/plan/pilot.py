@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Scalar
 from ...core.noise import Seed, Stream, normals
 from ...core.paths import from_x0, last_states, uniform_grid
 from ...equation.problem import Problem, State, driver, has_exact_paths, terminal
-from ..model.features import both_ways, has_gradient, with_gradient
-from ..model.slice import Linearised, linearise
-from ..scaling import finite, inverse, size
+from ..linearised import Linearised, linearise
+from ..scaling import finite, inverse, size, standardise
+from ..slopes import both_ways, has_gradient, with_gradient
 
 PATHS = 256
 SOURCE_PATHS = 8
@@ -30,7 +30,8 @@ class Pilot(NamedTuple):
     level: Scalar  # the mean of g
     size: Scalar  # and of |g|
     unseen: Scalar  # how far g departs from that mean in a much wider or narrower cloud
-    reversion: Scalar
+    widths: State  # of the paths at T
+    extreme: Scalar  # 1 if g depends more on the larger coordinates, and otherwise −1
     noise: Float[Array, "few q"]  # standard normals, for any small need
 
 
@@ -43,7 +44,7 @@ def path_ends(problem: Problem, seed: Seed, N: int) -> Float[Array, "paths d"]:
 
 def look(problem: Problem, seed: Seed, N: int) -> Pilot:
     """Draw a few paths, and examine g and f at their ends."""
-    exact, x = has_exact_paths(problem), path_ends(problem, seed, N)
+    x = path_ends(problem, seed, N)
     particles = jnp.arange(SOURCE_PATHS, dtype=jnp.int32)
     noise = normals(seed, Stream.FEATURES, particles, 0, problem.q, x.dtype)
 
@@ -59,8 +60,20 @@ def look(problem: Problem, seed: Seed, N: int) -> Pilot:
     jumps = (
         _jumps(problem, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
     )
-    reversion = jnp.zeros_like(level) if exact or problem.step else _reversion(problem, x - centre)
-    return Pilot(jumps, stiffness, level, size(values), unseen, reversion, noise)
+    tilt = jnp.sum(jnp.abs(gradients) * (x - jnp.mean(x, axis=1, keepdims=True)))
+    extreme = jnp.where(tilt < 0, -1, 1).astype(x.dtype)
+    return Pilot(jumps, stiffness, level, size(values), unseen, _widths(x), extreme, noise)
+
+
+def _widths(x: Float[Array, "paths d"]) -> State:
+    """Each coordinate's standard deviation. Those that differ only by chance come out equal."""
+    gains = standardise(x).gain
+    alive = gains > 0
+    logs = -jnp.log(jnp.where(alive, gains, 1.0))
+    mean = jnp.mean(logs, where=alive)
+    # A normal sample's log-deviation has the variance 1/2n, and this allows for four times that.
+    real = jnp.maximum(1 - 2 / len(x) * inverse(jnp.var(logs, where=alive)), 0)
+    return jnp.where(alive, jnp.exp(mean + real * (logs - mean)), 0.0)
 
 
 def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
@@ -109,16 +122,6 @@ def _jumps(problem: Problem, x: Array, values: Array, gradients: Array) -> Bool[
     variation = jnp.sum(finite(jnp.abs(ends - middles[:, None])))
     steps = jnp.all(gradients == 0) & jnp.any(ends[:, 0] != ends[:, 1])
     return (left * inverse(variation) > _JUMP_SHARE) | steps
-
-
-def _reversion(problem: Problem, offsets: Float[Array, "M d"]) -> Scalar:
-    """−∂μ/∂x, averaged over the directions in which the paths spread."""
-    unit = offsets * inverse(jnp.sqrt(jnp.mean(offsets**2)))
-
-    def change(direction: State) -> State:
-        return jax.jvp(lambda x: problem.drift(problem.T / 2, x), (problem.x0,), (direction,))[1]
-
-    return jnp.maximum(finite(-jnp.mean(unit * jax.vmap(change)(unit))), 0)
 
 
 def source_profile(problem: Problem, pilot: Pilot, times: Array) -> Array:

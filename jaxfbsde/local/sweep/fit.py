@@ -1,4 +1,4 @@
-"""Fitting one slice to values and directional derivatives, at the size that holds out best."""
+"""Fitting one slice to the values and whole gradients at the particles."""
 
 from typing import NamedTuple
 
@@ -7,182 +7,179 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..model.anchors import metric_from_slopes, place_anchors
-from ..model.features import Basis, Frame
-from ..model.growth import Growth
-from ..model.slice import FEATURE_LIMIT, Slice
-from ..scaling import finite, inverse, size, standardise
-from .dense import solve_positive
+from ...runtime.refusal import UNTRANSFORMABLE
+from ..model.features import Basis, Frame, standardised
+from ..model.slice import Ridges, Slice, evaluate, tilted
+from ..scaling import Scaling, finite, inverse, size, standardise
+from .gauss_newton import P, Loss, Regression, Rows, improve, nonlinear_part
+from .start import feature_ridges, free_weights, moved_ridges, moved_trend, moved_warp, reseeded
+from .trend import cloud_of, form_update, profile_update
 
-# Weight of the derivative rows. Values are of second order in Δt and so lead on broad shapes;
-# derivatives weigh more the finer a shape is, and keep Z smooth.
-_DERIVATIVE_WEIGHT = 0.5
-_OUTLIER = 8.0  # times the mean size of a target
-_RIDGE = 1e-5  # relative; enough for a Cholesky factorisation in float32
-_LOW_DIMENSION = 3  # up to here the bumps live in x itself, so that they can resolve any u
-# The kernel's metric prefers plain directions. The kinks of g and f may be in the wrong places for
-# u, and the radius and the maxima stir in every coordinate.
-_PREFERENCE = {"g": 0.25, "obstacle": 0.25, "f": 0.25, "radius": 0.6, "maximum": 0.6}
-
-# The models on offer: the share of the anchors in use, the number of imagined particles that hold
-# each bump at zero, whether the features made of g and f take part, and whether the growth does.
-_CANDIDATES = np.array(
-    [
-        (*model, grown)
-        for grown in (0, 1)
-        for model in [
-            (0, 1, 1),
-            (0.25, 0.1, 1),
-            (0.5, 0.1, 1),
-            (1, 3, 1),
-            (1, 0.03, 1),
-            (1, 0.1, 0),
-        ]
-    ]
-)
-_GROWTH_HANDICAP = 1.1  # it was grown on both folds, and is dear to evaluate
+_HELD_OUT = 8  # one particle in this many
+_OUTLIER = P("OUT", 8.0)  # times the mean squared residual: a particle beyond it must not steer the fit
+_IDLE = P("IDLE", 0.003)  # of the squared residual: a ridge that explains less starts again
+_LEAST_GAIN, _LEAST_GAIN_AT_T = P("GAIN", 0.1), P("GAINT", 0.02)
+_GOOD_START = P("GOOD", 0.02)  # if the ridges leave more than this share of g, then g itself leads
+# Bounds on the weight of the values beside the gradients. If g jumps, only they can be trusted.
+_VALUE_WEIGHTS, _AFTER_JUMP, _AT_JUMP = (0.05, P("VMAX", 1.0)), P("AFTER", 2.0), P("ATJ", 10.0)
 
 
 class Targets(NamedTuple):
-    """At each of the points x: u, and its derivative along a direction."""
+    """u and ∇u at the points x, at time t."""
 
+    t: Scalar
     x: Float[Array, "M d"]
     values: Float[Array, " M"]
-    directions: Float[Array, "M d"]
-    rises: Float[Array, " M"]
+    gradients: Float[Array, "M d"]
+    is_terminal: Bool[Array, ""]
 
 
 class Fit(NamedTuple):
-    """A slice, its values and gradients at the targets, and how it was chosen."""
+    """A slice, what it leaves of the targets, and how it went."""
 
-    piece: Slice
-    values: Float[Array, " M"]
-    gradients: Float[Array, "M d"]
-    metric: Float[Array, "p p"]
+    slice: Slice
+    missed_values: Float[Array, " M"]
+    missed_gradients: Float[Array, "M d"]
     anchors_used: Scalar
     held_out: Scalar  # the share of the targets' variance that is left
+    steps: Scalar
 
 
-def fit_slice(
-    basis: Basis,
-    frame: Frame,
-    growth: Growth,
-    targets: Targets,
-    metric: Float[Array, "p p"],
-    anchor_count: int,
-    jumps: Bool[Array, ""],
-) -> Fit:
-    """One least-squares problem in all the coefficients, so that no smoothing bias arises."""
+def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, ""]) -> Fit:
+    """Start from the next slice. Improve the ridges, then the trend, then the level."""
     x, dtype = targets.x, targets.x.dtype
-    features = jax.vmap(lambda x: basis(frame, x))(x)
-    p = features.values.shape[1]
-    names = np.array(basis.names() + ["projection"] * frame.directions.shape[1])
-    from_payoff = np.isin(names, ("g", "obstacle"))
-    from_problem = from_payoff | (names == "f")
+    (M, d), names = x.shape, np.array(basis.names())
+    frame = Frame(targets.t, standardise(x), jnp.mean(targets.values))
+    s, width = frame.scaling(x).T, inverse(frame.scaling.gain)
 
+    # The regression sees the warp's shift, like x itself, in widths of the cloud.
+    warp, warp_unit = moved_warp(later, frame), jnp.stack([jnp.ones_like(width), width])
+
+    def raw_g(change: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda x: basis.warped_g(frame, warp + change * warp_unit, x))(x)
+
+    raw = [raw_g(0 * warp), *jax.vmap(lambda x: basis.others(frame, x))(x)]
+    scaling = standardise(jnp.stack([values for values, _ in raw], axis=1))
     # A feature with a jump would fit the values and leave Z at zero.
-    scaling = standardise(features.values)
-    scaling = scaling._replace(gain=jnp.where(jumps & from_payoff, 0.0, scaling.gain))
-    phi = jnp.clip(finite(scaling(features.values)), -FEATURE_LIMIT, FEATURE_LIMIT)
-    changes = jax.vmap(lambda f, v: finite(f.along(frame, v) * scaling.gain))(
-        features, targets.directions
+    scaling = scaling._replace(
+        gain=jnp.where(jumps & np.isin(names, ("g", "payoff")), 0.0, scaling.gain)
     )
+    # At T the ridges must do without g, or they would learn nothing.
+    gains = jnp.where(targets.is_terminal & (names == "g"), 0.0, scaling.gain)
 
-    if x.shape[1] <= _LOW_DIMENSION:
-        preference = (names == "projection").astype(dtype)
-        floor = preference * 0.2 / x.shape[1]
-    else:
-        preference = np.array([_PREFERENCE.get(name, 1) for name in names], dtype)
-        floor = preference * 1e-4
-    grown, grown_gradients = jax.vmap(lambda x: growth.at(frame.scaling, x))(x)
-    ends = jnp.stack([grown, targets.values], axis=1)
-    end_changes = jnp.stack([jnp.sum(grown_gradients * targets.directions, 1), targets.rises], 1)
-    end_centres = jnp.mean(ends, axis=0)
-    ends -= end_centres[None]
-    end_sizes = size(jnp.abs(ends) + jnp.abs(end_changes), 0)
-    end_gains = inverse(end_sizes)
+    def rows(feature: tuple[Array, Array], i: int) -> Rows:
+        values, gradients = jax.vmap(standardised, (0, None, None))(
+            feature, scaling.centre[i], gains[i]
+        )
+        return Rows(values, (gradients * width).T)
 
-    rises = targets.rises * end_gains[1]
-    metric = metric_from_slopes(metric, phi, changes, rises, preference, floor.astype(dtype))
-    anchors = place_anchors(metric, phi, anchor_count)
-    bumps, bump_changes = jax.vmap(lambda a, b: jax.jvp(anchors.bumps, (a,), (b,)))(phi, changes)
+    features = [rows(feature, i) for i, feature in enumerate(raw)]
+    inputs = jnp.concatenate([s, jnp.stack([feature.values for feature in features])])
+    ridges = moved_ridges(later, frame, Scaling(scaling.centre, gains), inputs)
+    trend = moved_trend(later, frame)
 
-    one = jnp.ones_like(phi[:, :1])
-    value_rows = jnp.concatenate([one, phi, bumps, ends * end_gains[None]], axis=1)
-    change_rows = jnp.concatenate(
-        [0 * one, changes, bump_changes, end_changes * end_gains[None]], 1
+    values, gradients = targets.values - frame.typical_y, targets.gradients * width
+    unit = size(values) + d**0.5 * size(gradients)
+    gain = inverse(unit)
+    variation = jnp.mean(jnp.sum((gain * gradients) ** 2, axis=1) + (gain * values) ** 2)
+    trend_values, trend_gradients = jax.vmap(lambda x: trend(frame.scaling, x))(x)
+    data = Regression(
+        s=s,
+        warped_g=lambda change: rows(raw_g(change), 0),
+        features=features[1:],
+        targets=Rows(gain * (values - trend_values), gain * (gradients - trend_gradients * width).T),
+        free=free_weights(len(ridges.weights), d, len(names)),
+        warps=_is_twice_differentiable(basis, frame),
     )
-    active, penalties = _candidates(from_problem, anchors.precisions, jnp.mean(changes[:, -1] ** 2))
-    handicaps = (_GROWTH_HANDICAP ** _CANDIDATES[:, -1]).astype(dtype)
-    rows = jnp.stack([value_rows, _DERIVATIVE_WEIGHT * change_rows], axis=1)
-    # A few particles far out, where u is steep or a step has overshot, must not steer the fit.
-    extremes = jnp.maximum(
-        jnp.abs(value_rows[:, -1]), _DERIVATIVE_WEIGHT * jnp.abs(change_rows[:, -1])
-    )
-    rows /= jnp.maximum(extremes / _OUTLIER, 1)[:, None, None]
-    coefficients, chosen, held_out = best_ridge_fit(rows, active, penalties, handicaps)
+    ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(warp))
 
-    coefficients *= end_sizes[1]
-    grown_weight = coefficients[-1] * end_gains[0]
-    piece = Slice(
+    seen = data._replace(warped_g=lambda _: features[0]).see(ridges)
+    residual = data.residual(seen)
+    at_jump = jumps & (later.is_terminal > 0)
+    loss, badness = _loss(s, residual, trend.form.ndim == 2, jumps, at_jump)
+    weights, first = loss.cloud.weights, feature_ridges(len(names))
+    lengths = jnp.sum(ridges.weights[:, :-1] ** 2, axis=1)
+    slopes = jnp.where((np.arange(len(lengths)) < first)[:, None], seen.slopes, nonlinear_part(seen, weights))
+    explained = lengths * (slopes**2 @ weights)
+    untried = jnp.all(ridges.profiles == 0, axis=1)
+    idle = (lengths == 0) | (~untried & (explained < _IDLE * (badness @ weights)))
+    idle &= (lengths == 0) | (np.arange(len(lengths)) >= len(names))
+    ridges = reseeded(ridges, idle, seen.inputs, loss.rows(residual).gradients, badness * weights)
+
+    least_gain = jnp.where(later.is_terminal > 0, _LEAST_GAIN_AT_T, _LEAST_GAIN).astype(dtype)
+    ridges, residual, losses, steps = improve(data, loss, ridges, residual, least_gain)
+    held_out = losses[1] * inverse(variation)
+
+    noise = jnp.maximum(losses[0], 0) * (weights @ weights) / d
+    form, left = form_update(loss.cloud, residual.gradients, noise)
+    profiles = profile_update(s, weights, left, noise)
+    scale = unit * loss.projected
+    trend = trend._replace(profiles=trend.profiles + scale * profiles, form=trend.form + scale * form)
+    ridges = Ridges(ridges.weights, unit * ridges.profiles, warp + ridges.warp * warp_unit)
+
+    g_leads = targets.is_terminal & ~jumps & ~(held_out <= _GOOD_START)
+    only_g = np.zeros(ridges.profiles.shape, dtype)
+    only_g[0, 0] = 1
+    own = np.arange(ridges.weights.size).reshape(ridges.weights.shape) == d
+    ridges = ridges._replace(
+        weights=jnp.where(targets.is_terminal & own, 1 / 3, ridges.weights),
+        profiles=jnp.where(g_leads, only_g * 3 * inverse(scaling.gain[0]), ridges.profiles),
+    )
+    trend = jax.tree.map(lambda part: jnp.where(g_leads, 0.0, part), trend)
+
+    fitted = Slice(
         frame=frame,
         scaling=scaling,
-        limit=jnp.asarray(FEATURE_LIMIT, dtype),
-        anchors=anchors,
-        level=end_centres[1] + coefficients[0] - grown_weight * end_centres[0],
-        slopes=coefficients[1 : p + 1],
-        heights=coefficients[p + 1 : -1],
-        growth=growth.times(grown_weight),
-        y_range=jnp.zeros(2, dtype),
+        mean_gradients=jnp.stack([jnp.mean(f.gradients, 1) for f in features]) * frame.scaling.gain,
+        ridges=ridges,
+        argument_scaling=later.argument_scaling,
+        trend=trend,
+        y_range=later.y_range,
+        is_terminal=jnp.zeros((), dtype),
     )
-    values, gradients = jax.vmap(piece.surface)(features)
-    values, gradients = values + grown_weight * grown, gradients + grown_weight * grown_gradients
-    return Fit(piece, values, gradients, metric, jnp.sum(active[chosen, p + 1 : -1]), held_out)
-
-
-def _candidates(
-    from_problem: np.ndarray, precisions: Float[Array, " A"], reach: Scalar
-) -> tuple[Array, Array]:
-    """For each candidate model, the columns that it uses and the penalty on each."""
-    share, imagined, use_problem, use_growth = _CANDIDATES.T[..., None]
-    A, dtype = len(precisions), precisions.dtype
-    always = np.ones_like(share)
-    active = [always, np.where(from_problem, use_problem, 1), np.arange(A) < share * A, use_growth]
-    penalties = (
-        jnp.asarray(imagined, dtype) * (1 + _DERIVATIVE_WEIGHT**2 * reach * precisions)[None]
+    found = jax.vmap(lambda x: evaluate(basis, fitted, x))(x)
+    missed, missed_gradients = targets.values - found.value, targets.gradients - found.gradient
+    tilt = jnp.where(at_jump, 0.0, jnp.mean(missed_gradients, axis=0))
+    missed -= (x - frame.scaling.centre) @ tilt
+    fitted = tilted(fitted, frame.scaling.centre, jnp.mean(missed), tilt)
+    fitted = fitted._replace(
+        argument_scaling=standardise(found.arguments), is_terminal=targets.is_terminal.astype(dtype)
     )
-    penalties = jnp.pad(penalties, ((0, 0), (1 + len(from_problem), 1)))
-    return jnp.asarray(np.concatenate(active, axis=1), dtype), penalties
+    used = jnp.sum(~idle[first:]).astype(dtype)
+    return Fit(
+        fitted, missed - jnp.mean(missed), missed_gradients - tilt, used, held_out, steps.astype(dtype)
+    )
 
 
-def best_ridge_fit(
-    rows: Float[Array, "M rows n+1"],
-    active: Float[Array, "C n"],
-    penalties: Float[Array, "C n"],
-    handicaps: np.ndarray,
-) -> tuple[Float[Array, " n"], Array, Scalar]:
-    """Regress the last column on the others, with the candidate that two-fold validation picks.
+def _loss(
+    s: Array, residual: Rows, full: bool, jumps: Array, at_jump: Array
+) -> tuple[Loss, Float[Array, " M"]]:
+    """Weights that suit the residual before the fit, and each particle's squared residual."""
+    d, M = s.shape
+    values = (residual.values - jnp.mean(residual.values)) ** 2
+    gradients = jnp.sum((residual.gradients - jnp.mean(residual.gradients, 1, keepdims=True)) ** 2, 0)
+    balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
+    value_weight = jnp.where(
+        jumps, jnp.where(at_jump, _AT_JUMP, _AFTER_JUMP), jnp.clip(balance, *_VALUE_WEIGHTS)
+    ).astype(s.dtype)
+    badness = gradients + value_weight**2 * values
+    weights = 1 / jnp.maximum(badness * inverse(_OUTLIER * jnp.mean(badness)), 1) ** 2
+    weights = jnp.where(jumps, 1.0, weights)
+    held = jnp.arange(M, dtype=jnp.int32) % _HELD_OUT == _HELD_OUT - 1
+    train, held_out = (w / jnp.sum(w) for w in (jnp.where(held, 0, weights), jnp.where(held, weights, 0)))
+    projected = jnp.where(at_jump, 0, 1).astype(s.dtype)
+    return Loss(cloud_of(s, train, full), held_out, value_weight, projected), badness
 
-    Returns the coefficients, the candidate, and its held-out share of the squared target. All of it
-    comes from the two folds' moments, which are all that devices exchange here.
-    """
-    folds = rows[: len(rows) // 2 * 2].reshape(-1, 2, *rows.shape[1:])
-    halves = [folds[:, i].reshape(-1, rows.shape[-1]) for i in range(2)]
-    first, second = (half.T @ half for half in halves)
 
-    def solve(moments: Array, active: Array, penalty: Array) -> Array:
-        gram = moments[:-1, :-1] * active[:, None] * active[None]
-        diagonal = jnp.diag(gram)
-        # A column that is empty in this fold gets a unit diagonal, and so a zero coefficient.
-        extra = penalty + _RIDGE * diagonal.at[0].set(0) + jnp.where(diagonal < 1e-3, 1.0, 0.0)
-        return solve_positive(gram + jnp.diag(extra), moments[:-1, -1] * active)
+def _is_twice_differentiable(basis: Basis, frame: Frame) -> bool:
+    """Whether JAX can transpose the derivative of ∇g. It cannot pass a rule that calls back, say."""
+    x = basis.problem.x0
 
-    each = jax.vmap(jax.vmap(solve, (None, 0, 0)), (0, None, None))
-    fits = each(jnp.stack([first, second, first + second]), active, penalties)
-    misfit = jnp.concatenate([fits[:2], -jnp.ones_like(fits[:2, :, :1])], axis=-1)
-    losses = jnp.sum((misfit @ jnp.stack([second, first])) * misfit, axis=(0, 2))
-    losses = jnp.where(jnp.isfinite(losses + jnp.sum(fits[2], axis=1)), handicaps * losses, jnp.inf)
-    total = first[-1, -1] + second[-1, -1]
-    # Of candidates that tie to within the ridge, the first is the simplest.
-    chosen = jnp.argmax(losses <= jnp.min(losses) + _RIDGE / 10 * total)
-    return fits[2, chosen], chosen, losses[chosen] * inverse(total)
+    def gradient(warp: Array) -> Array:
+        return basis.warped_g(frame, warp, x)[1]
+
+    try:
+        jax.eval_shape(jax.grad(lambda warp: jnp.sum(gradient(warp))), jnp.stack([x, x]))
+    except UNTRANSFORMABLE:
+        return False
+    return True

@@ -1,62 +1,65 @@
-"""A control variate for the curvature of u, which is most of the noise that Z·ΔW leaves.
+"""Control variates for the curvature of u, which is most of the noise that Z·ΔW leaves.
 
 Over one step that noise is ½(ΔWᵀHΔW − Δt·tr H), with H = σᵀ(Hess u)σ. The trace is too dear, but
 for any ξ with covariance Δt·I the difference ½(ΔWᵀHΔW − ξᵀHξ) has mean zero and costs one
 Hessian-vector product. Subtracting it swaps the noise of ΔW for that of ξ, which is ours to choose:
 
-- its entries are ±√Δt, so the diagonal of H makes no noise;
-- it is turned so that the same holds along the leading directions of ∇u;
+- its entries are ±√Δt, as in Hutchinson's estimator, so the diagonal of H makes no noise;
 - its signs follow Walsh patterns in time, so off-diagonal terms cancel from step to step.
 
-One random sign for each path and entry keeps ξ unbiased.
+One random sign for each path and entry keeps ξ unbiased. Along a ridge the trace is known, so there
+the noise of ξ goes too, and with it the term of third order in ΔW.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
+from ...equation.dynamics import Noise
 from ...equation.problem import Problem
-from ..model.features import Frame
-from ..model.slice import Model, evaluate
+from ...runtime.refusal import UNTRANSFORMABLE
+from ..model.profiles import curvature
+from ..model.slice import Model, Slice, evaluate, noise_loadings
 from ..scaling import finite
-from ..sweep.dense import orthonormal
+
+_RESOLVED = 0.1  # the variance of a step in a ridge's argument, up to which its Taylor series holds
 
 
 def has_curvature(problem: Problem, model: Model) -> bool:
     """Whether JAX can differentiate the model's z. It cannot pass a rule that calls back, say."""
 
     def z(x: Array) -> Array:
-        return problem.z(problem.T, x, evaluate(model.basis, model.slice(0), x)[1])
+        return problem.z(problem.T, x, evaluate(model.basis, model.slice(0), x).gradient)
 
     try:
         jax.eval_shape(lambda x: jax.jvp(z, (x,), (x,)), problem.x0)
-    except (ValueError, TypeError, NotImplementedError):
+    except UNTRANSFORMABLE:
         return False
     return True
 
 
-def leading_axes(problem: Problem, model: Model) -> Float[Array, "n+1 q r"]:
-    """The leading directions of ∇u at each time, as orthonormal directions of the noise."""
-
-    def axes(frame: Frame) -> Array:
-        gradients = frame.scaling.gain[:, None] * frame.directions
-        z = jax.vmap(problem.z, (None, None, 1), 1)(frame.t, frame.scaling.centre, gradients)
-        return orthonormal(finite(z))
-
-    return lax.stop_gradient(jax.vmap(axes)(model.slices.unpack().frame))
-
-
-def path_signs(seed: Seed, paths: Int[Array, " B"], axes: Array) -> Float[Array, "B q+r"]:
+def path_signs(problem: Problem, seed: Seed, paths: Int[Array, " B"]) -> Float[Array, "B q"]:
     """Each path's own signs."""
-    draws = normals(seed, Stream.SIGNS, paths, 0, axes.shape[1] + axes.shape[2], axes.dtype)
-    return jnp.sign(draws)
+    return jnp.sign(normals(seed, Stream.SIGNS, paths, 0, problem.q, problem.x0.dtype))
 
 
-def twin(signs: Float[Array, " q+r"], axes: Float[Array, "q r"], step: Array) -> Float[Array, " q"]:
+def rademacher(signs: Noise, step: Array) -> Noise:
     """ξ/√Δt, for the path's step of this number."""
-    q, r = axes.shape
-    columns = jnp.concatenate([jnp.arange(q, dtype=jnp.int32) + r, jnp.arange(r, dtype=jnp.int32)])
-    signs = jnp.where(lax.population_count(columns & step) % 2 == 1, -signs, signs)
-    return signs[:q] + axes @ (signs[q:] - signs[:q] @ axes)
+    columns = jnp.arange(len(signs), dtype=jnp.int32)
+    return jnp.where(lax.population_count(columns & step) % 2 == 1, -signs, signs)
+
+
+def ridge_control(
+    model: Model, fitted: Slice, arguments: Float[Array, " K"], dt: Scalar, dw: Noise, xi: Noise
+) -> Scalar:
+    """Hermite polynomials along each ridge: of degree 2 in ξ, and of degree 3 in ΔW."""
+    loadings = noise_loadings(model.basis, fitted)
+    variance, move = dt * jnp.sum(loadings**2, axis=1), loadings @ dw
+    second, third = jax.jvp(
+        lambda a: curvature(fitted.ridges.profiles, a), (arguments,), (jnp.ones_like(arguments),)
+    )
+    third /= 1 + (variance / _RESOLVED) ** 2
+    terms = second * ((loadings @ xi) ** 2 - variance) / 2
+    return finite(jnp.sum(terms + third * move * (move**2 - 3 * variance) / 6))

@@ -13,12 +13,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
-from ...equation.problem import Problem, driver_reads, has_exact_paths
+from ...equation.problem import Problem, driver_reads, dynamics_of
 from ...runtime.execution import Execution
 from ..model.slice import Model
 from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
-from .curvature import has_curvature, leading_axes
+from .curvature import has_curvature
 from .estimate import Moments, Tally, moments
 from .probe import Aim, choose_probes, probe_lanes, read_probes
 from .walk import Course, Lanes, Sum, walk
@@ -60,9 +60,9 @@ def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
 
 
 def time_order(problem: Problem) -> int:
-    """The trapezoid rule is of second order; Euler paths, and stopping only at nodes, of first."""
+    """The trapezoid rule is of second order; a step may be of first, as is stopping only at nodes."""
     american = problem.obstacle is not None and problem.exercise_times is None
-    return 2 if has_exact_paths(problem) and not american else 1
+    return 1 if american else dynamics_of(problem).order
 
 
 class Extrapolation(NamedTuple):
@@ -105,8 +105,7 @@ def fresh_pass(
     probe_jobs = [(k, first) for first in range(0, probe_count, B // 2) for k in (_FIRST, _SECOND)]
     jobs = np.array(path_jobs + probe_jobs, np.int32)
     nodes = level_nodes(problem, grid)
-    axes = leading_axes(problem, model) if has_curvature(problem, model) else None
-    course = Course(problem, model, grid, seed, axes)
+    course = Course(problem, model, grid, seed, has_curvature(problem, model))
 
     def run(aim: Aim, job: tuple) -> tuple[Aim, tuple]:
         index, (kind, first) = job

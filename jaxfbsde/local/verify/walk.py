@@ -21,11 +21,13 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Seed, Stream, bridge, normals
 from ...core.status import Status, first_failure, unless
 from ...equation.forward import exprel
-from ...equation.problem import Problem, State, obstacle, terminal
-from ..model.slice import Model, Slice, evaluate, implicit_share, in_domain, linearise, should_stop
+from ...equation.problem import Problem, State, dynamics_of, terminal
+from ..linearised import implicit_share, in_domain, linearise
+from ..model.slice import Model, evaluate
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
-from .curvature import path_signs, twin
+from ..stopping import Moment, StoppingRule, stopping_rules
+from .curvature import path_signs, rademacher, ridge_control
 
 
 class Lanes(NamedTuple):
@@ -98,15 +100,15 @@ class Course(NamedTuple):
     model: Model
     grid: Grid
     seed: Seed
-    axes: Float[Array, "n+1 q r"] | None  # None goes without the curvature control
+    curved: bool  # whether the curvature controls are used
     hedged: bool = True  # whether Z·ΔW is subtracted
 
 
 def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
     """Walk the lanes over the marked nodes of the grid, adding up the increments in between."""
-    problem, _, grid, seed, axes, _ = course
+    problem, _, grid, seed, curved, _ = course
     N, B, dtype = len(grid.times) - 1, len(lanes.before), problem.x0.dtype
-    signs = None if axes is None else path_signs(seed, lanes.after, axes)
+    signs = path_signs(problem, seed, lanes.after) if curved else None
 
     def step(carry: tuple, k: Array) -> tuple[tuple, None]:
         walkers, dw, j, count, ends = carry
@@ -148,32 +150,34 @@ def _visit(
     signs: Array | None,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
-    problem, model, grid, _, axes, hedged = course
+    problem, model, grid, _, _, hedged = course
     t, x = grid.times[j], walker.x
     dt, row = grid.times[k] - t, j * (len(model.times) - 1) // (len(grid.times) - 1)
-    piece = model.slice(row)
+    fitted = model.slice(row)
     dw = jnp.where(k == lane.branch, dw + lane.kick, dw)
 
-    def ask(point: State) -> tuple[Array, Scalar]:
-        value, gradient = evaluate(model.basis, piece, point)
+    def ask(point: State) -> tuple[Array, tuple[Scalar, Array]]:
+        value, gradient, arguments = evaluate(model.basis, fitted, point)
         # An exact transition bends with σ(x) within a step, and an Euler step does not.
-        return problem.z(t, x if problem.forward is None else point, gradient), value
+        return problem.z(t, x if problem.forward is None else point, gradient), (value, arguments)
 
-    if axes is None or signs is None:
-        (z, value), control = ask(x), jnp.zeros_like(dt)
+    if signs is None:
+        (z, (value, _)), control = ask(x), jnp.zeros_like(dt)
     else:
-        xi = lax.stop_gradient(jnp.sqrt(dt) * twin(signs, axes[row], count))
-        z, bend, value = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
+        xi = jnp.sqrt(dt) * rademacher(signs, count)
+        along = problem.diffuse(t, x, dw - xi)
+        z, bend, (value, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
         control = finite(jnp.sum(bend * (dw + xi)) / 2)
-    y = in_domain(problem, piece, t, x, value, z)
+        control += ridge_control(model, fitted, arguments, dt, dw, xi)
+    y = in_domain(problem, fitted.y_range, t, x, value, z)
     f = linearise(problem, t, x, *_finite_derivatives((y, z)))
     node = Node(t, x, y, z, f.f, f.f_y, f.theta)
 
     walker = _settle(walker._replace(start=jnp.where(j == 0, y, walker.start)), node, j == 0)
     walker = _branch(walker, node, j == lane.branch)
-    if problem.obstacle is not None:
-        walker = _consider_stopping(problem, walker, node, piece, grid.exercise[j])
-    x_next = problem.advance(t, x, dt, dw + node.theta * dt)
+    for rule in stopping_rules(problem):
+        walker = _consider_stopping(rule, walker, node, fitted.moment(grid.exercise[j]))
+    x_next = dynamics_of(problem).advance(t, x, dt, dw + node.theta * dt)
     # The share of the source that is taken at the step's start does not move with ΔW.
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
     hedge = jnp.sum((z - lax.stop_gradient(settled)) * dw) if hedged else jnp.zeros_like(dt)
@@ -219,15 +223,12 @@ def _branch(walker: Walker, node: Node, here: Array) -> Walker:
     return _where(here, anew, walker)
 
 
-def _consider_stopping(
-    problem: Problem, walker: Walker, node: Node, piece: Slice, allowed: Array
-) -> Walker:
-    payoff = obstacle(problem, node.t, node.x)
+def _consider_stopping(rule: StoppingRule, walker: Walker, node: Node, now: Moment) -> Walker:
+    payoff = rule.payoff(node.t, node.x)
     reward = Sum(walker.running.plain + walker.discount * (payoff - node.y), walker.running.control)
-    stop = allowed & ~walker.stopped & should_stop(piece, payoff, node.y)
-    upper = jnp.where(
-        allowed, jnp.maximum(walker.upper, reward.plain - reward.control), walker.upper
-    )
+    stop = ~walker.stopped & rule.stops(now, payoff, node.y)
+    best = jnp.maximum(walker.upper, reward.plain - reward.control)
+    upper = jnp.where(rule.may_stop(now), best, walker.upper)
     lower = _where(stop, reward, walker.lower)
     return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
 

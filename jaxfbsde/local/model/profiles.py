@@ -1,0 +1,82 @@
+"""Functions of one variable: the profiles of the ridges, and of the single coordinates.
+
+With τ = a/√(1 + a²), which maps the line onto (−1, 1), a profile is
+
+    φ(a) = c₀·a + c₁·√(1 + a²) + c₂·τ + c₃·τ² + …
+
+It is a polynomial's equal near a = 0, and a straight line far out on either side. Seen from far
+away the second term is a kink and the third a step, so a steep argument resolves either.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+RIDGE_TERMS, COORDINATE_TERMS = 12, 8
+WIDE = 1 / 3  # the standard deviation of an argument whose profile spans the whole cloud
+_NODES = np.tan(np.pi / 2 * np.linspace(-1, 1, 65)[1::2])
+_SMOOTHNESS = 0.1  # the weight of a profile's curvature in its norm
+
+
+def profile(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """φ(a), by Horner's rule. The leading axes broadcast."""
+    shrink = jax.lax.rsqrt(1 + a * a)
+    linear, kink, *powers = (coefficients[..., j] for j in range(coefficients.shape[-1]))
+    tau, total = a * shrink, powers.pop()
+    for coefficient in reversed(powers):
+        total = total * tau + coefficient
+    return linear * a + kink * (1 + a * a) * shrink + total * tau
+
+
+def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tuple[Array, Array]:
+    """φ(a) and φ′(a)."""
+    shrink = jax.lax.rsqrt(1 + a * a)
+    linear, kink, *powers = (coefficients[..., j] for j in range(coefficients.shape[-1]))
+    tau, total = a * shrink, len(powers) * powers[-1]
+    for degree in range(len(powers) - 1, 0, -1):
+        total = total * tau + degree * powers[degree - 1]
+    return profile(coefficients, a), linear + kink * tau + total * shrink**3
+
+
+def curvature(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """φ″(a)."""
+    return jax.jvp(lambda a: with_slope(coefficients, a)[1], (a,), (jnp.ones_like(a),))[1]
+
+
+def term_slopes(a: np.ndarray, J: int) -> np.ndarray:
+    """The derivative of each of the J terms, in rows."""
+    shrink, degree = (1 + a * a) ** -0.5, np.arange(1, J - 1)[:, None]
+    return np.vstack([np.ones_like(a), a * shrink, degree * (a * shrink) ** (degree - 1) * shrink**3])
+
+
+@functools.cache
+def orthonormal_profiles(J: int, width: float | None = None) -> np.ndarray:
+    """Rows of coefficients, orthonormal in the mean of φ′² plus a little of φ″².
+
+    The mean is over an argument that is normal with this width, or else has arctan(a) uniform.
+    """
+    angles = np.pi / 2 * np.linspace(-1, 1, 801)[1::2]
+    a = np.tan(angles)
+    slopes = term_slopes(a, J)
+    bends = np.gradient(slopes, angles, axis=1)
+    gram = (slopes @ slopes.T + _SMOOTHNESS**2 * bends @ bends.T) / len(a)
+    if width is not None:
+        weights = np.exp(-((a / width) ** 2) / 2) * (1 + a * a)
+        gram = slopes * weights / weights.sum() @ slopes.T + 1e-3 * gram
+    return np.linalg.inv(np.linalg.cholesky(gram))
+
+
+def substituted(
+    coefficients: Float[Array, "n J"], scale: Float[Array, " n"], offset: Float[Array, " n"]
+) -> Float[Array, "n J"]:
+    """The profiles nearest to a ↦ φ(scale·a + offset), above all near a = 0, up to a constant."""
+    J, dtype = coefficients.shape[1], coefficients.dtype
+    basis, weights = orthonormal_profiles(J), (1 + _NODES**2) ** -2 + 1e-2
+    projector = np.linalg.pinv(basis @ term_slopes(_NODES, J) * weights) * weights[:, None]
+    nodes = _NODES.astype(dtype)[None]
+    moved = with_slope(coefficients[:, None], scale[:, None] * nodes + offset[:, None])[1]
+    change = scale[:, None] * moved - with_slope(coefficients[:, None], nodes)[1]
+    return coefficients + change @ projector.astype(dtype) @ basis.astype(dtype)

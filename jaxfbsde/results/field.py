@@ -1,0 +1,109 @@
+"""What a solution asks of a fitted u, whichever scheme or file it came from."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from ..core.noise import Stream, seed_of
+from ..core.paths import forward_paths, from_x0
+from ..equation.dynamics import State
+from ..equation.problem import Problem
+
+SAME_TIME = 1e-6  # of T
+
+
+class SampledPaths(NamedTuple):
+    """Paths of the forward-backward SDE, with Y = u(t, X) and Z = σᵀ∇u(t, X)."""
+
+    t: Float[Array, " N+1"]
+    x: Float[Array, "N+1 M d"]
+    y: Float[Array, "N+1 M"]
+    z: Float[Array, "N+1 M q"]
+
+
+class Stored(NamedTuple):
+    """A field as numbers: its format version, entries for the header, and named arrays."""
+
+    version: int
+    header: dict[str, Any]
+    arrays: dict[str, Any]
+
+
+class Field(eqx.Module):
+    """u(t, x), from one fitted function for each of `times`."""
+
+    problem: eqx.AbstractVar[Problem]  # None after `load` without one
+    times: eqx.AbstractVar[Float[Array, " n+1"]]
+    exercise: eqx.AbstractVar[Bool[Array, " n+1"]]
+    user_count: eqx.AbstractVar[int]  # of the user's own features
+
+    @abc.abstractmethod
+    def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:
+        """u and ∇u. On an exercise date this is the value before the holder decides."""
+
+    @abc.abstractmethod
+    def stops(self, t: Scalar, x: State) -> Bool[Array, ""]:
+        """The stopping rule."""
+
+    @abc.abstractmethod
+    def covers(self, t: Scalar, x: State) -> Bool[Array, ""]:
+        """Whether (t, x) is among the particles of a neighbouring time."""
+
+    @abc.abstractmethod
+    def stored(self) -> Stored:
+        """All that a file must hold."""
+
+    @abc.abstractmethod
+    def attached(self, problem: Problem, features: Callable | None) -> "Field | None":
+        """The field with its functions back, or None if they are not the ones that it had."""
+
+    def sample(self, key: Array, M: int) -> SampledPaths:
+        """New paths from x0 under the problem's own drift."""
+        problem, times = self.problem, self.times
+        start = from_x0(problem, seed_of(key), Stream.PATHS, times, jnp.arange(M, dtype=jnp.int32))
+        x = forward_paths(problem, start, M, len(times) - 1).x
+
+        def at_time(now: tuple) -> tuple[Array, Array]:
+            t, x = now
+            y, gradient = jax.vmap(self.at, (None, 0))(t, x)
+            return y, jax.vmap(problem.z, (None, 0, 0))(t, x, gradient)
+
+        return SampledPaths(times, x, *jax.lax.map(at_time, (times, x)))
+
+    def bracket(self, t: Scalar) -> tuple[Array, Scalar]:
+        """The step that holds t, and how far along it t is."""
+        times = self.times
+        k = jnp.clip(jnp.sum(times <= t * (1 + SAME_TIME)) - 1, 0, len(times) - 2)
+        length = times[k + 1] - times[k]
+        along = (t - times[k]) * jnp.where(length > 0, 1 / length, 0.0)
+        # On a node the clip would halve the derivative in t.
+        still = jax.lax.stop_gradient(along)
+        return k, jnp.clip(still, 0, 1) + (along - still)
+
+    def nearest(self, t: Scalar) -> Array:
+        """The node nearest to t."""
+        return jnp.argmin(jnp.abs(self.times - t))
+
+    def is_date(self, t: Scalar) -> Bool[Array, ""]:
+        """Whether the obstacle applies at t."""
+        k = self.nearest(t)
+        on_node = jnp.abs(self.times[k] - t) <= SAME_TIME * self.times[-1]
+        return self.exercise[k] & (on_node | jnp.all(self.exercise))
+
+    def in_span(self, t: Scalar, among_particles: Array) -> Bool[Array, ""]:
+        """Whether t lies in [0, T], and x is among the particles or else u is g."""
+        T = self.times[-1]
+        return (t >= 0) & (t <= T * (1 + SAME_TIME)) & (among_particles | (t >= T * (1 - SAME_TIME)))
+
+
+def named(prefix: str, tree: Any) -> dict[str, Any]:
+    """A pytree's leaves, under the names that they have in a file."""
+    return {
+        f"{prefix}/{jax.tree_util.keystr(where, simple=True, separator='/')}": leaf
+        for where, leaf in jax.tree.leaves_with_path(tree)
+    }

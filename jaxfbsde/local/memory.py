@@ -8,7 +8,7 @@ from ..runtime.execution import Execution
 from .plan.grid import SAMPLES
 from .plan.pilot import PATHS, SOURCE_PATHS
 from .sweep.trend import has_full_form
-from .verify.fresh import batch_size
+from .verify.fresh import plan_pass
 
 # Arrays of the particles' states that one step of the sweep holds, and arrays of their bumps.
 _STATES, _BUMPS = 38, 7
@@ -50,7 +50,7 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     model = (size.slices + 1) * row
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices
-    fresh = (batch_size(problem, size.M, execution) * point + 24 * size.M) // execution.devices
+    fresh = (plan_pass(problem, size.M, execution).lanes * point + 24 * size.M) // execution.devices
     # A sweep's slices are copied once, and a guided one keeps those of the last.
     stages = pilot, (2 + size.guided) * model + sweep, 2 * model + fresh
     return max(stages) + parameter_count(problem) + 16 * size.N + 2**15
@@ -59,7 +59,7 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
 def tape_lanes(problem: Problem, paths: int, steps: int, execution: Execution) -> int:
     """The paths that are differentiated at once."""
     fitting = _TAPE_NUMBERS // (steps * max(problem.d, problem.q))
-    return max(min(batch_size(problem, paths, execution), fitting, -(-paths // GROUPS)), 2)
+    return max(min(plan_pass(problem, paths, execution).lanes, fitting, -(-paths // GROUPS)), 2)
 
 
 def numbers_taped(problem: Problem, M: int, N: int, execution: Execution) -> int:

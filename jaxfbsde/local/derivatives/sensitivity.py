@@ -215,7 +215,7 @@ class Sensitivity(eqx.Module):
 
     def _walk(self, problem: Problem, times: Array, batch: "_Batch", hedged: bool) -> Walked:
         model, grid = self.fitted.model, self.fitted.grid
-        course = Course(problem, model, grid._replace(times=times), self.seed, False, hedged)
+        course = Course(problem, model, grid._replace(times=times), self.seed, None, hedged)
         # What Z·ΔW leaves is rough, and can resonate with an even pattern.
         ends = None if hedged else even_normals(self.seed, batch.paths, problem.q, times.dtype)
         lanes = plain_lanes(problem, batch.paths)._replace(ends=ends)

@@ -11,15 +11,16 @@ from ...runtime.refusal import UNTRANSFORMABLE
 from ..model.features import Basis, Frame, standardised
 from ..model.slice import Ridges, Slice, evaluate, tilted
 from ..scaling import Scaling, finite, inverse, size, standardise
-from .gauss_newton import P, Loss, Regression, Rows, improve, nonlinear_part
+from .gauss_newton import P, Loss, Regression, Rows, assess, improve
 from .start import feature_ridges, free_weights, moved_ridges, moved_trend, moved_warp, reseeded
 from .trend import cloud_of, form_update, profile_update
 
+_QUOTA, _PATIENCE = 0.25, 2
 _HELD_OUT = 8  # one particle in this many
 _OUTLIER = P("OUT", 8.0)  # times the mean squared residual: a particle beyond it must not steer the fit
-_IDLE = P("IDLE", 0.003)  # of the squared residual: a ridge that explains less starts again
+_IDLE = 0.2  # of the squared residual: a ridge that explains less starts again
 _LEAST_GAIN, _LEAST_GAIN_AT_T = P("GAIN", 0.1), P("GAINT", 0.02)
-_GOOD_START = P("GOOD", 0.02)  # if the ridges leave more than this share of g, then g itself leads
+_GOOD_START = 0.03  # if the ridges leave more than this share of g, then g itself leads
 # Bounds on the weight of the values beside the gradients. If g jumps, only they can be trusted.
 _VALUE_WEIGHTS, _AFTER_JUMP, _AT_JUMP = (0.05, P("VMAX", 1.0)), P("AFTER", 2.0), P("ATJ", 10.0)
 
@@ -50,28 +51,28 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     x, dtype = targets.x, targets.x.dtype
     (M, d), names = x.shape, np.array(basis.names())
     frame = Frame(targets.t, standardise(x), jnp.mean(targets.values))
-    s, width = frame.scaling(x).T, inverse(frame.scaling.gain)
+    columns = x.T
+    s, width = jax.vmap(frame.scaling, 1, 1)(columns), inverse(frame.scaling.gain)
 
     # The regression sees the warp's shift, like x itself, in widths of the cloud.
     warp, warp_unit = moved_warp(later, frame), jnp.stack([jnp.ones_like(width), width])
 
     def raw_g(change: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda x: basis.warped_g(frame, warp + change * warp_unit, x))(x)
+        return jax.vmap(lambda x: basis.warped_g(frame, warp + change * warp_unit, x), 1, -1)(columns)
 
-    raw = [raw_g(0 * warp), *jax.vmap(lambda x: basis.others(frame, x))(x)]
+    raw = [raw_g(0 * warp), *jax.vmap(lambda x: basis.others(frame, x), 1, -1)(columns)]
     scaling = standardise(jnp.stack([values for values, _ in raw], axis=1))
     # A feature with a jump would fit the values and leave Z at zero.
     scaling = scaling._replace(
         gain=jnp.where(jumps & np.isin(names, ("g", "payoff")), 0.0, scaling.gain)
     )
-    # At T the ridges must do without g, or they would learn nothing.
-    gains = jnp.where(targets.is_terminal & (names == "g"), 0.0, scaling.gain)
+    # At T the ridges must do without g, or they would learn nothing. If they can, it stays out.
+    without_g = targets.is_terminal | (later.scaling.gain[0] == 0)
+    gains = jnp.where(without_g & (names == "g"), 0.0, scaling.gain)
 
     def rows(feature: tuple[Array, Array], i: int) -> Rows:
-        values, gradients = jax.vmap(standardised, (0, None, None))(
-            feature, scaling.centre[i], gains[i]
-        )
-        return Rows(values, (gradients * width).T)
+        values, gradients = standardised(feature, scaling.centre[i], gains[i])
+        return Rows(values, gradients * width[:, None])
 
     features = [rows(feature, i) for i, feature in enumerate(raw)]
     inputs = jnp.concatenate([s, jnp.stack([feature.values for feature in features])])
@@ -96,18 +97,26 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     seen = data._replace(warped_g=lambda _: features[0]).see(ridges)
     residual = data.residual(seen)
     at_jump = jumps & (later.is_terminal > 0)
-    loss, badness = _loss(s, residual, trend.form.ndim == 2, jumps, at_jump)
+    loss = _loss(s, residual, trend.form.ndim == 2, jumps, at_jump)
     weights, first = loss.cloud.weights, feature_ridges(len(names))
-    lengths = jnp.sum(ridges.weights[:, :-1] ** 2, axis=1)
-    slopes = jnp.where((np.arange(len(lengths)) < first)[:, None], seen.slopes, nonlinear_part(seen, weights))
-    explained = lengths * (slopes**2 @ weights)
-    untried = jnp.all(ridges.profiles == 0, axis=1)
-    idle = (lengths == 0) | (~untried & (explained < _IDLE * (badness @ weights)))
-    idle &= (lengths == 0) | (np.arange(len(lengths)) >= len(names))
-    ridges = reseeded(ridges, idle, seen.inputs, loss.rows(residual).gradients, badness * weights)
+    k = np.arange(len(ridges.weights))
+
+    def idle(best):
+        unused = jnp.all(best.ridges.weights[:, :-1] == 0, axis=1)
+        untried = jnp.all(best.ridges.profiles == 0, axis=1)
+        return unused | (~untried & (best.explained < _IDLE * best.losses[0] / len(k)))
+
+    def reseed(best, count):
+        free = idle(best)
+        chosen = free & ((k < first) | (jnp.cumsum(free & (k >= first)) <= _QUOTA * (len(k) - first) + 1))
+        values, gradients = best.projected
+        badness = weights * (values**2 + jnp.sum(gradients**2, axis=0))
+        return reseeded(basis.names(), best.ridges, chosen, seen.inputs, gradients, badness)
 
     least_gain = jnp.where(later.is_terminal > 0, _LEAST_GAIN_AT_T, _LEAST_GAIN).astype(dtype)
-    ridges, residual, losses, steps = improve(data, loss, ridges, residual, least_gain)
+    patience = jnp.where(later.is_terminal > 0, _PATIENCE, 1)
+    best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, least_gain, patience)
+    ridges, residual, _, losses, _ = best
     held_out = losses[1] * inverse(variation)
 
     noise = jnp.maximum(losses[0], 0) * (weights @ weights) / d
@@ -117,19 +126,20 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     trend = trend._replace(profiles=trend.profiles + scale * profiles, form=trend.form + scale * form)
     ridges = Ridges(ridges.weights, unit * ridges.profiles, warp + ridges.warp * warp_unit)
 
-    g_leads = targets.is_terminal & ~jumps & ~(held_out <= _GOOD_START)
+    whole = loss(Rows(gain * values, gain * gradients.T))[1]
+    g_leads = targets.is_terminal & ~jumps & ~(losses[1] <= _GOOD_START * whole + 1e-6 * variation)
     only_g = np.zeros(ridges.profiles.shape, dtype)
     only_g[0, 0] = 1
     own = np.arange(ridges.weights.size).reshape(ridges.weights.shape) == d
     ridges = ridges._replace(
-        weights=jnp.where(targets.is_terminal & own, 1 / 3, ridges.weights),
+        weights=jnp.where(g_leads & own, 1 / 3, ridges.weights),
         profiles=jnp.where(g_leads, only_g * 3 * inverse(scaling.gain[0]), ridges.profiles),
     )
     trend = jax.tree.map(lambda part: jnp.where(g_leads, 0.0, part), trend)
 
     fitted = Slice(
         frame=frame,
-        scaling=scaling,
+        scaling=Scaling(scaling.centre, jnp.where(g_leads, scaling.gain, gains)),
         mean_gradients=jnp.stack([jnp.mean(f.gradients, 1) for f in features]) * frame.scaling.gain,
         ridges=ridges,
         argument_scaling=later.argument_scaling,
@@ -145,7 +155,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     fitted = fitted._replace(
         argument_scaling=standardise(found.arguments), is_terminal=targets.is_terminal.astype(dtype)
     )
-    used = jnp.sum(~idle[first:]).astype(dtype)
+    used = jnp.sum(~idle(best)[first:]).astype(dtype)
     return Fit(
         fitted, missed - jnp.mean(missed), missed_gradients - tilt, used, held_out, steps.astype(dtype)
     )
@@ -168,7 +178,7 @@ def _loss(
     held = jnp.arange(M, dtype=jnp.int32) % _HELD_OUT == _HELD_OUT - 1
     train, held_out = (w / jnp.sum(w) for w in (jnp.where(held, 0, weights), jnp.where(held, weights, 0)))
     projected = jnp.where(at_jump, 0, 1).astype(s.dtype)
-    return Loss(cloud_of(s, train, full), held_out, value_weight, projected), badness
+    return Loss(cloud_of(s, train, full), held_out, value_weight, projected)
 
 
 def _is_twice_differentiable(basis: Basis, frame: Frame) -> bool:

@@ -26,7 +26,8 @@ P = lambda name, default: type(default)(os.environ.get(name, default))
 _MOST_STEPS, _ITERATIONS, _HALVINGS = P("STEPS", 20), P("ITS", 6), 3
 _BLOCK = 16  # ridges whose profiles the preconditioner treats together
 _PROFILE_DAMPING, _WEIGHT_DAMPING = P("DAMP", 1e-3), P("WDAMP", 0.1)  # relative to the curvature of the loss
-_TRUST = P("TRUST", 0.02)  # of the loss: the price of turning a ridge right round
+_TRUST = 0.005  # of the loss: the price of turning a ridge right round
+_ROUGH = 0.3
 _DECAY = P("DECAY", 1.0)
 
 Values = Float[Array, " M"]
@@ -102,34 +103,51 @@ def _chain(shares: Float[Array, "d+p+1 M"], feature_gradients: list[Field]) -> F
     return sum((shares[d + i] * along for i, along in enumerate(feature_gradients)), shares[:d])
 
 
-def improve(
-    data: Regression, loss: Loss, ridges: Ridges, residual: Rows, least_gain: Scalar
-) -> tuple[Ridges, Rows, Float[Array, "2"], Array]:
-    """Take steps while each lowers the held-out loss by this share.
+class Candidate(NamedTuple):
+    """Some ridges, and how well they do."""
 
-    Returns the ridges, their residual, their losses and the number of steps.
-    """
+    ridges: Ridges
+    residual: Rows
+    projected: Rows  # the residual as the loss sees it
+    losses: Float[Array, "2"]
+    explained: Float[Array, " K"]  # the mean squared gradient of each ridge, beyond a quadratic's
+
+
+def assess(data: Regression, loss: Loss, ridges: Ridges, seen: Seen) -> Candidate:
+    residual, weights = data.residual(seen), loss.cloud.weights
+    projected = loss.rows(residual)
+    lengths = jnp.sum(ridges.weights[:, :-1] ** 2, axis=1)
+    explained = lengths * (nonlinear_part(ridges, seen, weights) ** 2 @ weights)
+    squares = projected.values**2 + jnp.sum(projected.gradients**2, axis=0)
+    return Candidate(ridges, residual, projected, jnp.stack([weights, loss.held_out]) @ squares, explained)
+
+
+def improve(
+    data: Regression, loss: Loss, start: Candidate, reseed: Callable, least_gain: Scalar, patience: Array
+) -> tuple[Candidate, Array]:
+    """Take steps while each lowers the held-out loss by this share."""
 
     def step(state: tuple) -> tuple:
-        ridges, _, _, count, _ = state
-        change, residual, before = _direction(data, loss, ridges)
+        best, count, failures = state
+        ridges = reseed(best, count)
+        change = _direction(data, loss, ridges)
 
         def shorter(search: tuple) -> tuple:
             length = search[0] / 2
             trial = jax.tree.map(lambda a, b: a + length * b, ridges, change)
-            left = data.residual(data.see(trial))
-            return length, trial, left, loss(left)
+            return length, assess(data, loss, trial, data.see(trial))
 
         def worse(search: tuple) -> Array:
-            return ~(jnp.sum(search[3]) < jnp.sum(before))
+            return ~(jnp.sum(search[1].losses) < jnp.sum(best.losses))
 
-        start = jnp.full_like(least_gain, 2), ridges, residual, before
-        search = lax.while_loop(lambda s: worse(s) & (s[0] > 2.0**-_HALVINGS), shorter, start)
-        found = jax.tree.map(lambda a, b: jnp.where(worse(search), a, b), start[1:], search[1:])
-        return *found, count + 1, found[2][1] < (1 - least_gain) * before[1]
+        search = jnp.full_like(least_gain, 2), best
+        search = lax.while_loop(lambda s: worse(s) & (s[0] > 2.0**-_HALVINGS), shorter, search)
+        found = jax.tree.map(lambda a, b: jnp.where(worse(search), a, b), best, search[1])
+        gained = found.losses[1] < (1 - least_gain) * best.losses[1]
+        return found, count + 1, jnp.where(gained, 0, failures + 1)
 
-    start = ridges, residual, jnp.zeros(2, data.s.dtype), jnp.int32(0), jnp.array(True)
-    return lax.while_loop(lambda s: s[4] & (s[3] < _MOST_STEPS), step, start)[:4]
+    state = start, jnp.int32(0), jnp.int32(0)
+    return lax.while_loop(lambda s: (s[2] < patience) & (s[1] < _MOST_STEPS), step, state)[:2]
 
 
 def _direction(data: Regression, loss: Loss, ridges: Ridges) -> tuple[Ridges, Float[Array, "2"]]:
@@ -171,7 +189,7 @@ def _direction(data: Regression, loss: Loss, ridges: Ridges) -> tuple[Ridges, Fl
         lambda v: ravel_pytree(metric.solve(unravel(v)))[0],
     )
     change = unravel(change)
-    return change._replace(profiles=change.profiles @ basis.astype(data.s.dtype)), residual, before
+    return change._replace(profiles=change.profiles @ basis.astype(data.s.dtype))
 
 
 class _Metric(NamedTuple):
@@ -198,8 +216,7 @@ class _Metric(NamedTuple):
         steepness = jnp.stack([jnp.sum(along**2, axis=0) for along in seen.feature_gradients])
         lengths = jnp.sum(on_s**2, axis=1)[:, None] + on_features**2 @ steepness
         length = lengths @ weights
-        slopes, bends = nonlinear_part(seen, weights), bends - (bends @ weights)[:, None]
-        slopes = jnp.where(jnp.any(on_features != 0, axis=1)[:, None], seen.slopes, slopes)
+        slopes, bends = nonlinear_part(ridges, seen, weights), bends - (bends @ weights)[:, None]
         turning = slopes**2 @ weights
         sliding = (lengths * bends**2) @ weights + loss.value_weight**2 * turning
         inputs = jnp.concatenate([jnp.ones(d, level.dtype), steepness @ weights, 0 * level[None]])
@@ -215,8 +232,9 @@ class _Metric(NamedTuple):
         inverse_basis = np.linalg.inv(orthonormal_profiles(J)).astype(level.dtype)
         energy = jnp.mean((ridges.profiles @ inverse_basis) ** 2, axis=1) * length
         noise = _DECAY * level / M
-        decay = length * noise * inverse(energy + level / J)
-        profile_damping = decay + length * (_PROFILE_DAMPING + 1 / M) + (length == 0)
+        rough = (1 + _ROUGH * (np.arange(J, dtype=level.dtype) / 4) ** 4)
+        decay = (length * noise * inverse(energy + level / J))[:, None] * rough
+        profile_damping = decay + length[:, None] * (_PROFILE_DAMPING + 1 / M) * rough + (length == 0)[:, None]
 
         means = jnp.stack([along @ weights for along in seen.feature_gradients])
         units = (on_s + on_features @ means) * inverse(jnp.sqrt(length))[:, None]
@@ -237,14 +255,14 @@ class _Metric(NamedTuple):
         centred = terms[0] - (terms[0] @ weights)[..., None]
         moments = cosines * gram(terms[1] * jnp.sqrt(lengths * weights)[:, None])
         moments += gram(centred * (loss.value_weight * jnp.sqrt(weights)))
-        diagonal = jnp.repeat(blocked(profile_damping, 1.0)[..., 0], J, axis=1)
+        diagonal = blocked(profile_damping, 1.0).reshape(blocks, -1)
         diagonal += 1e-5 * jnp.diagonal(moments, axis1=1, axis2=2)
         moments += diagonal[:, None] * np.eye(size * J, dtype=level.dtype)
         return _Metric(
             Ridges(
-                weight_damping, jnp.broadcast_to(profile_damping[:, None], (K, J)), warp_damping
+                weight_damping, profile_damping, warp_damping
             ),
-            decay[:, None],
+            decay,
             jnp.where(data.free, inverse(on_weights + weight_damping), 0.0),
             finite(jax.vmap(whitener)(moments)),
             inverse(on_warp + warp_damping) * data.warps,
@@ -265,10 +283,12 @@ class _Metric(NamedTuple):
         )
 
 
-def nonlinear_part(seen: Seen, weights: Values) -> Float[Array, "K M"]:
+def nonlinear_part(ridges: Ridges, seen: Seen, weights: Values) -> Float[Array, "K M"]:
     """Each ridge's slope, less the part that is affine in its argument."""
     slopes, a = (rows - (rows @ weights)[:, None] for rows in (seen.slopes, seen.arguments))
-    return slopes - a * (((slopes * a) @ weights) * inverse(a**2 @ weights))[:, None]
+    slopes -= a * (((slopes * a) @ weights) * inverse(a**2 @ weights))[:, None]
+    plane = jnp.all(ridges.weights[:, len(seen.rows.gradients) : -1] == 0, axis=1)
+    return jnp.where(plane[:, None], slopes, seen.slopes)
 
 
 def _conjugate_gradients(operator: Callable, right: Array, precondition: Callable) -> Array:

@@ -26,14 +26,14 @@ _WIDEST, _FARTHEST = 0.25, 2.0  # bounds on that deviation, and on the mean in d
 
 def feature_ridges(p: int) -> int:
     """The number of ridges that belong to p features."""
-    return p + min(p, _MIXED)
+    return p + min(p - 1, _MIXED)
 
 
 def free_weights(K: int, d: int, p: int) -> np.ndarray:
     """Which weights of each ridge a fit may move."""
     free = np.ones((K, d + p + 1), bool)
     free[:p, :-1] = np.eye(p, d + p, d, dtype=bool)
-    free[p + 1 :, d] = False  # another ridge that mixed in g would only compete with the warp
+    free[1:, d] = False  # another ridge that mixed in g would only compete with the warp
     free[feature_ridges(p) :, d:-1] = False
     return free
 
@@ -113,7 +113,7 @@ def moved_ridges(later: Slice, frame: Frame, scaling: Scaling, inputs: Array) ->
 
 
 def reseeded(
-    ridges: Ridges, idle: Bool[Array, " K"], inputs: Array, residual: Field, badness: Array
+    names: list[str], ridges: Ridges, idle: Bool[Array, " K"], inputs: Array, residual: Field, badness: Array
 ) -> Ridges:
     """Each idle ridge starts again at its anchor: the worst particle in a share of the cloud.
 
@@ -129,11 +129,13 @@ def reseeded(
     anchors = (scores == jnp.max(scores, axis=1, keepdims=True)) & mine
     anchors = anchors.astype(inputs.dtype) / jnp.sum(anchors, 1, inputs.dtype, keepdims=True)
     plane = jnp.pad(anchors @ residual.T, ((0, 0), (0, p)))
-    own = (np.arange(d + p) == d + k[:, None] % p).astype(inputs.dtype)
+    feature = np.where(k < p, k, k - p + 1) % p
+    own = (np.arange(d + p) == d + feature[:, None]).astype(inputs.dtype)
     weights = jnp.where((k < first)[:, None], own, plane)
     weights *= inverse(jnp.max(jnp.abs(weights), axis=1, keepdims=True))
     arguments = weights @ inputs[:-1]
-    narrow = ((k >= p) & (k < first)) | (k >= first + 2 * d)
+    kinked = np.isin(names, ("switch", "payoff"))[feature]
+    narrow = ((k >= p) & (k < first) & kinked) | (k >= first + 2 * d)
     zoom = np.where(narrow, _NARROW, WIDE).astype(inputs.dtype)
     zoom = zoom * inverse(jnp.sqrt(jnp.mean(arguments**2, axis=1)))
     centre = jnp.where(narrow, -jnp.sum(anchors * arguments, axis=1), 0.0)

@@ -234,8 +234,6 @@ def sweep_once(sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bo
     times = jnp.concatenate([sweep.times, sweep.times[-1:]])
     start = Stretch(sweep.seed, Stream.PATHS, times, sweep.particles, x, guide=guide if guided else None)
     _, (slices, records, codes) = fold_backward(problem, start, execution, begin, step)
-    if P("DEBUG", 0):
-        jax.debug.print("T: {}", records[-1, 3:])
     return Swept(
         dataclasses.replace(previous.slices, data=slices),
         dataclasses.replace(previous.records, data=records[:-1]),

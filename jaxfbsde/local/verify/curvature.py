@@ -7,9 +7,11 @@ Hessian-vector product. Subtracting it swaps the noise of ΔW for that of ξ, wh
 - its entries are ±√Δt, as in Hutchinson's estimator, so the diagonal of H makes no noise;
 - its signs follow Walsh patterns in time, so off-diagonal terms cancel from step to step.
 
-One random sign for each path and entry keeps ξ unbiased. Along a ridge the trace is known, so there
-the noise of ξ goes too, and with it the term of third order in ΔW.
+One random sign for each path and entry keeps ξ unbiased. For the ridges and the quadratic form the
+trace is known, so there the noise of ξ goes too, as does the ridges' term of third order in ΔW.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,15 +53,38 @@ def rademacher(signs: Noise, step: Array) -> Noise:
     return jnp.where(lax.population_count(columns & step) % 2 == 1, -signs, signs)
 
 
-def ridge_control(
-    model: Model, fitted: Slice, arguments: Float[Array, " K"], dt: Scalar, dw: Noise, xi: Noise
+class Traces(NamedTuple):
+    """What the controls need of a slice, with σ frozen at the centre of its cloud."""
+
+    loadings: Float[Array, "K q"]  # of the ridges' arguments on the noise
+    form: Float[Array, "q q"] | None  # the quadratic form in the noise, if it is not diagonal
+
+
+def traces_of(model: Model) -> Traces:
+    """Those of every slice, stacked."""
+
+    def of_slice(fitted: Slice) -> Traces:
+        frame, form, problem = fitted.frame, fitted.trend.form, model.basis.problem
+        loadings = noise_loadings(model.basis, fitted)
+        if form.ndim == 1 or problem.q > 2 * problem.d:
+            return Traces(loadings, None)
+        rows = jax.vmap(lambda row: problem.z(frame.t, frame.scaling.centre, row))
+        root = finite(rows(jnp.diag(frame.scaling.gain)))
+        return Traces(loadings, root.T @ form @ root)
+
+    return jax.vmap(of_slice)(model.slices.unpack())
+
+
+def known_control(
+    fitted: Slice, traces: Traces, arguments: Float[Array, " K"], dt: Scalar, dw: Noise, xi: Noise
 ) -> Scalar:
-    """Hermite polynomials along each ridge: of degree 2 in ξ, and of degree 3 in ΔW."""
-    loadings = noise_loadings(model.basis, fitted)
+    """Hermite polynomials: of degree 2 in ξ, and along each ridge of degree 3 in ΔW."""
+    loadings, form = traces
     variance, move = dt * jnp.sum(loadings**2, axis=1), loadings @ dw
     second, third = jax.jvp(
         lambda a: curvature(fitted.ridges.profiles, a), (arguments,), (jnp.ones_like(arguments),)
     )
     third /= 1 + (variance / _RESOLVED) ** 2
     terms = second * ((loadings @ xi) ** 2 - variance) / 2
-    return finite(jnp.sum(terms + third * move * (move**2 - 3 * variance) / 6))
+    total = jnp.sum(terms + third * move * (move**2 - 3 * variance) / 6)
+    return total if form is None else total + (jnp.sum(xi * (xi @ form)) - dt * jnp.trace(form)) / 2

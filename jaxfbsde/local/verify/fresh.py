@@ -18,30 +18,37 @@ from ...runtime.execution import Execution
 from ..model.slice import Model
 from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
-from .curvature import has_curvature
+from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, moments
 from .probe import Aim, choose_probes, probe_lanes, read_probes
 from .walk import Course, Lanes, Sum, walk
 
-_PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
+PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
 _FEWEST_PROBES = 32
+_MOST_REPEATS = 16
 _BATCH_NUMBERS = 2**16  # lanes × dimensions: a batch's arrays then stay in the CPU's cache
 _BATCH_LANES = 16, 4096
 _LEVELS = 3
 _FIRST, _SECOND = _LEVELS, _LEVELS + 1  # the jobs that are a probe's continuations
 
 
-def batch_size(problem: Problem, paths: int, execution: Execution) -> int:
-    """An even number of lanes."""
+class Plan(NamedTuple):
+    """How a pass is cut into batches."""
+
+    lanes: int  # in each batch: a multiple of twice the repeats
+    probes: int
+    repeats: int  # of each continuation of a probe
+
+
+def plan_pass(problem: Problem, paths: int, execution: Execution, paths_per_probe: int = PATHS_PER_PROBE) -> Plan:
+    """Once there are probes enough to sample the time, more effort goes into repeating them."""
+    pairs = max(paths // paths_per_probe, _FEWEST_PROBES)
+    repeats = min(1 << (pairs // _FEWEST_PROBES).bit_length() - 1, _MOST_REPEATS)
     each = int(np.clip(_BATCH_NUMBERS // max(problem.d, problem.q), *_BATCH_LANES))
     fitting = execution.devices * each
-    lanes = execution.batch_size or min(fitting, max(2 * _probe_count(paths), min(paths, 128)))
+    lanes = execution.batch_size or min(fitting, max(2 * pairs, min(paths, 128)))
     batches = -(-paths // lanes)
-    return 2 * -(-paths // (2 * batches))
-
-
-def _probe_count(paths: int) -> int:
-    return max(paths // _PATHS_PER_PROBE, _FEWEST_PROBES)
+    return Plan(2 * repeats * -(-paths // (2 * repeats * batches)), pairs // repeats, repeats)
 
 
 def is_linear(problem: Problem) -> bool:
@@ -96,34 +103,35 @@ def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
 
 
 def fresh_pass(
-    problem: Problem, model: Model, grid: Grid, seed: Seed, paths: int, execution: Execution
+    problem: Problem, model: Model, grid: Grid, seed: Seed, paths: int, execution: Execution, paths_per_probe: int = PATHS_PER_PROBE
 ) -> Tally:
     """Walk the paths and the probes. One compiled loop does every kind of job."""
-    B, dtype = batch_size(problem, paths, execution), problem.x0.dtype
-    probe_count = 0 if is_linear(problem) else _probe_count(paths)
+    B, probe_count, repeats = plan_pass(problem, paths, execution, paths_per_probe)
+    dtype, P = problem.x0.dtype, B // (2 * repeats)
+    probe_count *= not is_linear(problem)
     path_jobs = [(kind, first) for first in range(0, paths, B) for kind in range(_LEVELS)]
-    probe_jobs = [(k, first) for first in range(0, probe_count, B // 2) for k in (_FIRST, _SECOND)]
+    probe_jobs = [(k, first) for first in range(0, probe_count, P) for k in (_FIRST, _SECOND)]
     jobs = np.array(path_jobs + probe_jobs, np.int32)
     nodes = level_nodes(problem, grid)
-    course = Course(problem, model, grid, seed, has_curvature(problem, model))
+    course = Course(problem, model, grid, seed, traces_of(model) if has_curvature(problem, model) else None)
 
     def run(aim: Aim, job: tuple) -> tuple[Aim, tuple]:
         index, (kind, first) = job
         lanes = plain_lanes(problem, first + execution.particles(B))
-        probes = choose_probes(problem, grid, seed, first + execution.particles(B // 2))
+        probes = choose_probes(problem, grid, seed, first + execution.particles(P))
         if probe_count:
-            branching = probe_lanes(probes, kind == _SECOND, aim)
+            branching = probe_lanes(probes, kind == _SECOND, aim, repeats)
             lanes = jax.tree.map(lambda a, b: jnp.where(kind < _LEVELS, a, b), lanes, branching)
         lanes = jax.tree.map(execution.shard, lanes)
         walked = walk(course, lanes, nodes[jnp.where(kind < _LEVELS, kind, 0)])
-        bias = jnp.zeros(B // 2, dtype)
+        bias = jnp.zeros(P, dtype)
         if probe_count:
             aim, bias = read_probes(problem, probes, aim, walked)
         execution.report("fresh paths", index + 1, len(jobs))
         return aim, (walked.start, walked.lower, walked.upper, walked.status, bias)
 
-    zero = jnp.zeros(B // 2, dtype)
-    no_aim = Aim(zero, zero, jnp.zeros((B // 2, problem.q), dtype))
+    zero = jnp.zeros(P, dtype)
+    no_aim = Aim(zero, zero, jnp.zeros((P, problem.q), dtype))
     _, (start, lower, upper, status, bias) = lax.scan(run, no_aim, (np.arange(len(jobs)), jobs))
 
     walks, probes = slice(len(path_jobs)), slice(len(path_jobs) + 1, None, 2)

@@ -6,12 +6,16 @@ lanes, kicked in opposite directions: their mean estimates u − û, and their d
 z − ẑ along the kick. The first kick is random and gives an unbiased ŵ; the second goes along Hŵ.
 The product of the two is unbiased for wᵀHw, needs no derivative of g, and sees errors that lie
 outside the features.
+
+The noise of a continuation is usually far larger than w. So each is the mean of several, which
+divides the product's noise by their number.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
@@ -54,13 +58,14 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     return Probes(numbers, branch, kick_size, N * (after - before) / 2, signs)
 
 
-def probe_lanes(probes: Probes, second: Array, aim: Aim) -> Lanes:
-    """Two neighbouring lanes for each probe, for its first or its second continuation."""
+def probe_lanes(probes: Probes, second: Array, aim: Aim, repeats: int) -> Lanes:
+    """Neighbouring pairs of lanes for each probe, for its first or its second continuation."""
     kick = probes.kick_size[:, None] * jnp.where(second, aim.direction, probes.signs)
-    before = _FIRST_PATH + 2 * probes.numbers
-    after = before + second.astype(jnp.int32)
-    kicks = jnp.stack([kick, -kick], axis=1).reshape(-1, kick.shape[1])
-    return Lanes(jnp.repeat(before, 2), jnp.repeat(after, 2), jnp.repeat(probes.branch, 2), kicks)
+    kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
+    before = _FIRST_PATH + 2 * repeats * probes.numbers
+    after = before[:, None] + np.arange(2 * repeats, dtype=np.int32) // 2 + repeats * second.astype(jnp.int32)
+    shared = (jnp.repeat(numbers, 2 * repeats) for numbers in (before, probes.branch))
+    return Lanes(next(shared), after.ravel(), next(shared), kicks.reshape(-1, kick.shape[1]))
 
 
 def read_probes(
@@ -69,10 +74,10 @@ def read_probes(
     """The aim, should this be the first continuation, and the bias, should it be the second."""
 
     def between(lanes: Array) -> Array:
-        return (lanes[::2] + lanes[1::2]) / 2
+        return jnp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
     tails = walked.lower.plain - walked.lower.control
-    value, slope = between(tails), (tails[::2] - tails[1::2]) / (2 * probes.kick_size)
+    value, slope = between(tails), between(tails[::2] - tails[1::2]) / (2 * probes.kick_size)
     weight = between(walked.branch_discount) * probes.duration
     bias = jnp.where(weight == 0, 0.0, weight * (aim.y * value + aim.length * slope) / 2)
 

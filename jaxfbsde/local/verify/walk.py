@@ -27,7 +27,7 @@ from ..model.slice import Model, evaluate
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
 from ..stopping import Moment, StoppingRule, stopping_rules
-from .curvature import path_signs, rademacher, ridge_control
+from .curvature import Traces, known_control, path_signs, rademacher
 
 
 class Lanes(NamedTuple):
@@ -100,15 +100,15 @@ class Course(NamedTuple):
     model: Model
     grid: Grid
     seed: Seed
-    curved: bool  # whether the curvature controls are used
+    traces: Traces | None  # None goes without the curvature controls
     hedged: bool = True  # whether Z·ΔW is subtracted
 
 
 def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
     """Walk the lanes over the marked nodes of the grid, adding up the increments in between."""
-    problem, _, grid, seed, curved, _ = course
+    problem, _, grid, seed, traces, _ = course
     N, B, dtype = len(grid.times) - 1, len(lanes.before), problem.x0.dtype
-    signs = path_signs(problem, seed, lanes.after) if curved else None
+    signs = None if traces is None else path_signs(problem, seed, lanes.after)
 
     def step(carry: tuple, k: Array) -> tuple[tuple, None]:
         walkers, dw, j, count, ends = carry
@@ -150,7 +150,7 @@ def _visit(
     signs: Array | None,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
-    problem, model, grid, _, _, hedged = course
+    problem, model, grid, _, traces, hedged = course
     t, x = grid.times[j], walker.x
     dt, row = grid.times[k] - t, j * (len(model.times) - 1) // (len(grid.times) - 1)
     fitted = model.slice(row)
@@ -167,8 +167,8 @@ def _visit(
         xi = jnp.sqrt(dt) * rademacher(signs, count)
         along = problem.diffuse(t, x, dw - xi)
         z, bend, (value, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
-        control = finite(jnp.sum(bend * (dw + xi)) / 2)
-        control += ridge_control(model, fitted, arguments, dt, dw, xi)
+        known = known_control(fitted, jax.tree.map(lambda a: a[row], traces), arguments, dt, dw, xi)
+        control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
     y = in_domain(problem, fitted.y_range, t, x, value, z)
     f = linearise(problem, t, x, *_finite_derivatives((y, z)))
     node = Node(t, x, y, z, f.f, f.f_y, f.theta)

@@ -28,7 +28,8 @@ def profile(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[
     tau, total = a * shrink, powers.pop()
     for coefficient in reversed(powers):
         total = total * tau + coefficient
-    return linear * a + kink * (1 + a * a) * shrink + total * tau
+    value = linear * a + kink * (1 + a * a) * shrink + total * tau
+    return _one_kernel(value, a)
 
 
 def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tuple[Array, Array]:
@@ -38,7 +39,12 @@ def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tup
     tau, total = a * shrink, len(powers) * powers[-1]
     for degree in range(len(powers) - 1, 0, -1):
         total = total * tau + degree * powers[degree - 1]
-    return profile(coefficients, a), linear + kink * tau + total * shrink**3
+    return profile(coefficients, a), _one_kernel(linear + kink * tau + total * shrink**3, a)
+
+
+def _one_kernel(value: Array, a: Array) -> Array:
+    """The value. Ahead of a sum, XLA's CPU backend would compile a kernel for each coefficient."""
+    return jnp.where(a == a, value, a)
 
 
 def curvature(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:

@@ -16,6 +16,7 @@ from .start import feature_ridges, free_weights, moved_ridges, moved_trend, move
 from .trend import cloud_of, form_update, profile_update
 
 _QUOTA, _PATIENCE = 0.25, 2
+_ENOUGH = 1e-4
 _HELD_OUT = 8  # one particle in this many
 _OUTLIER = P("OUT", 8.0)  # times the mean squared residual: a particle beyond it must not steer the fit
 _IDLE = 0.2  # of the squared residual: a ridge that explains less starts again
@@ -115,7 +116,8 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
 
     least_gain = jnp.where(later.is_terminal > 0, _LEAST_GAIN_AT_T, _LEAST_GAIN).astype(dtype)
     patience = jnp.where(later.is_terminal > 0, _PATIENCE, 1)
-    best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, least_gain, patience)
+    enough = _ENOUGH * variation * (1024 / M) ** 2 / jnp.where(targets.is_terminal, 10, 1)
+    best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, least_gain, patience, enough)
     ridges, residual, _, losses, _ = best
     held_out = losses[1] * inverse(variation)
 

@@ -123,7 +123,7 @@ def assess(data: Regression, loss: Loss, ridges: Ridges, seen: Seen) -> Candidat
 
 
 def improve(
-    data: Regression, loss: Loss, start: Candidate, reseed: Callable, least_gain: Scalar, patience: Array
+    data: Regression, loss: Loss, start: Candidate, reseed: Callable, least_gain: Scalar, patience: Array, enough: Scalar
 ) -> tuple[Candidate, Array]:
     """Take steps while each lowers the held-out loss by this share."""
 
@@ -147,7 +147,7 @@ def improve(
         return found, count + 1, jnp.where(gained, 0, failures + 1)
 
     state = start, jnp.int32(0), jnp.int32(0)
-    return lax.while_loop(lambda s: (s[2] < patience) & (s[1] < _MOST_STEPS), step, state)[:2]
+    return lax.while_loop(lambda s: (s[2] < patience) & (s[0].losses[0] > enough) & (s[1] < _MOST_STEPS), step, state)[:2]
 
 
 def _direction(data: Regression, loss: Loss, ridges: Ridges) -> tuple[Ridges, Float[Array, "2"]]:
@@ -161,10 +161,12 @@ def _direction(data: Regression, loss: Loss, ridges: Ridges) -> tuple[Ridges, Fl
     if data.warps:
         _, rewarp = jax.linearize(data.warped_g, ridges.warp)
 
+    still = jax.tree.map(jnp.zeros_like, seen.rows)
+
     def jacobian(change: Ridges) -> Rows:
         moved = change.weights @ seen.inputs
         if data.warps:
-            g = rewarp(change.warp)
+            g = lax.cond(jnp.any(on_g != 0), rewarp, lambda _: still, change.warp)
             moved += on_g[:, None] * g.values
         heights, slopes = (jnp.einsum("kj,kjm->km", change.profiles, term) for term in terms)
         shares = ridges.weights.T @ (slopes + bends * moved) + change.weights.T @ seen.slopes

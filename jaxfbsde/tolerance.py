@@ -1,8 +1,8 @@
 """`solve_to`: a Python loop around the compiled fit and the compiled fresh pass.
 
-More fresh paths through one model cost no compiling, and shrink the sampling error and the noise of
-the other two estimates. A new fit, with more steps or particles, is made only for an error that
-more paths cannot remove, or when it promises to be quicker than they are.
+More fresh paths cost no compiling, and shrink the sampling error and the noise of the other two
+estimates. A larger fit is made only for an error that more paths cannot remove, or when it promises
+to be quicker than they are. Every fit is made twice, independently, and the paths go through both.
 """
 
 import dataclasses
@@ -13,26 +13,32 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .core.status import SolveError, Status
 from .equation.problem import Problem
 from .inputs import is_traced, known, positive
-from .local.scheme import LocalRegression
+from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
-from .refinement import check_fit, refine
+from .refinement import Fits, check_fit, fit_twice, refine
 from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
 
 # Work is particles × steps × (d + _OVERHEAD). These amounts take a few seconds, and about one.
-_FIT_WORK, _PASS_WORK = 1.6e7, 1.6e7
+_FIT_WORK, _PASS_WORK = 7e6, 6e6
 _OVERHEAD = 16  # what a particle costs apart from its coordinates, in coordinates
-_FINE_RTOL = 3e-3  # a tolerance below this starts on twice the steps, to save compiling twice
+_FINE_RTOL, _FINE_WIDTH = (
+    3e-3,
+    50,
+)  # a finer tolerance on a narrower problem starts on twice the steps
+_FIRST_ANCHORS = 48
+_FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
-_REFIT_COST = 3.0  # times the last fit's, compiling included
+_REFIT_SHARE = 0.7  # of the time left, beyond which a fit would leave too little for its paths
 _RETRIES = 2  # on finer grids, after a failure that more steps may cure
 _CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS
 
@@ -41,7 +47,12 @@ class Effort(NamedTuple):
     """The size of one fit."""
 
     particles: int
+    anchors: int
     N: int
+
+    def work(self) -> float:
+        """In proportion to the time of a sweep."""
+        return self.particles * self.N * (self.anchors + _FIRST_ANCHORS)
 
 
 def solve_to(
@@ -73,7 +84,9 @@ def solve_to(
     began, execution = time.monotonic(), execution_of(mesh, None, None, False)
 
     def request(effort: Effort) -> Request:
-        sized = dataclasses.replace(scheme or LocalRegression(), fit_particles=effort.particles)
+        sized = scheme or LocalRegression()
+        anchors = sized.anchors or effort.anchors
+        sized = dataclasses.replace(sized, fit_particles=effort.particles, anchors=anchors)
         paths = _power_of_two(_PASS_WORK / _width(problem) / effort.N, 128, 2**15)
         ready = prepare(problem, key, paths, effort.N, sized, None, spread, execution, memory_limit)
         if is_traced(ready):
@@ -115,22 +128,21 @@ def _attempts(
     request: Callable, effort: Effort, tolerance: Callable, deadline: float
 ) -> Iterator[Solution]:
     """Ever better solutions, until the deadline or a failure."""
-    ready, failures = request(effort), 0
+    ready, failures, last = request(effort), 0, None
     for stage in itertools.count():
-        began = time.monotonic()
-        for passes, (tally, solution) in enumerate(refine(ready, stage)):
+        fits = fit_twice(ready, stage, last, deadline)
+        began, can_grow = time.monotonic(), True
+        for rounds, (tally, solution) in enumerate(refine(ready, stage, fits.fits), 1):
             yield solution
             now = time.monotonic()
-            if passes == 0:
-                first_done, refit_seconds = now, _REFIT_COST * (now - began)
             if solution.ok:
-                # The first pass's time is mostly compiling, and says nothing of the next one's.
-                sampled = now - first_done
-                if now + sampled / max(passes, 1) >= deadline:
+                if now + (now - began) / rounds >= deadline:
                     return
-                spent = sampled / refit_seconds
-                better = _next_effort(effort, solution, tally, tolerance(solution), spent)
-                if better == effort or now + refit_seconds > deadline:
+                better = _next_effort(
+                    effort, solution, tally, tolerance(solution), fits, now - began
+                )
+                affordable = _seconds(better, effort, fits) <= _REFIT_SHARE * (deadline - now)
+                if better == effort or not (affordable and can_grow):
                     continue
             else:
                 failures += 1
@@ -138,37 +150,48 @@ def _attempts(
                     return
                 better = effort._replace(N=4 * effort.N)
             try:
-                ready, effort = request(better), better
+                ready, effort, last = request(better), better, fits if solution.ok else None
                 break
             except RunTooLarge:
                 if not solution.ok:
                     return
-                refit_seconds = math.inf
+                can_grow = False
+
+
+def _seconds(new: Effort, old: Effort, fits: Fits) -> float:
+    """About how long a new fit takes. It starts out well guided, so one sweep should do."""
+    return fits.compile_seconds + fits.sweep_seconds * new.work() / old.work()
 
 
 def _next_effort(
-    effort: Effort, solution: Solution, tally: Tally, tolerance: float, spent: float
+    effort: Effort, solution: Solution, tally: Tally, tolerance: float, fits: Fits, sampled: float
 ) -> Effort:
-    """The fit to use from here on. `spent` is the time sampled so far, over that of a new fit."""
+    """The fit to use from here on, after `sampled` seconds of fresh paths through this one."""
+    particles, anchors, N = effort
+    if np.median(solution.stats["anchors_used"]) >= _FULL * anchors:
+        richer = Effort(2 * particles, min(2 * anchors, MOST_ANCHORS), N)
+    else:
+        richer = Effort(4 * particles, anchors, N)
+    # A finer and richer model leaves less noise on each path, and a narrower gap.
+    both = Effort(2 * particles, richer.anchors, 2 * N)
     in_time, in_fit, gap = (float(part) for part in proven_biases(tally))
     if not in_time + in_fit + gap <= _BIAS_SHARE * tolerance:
         if not in_time <= max(in_fit, gap):
-            return effort._replace(N=2 * effort.N)
-        if in_fit > gap:
-            return effort._replace(particles=4 * effort.particles)
-    elif spent * (float(solution.error) / max(tolerance, 1e-300)) ** 2 <= 3:
-        return effort
-    # A finer and richer model leaves less noise on each path, and a narrower gap.
-    return Effort(2 * effort.particles, 2 * effort.N)
+            return effort._replace(N=2 * N)
+        return richer if in_fit > gap else both
+    sampling = sampled * (float(solution.error) / max(tolerance, 1e-300)) ** 2
+    return both if sampling > 3 * _seconds(both, effort, fits) else effort
 
 
 def _first_effort(problem: Any, rtol: float, scheme: LocalRegression | None) -> Effort:
-    N = 64 if rtol < _FINE_RTOL and _width(problem) < 5000 else 32
+    N = 64 if rtol < _FINE_RTOL and _width(problem) < _FINE_WIDTH else 32
     dates = getattr(problem, "exercise_times", None)
     if dates is not None and known(dates) is not None:
         N = 4 * len(dates) * max(round(N / (4 * len(dates))), 1)
     particles = _power_of_two(_FIT_WORK / _width(problem) / N, 256, 8192)
-    return Effort((scheme and scheme.fit_particles) or particles, N)
+    particles = (scheme and scheme.fit_particles) or particles
+    anchors = min(_FIRST_ANCHORS, particles // 16 + 1, 12 * getattr(problem, "d", 1))
+    return Effort(particles, anchors, N)
 
 
 def _width(problem: Any) -> int:

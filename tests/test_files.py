@@ -7,6 +7,7 @@ import stat
 import jax
 import numpy as np
 import pytest
+import released
 
 import jaxfbsde as fb
 
@@ -69,3 +70,19 @@ def test_what_is_not_an_ordinary_file_is_left_alone(solution, tmp_path):
         with pytest.raises(OSError, match=message):
             fb.save(solution, path)
     assert pipe.is_fifo() and loop.is_symlink()
+
+
+@pytest.mark.parametrize("name", ["coupled", "bermudan", "digital"])
+def test_a_file_of_format_1_gives_the_answers_that_it_gave(name, tmp_path):
+    problem, options = released.cases()[name]
+    features = options["scheme"].features if "scheme" in options else None
+    stored = STORED.with_name(f"version1-{name}.npz")
+    fb.save(fb.load(stored), again := tmp_path / "again.npz")
+    then = np.load(STORED.with_name("version1-answers.npz"))
+    for path in (stored, again):
+        answers = released.ask(fb.load(path, problem, features=features), problem)
+        for question, answer in answers.items():
+            expected = then[f"{name}/{question}"].astype(float)
+            np.testing.assert_allclose(answer, expected, 1e-5, 1e-5 * np.abs(expected).mean())
+    with pytest.raises(ValueError, match="not the problem"):
+        fb.load(stored, problem.replace(x0=problem.x0 + 1), features=features)

@@ -183,5 +183,3 @@ def lowered(problem: Problem) -> Problem:
     functions = functions_of(problem)
     programs = [traced(name, fn, problem.x0, problem.q) for name, fn in functions.items()]
     return eqx.tree_at(lambda p: [getattr(p, name) for name in functions], problem, programs)
-
-

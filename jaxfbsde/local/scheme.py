@@ -1,5 +1,6 @@
 """`LocalRegression`: its options, and the order of a run."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
@@ -21,13 +23,14 @@ from .model.features import make_basis
 from .model.slice import Model
 from .plan.grid import Grid, make_grid
 from .plan.pilot import Pilot, look
-from .sweep.sweep import Sweep, Swept, sweep_until_guided
+from .sweep.resize import resized
+from .sweep.sweep import Sweep, Swept, is_misguided, nothing_swept, sweep_once
 
 FEWEST_PARTICLES = 16
 # The fit's noise is soon far below that of the fresh pass, so above this many particles only a
 # quarter of any more go to the sweep, where each costs most.
 _FULL_FIT = 1024
-_MOST_ANCHORS = 256
+MOST_ANCHORS = 256
 _MOST_SLICES = 512  # a finer grid reuses slices, whose error in time is by then negligible
 
 
@@ -37,8 +40,9 @@ class LocalRegression(eqx.Module):
     Args:
         features: `features(t, x)`, a scalar or a vector of your own features, used beside the
             built-in ones.
-        anchors: the most anchors that a fit may use. The default grows with the particles.
-        directions: how many leading directions of ∇u serve as features.
+        anchors: the most plane ridges in a slice, each of which starts at an anchor particle. The
+            default grows with the particles.
+        directions: how many of them start along local slopes of g, found from its values alone.
         sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them.
         fit_particles: particles in the sweep. The default is M up to 1024, and then M/4.
     """
@@ -75,7 +79,7 @@ class LocalRegression(eqx.Module):
     def anchor_count(self, M: int, d: int) -> int:
         """The plane ridges of each slice. They grow, and so do the particles for each."""
         root = math.sqrt(self.particles(M))
-        return self.anchors or int(min(0.75 * root, root / 4 * d, _MOST_ANCHORS))
+        return self.anchors or int(min(0.75 * root, root / 4 * d, MOST_ANCHORS))
 
     def numbers_held(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
         """About how many floating-point numbers one device holds at once."""
@@ -83,7 +87,7 @@ class LocalRegression(eqx.Module):
         if self.features is not None:
             features = traced("features", self.features, problem.x0, problem.q)
             own = 3 * (features.output.size + 1) * (function_work(features) + problem.d)
-        guided = self.sweeps > 1 and driver_reads(problem)["z"]
+        guided = most_sweeps(problem, self) > 1
         counts = self.particles(M), slice_count(problem, N), self.anchor_count(M, problem.d)
         return memory.numbers_held(problem, memory.Size(M, N, *counts, guided, own), execution)
 
@@ -113,6 +117,66 @@ def slice_count(problem: Problem, N: int) -> int:
     return N if problem.obstacle is not None else min(N, _MOST_SLICES)
 
 
+def most_sweeps(problem: Problem, scheme: LocalRegression) -> int:
+    """Without z in f there is no drift to learn, and one sweep is all."""
+    return scheme.sweeps if driver_reads(problem)["z"] else 1
+
+
+def unfitted(
+    problem: Problem,
+    scheme: LocalRegression,
+    seed: Seed,
+    M: int,
+    N: int,
+    times: Float[Array, " N+1"] | None,
+) -> Fitted:
+    """The pilot, the grid, and an empty model."""
+    pilot = look(problem, seed, N)
+    grid = make_grid(problem, pilot, N, times)
+    basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme)
+    n = slice_count(problem, N)
+    kept = -(-np.arange(n + 1) * N // n)
+    swept = nothing_swept(basis, n, scheme.particles(M), scheme.anchor_count(M, problem.d))
+    return Fitted(
+        Model(basis, grid.times[kept], grid.exercise[kept], swept.slices), swept, grid, pilot
+    )
+
+
+def adopt(empty: Fitted, smaller: Fitted) -> Fitted:
+    """An empty model takes over what a smaller fit has learnt."""
+    model = resized(smaller.model, empty.model)
+    swept = empty.swept._replace(slices=model.slices, sweeps=smaller.swept.sweeps)
+    return empty._replace(model=model, swept=swept)
+
+
+def sweep_again(
+    last: Fitted,
+    scheme: LocalRegression,
+    seed: Seed,
+    M: int,
+    spread: Float[Array, " d"] | None,
+    execution: Execution,
+) -> Fitted:
+    """One backward sweep, which starts from the last."""
+    model, particles = last.model, execution.particles(scheme.particles(M))
+    problem = model.basis.problem
+    x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
+    if spread is not None:
+        x += spread * (2 * ndtr(normals(seed, Stream.START, particles, 0, problem.d, x.dtype)) - 1)
+    sweep = Sweep(
+        basis=model.basis,
+        seed=seed,
+        times=model.times,
+        exercise=model.exercise,
+        particles=particles,
+        jumps=last.pilot.jumps,
+        directions=scheme.directions,
+        from_a_point=spread is None,
+    )
+    guided = most_sweeps(problem, scheme) > 1
+    return _with(last, sweep_once(sweep, execution.shard(x), last.swept, guided, execution))
+
+
 def fit_model(
     problem: Problem,
     scheme: LocalRegression,
@@ -123,31 +187,20 @@ def fit_model(
     spread: Float[Array, " d"] | None,
     execution: Execution,
 ) -> Fitted:
-    """The pilot, the grid and the sweeps."""
-    dtype = problem.x0.dtype
-    pilot = look(problem, seed, N)
-    grid = make_grid(problem, pilot, N, times)
-    basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme)
+    """Sweep, and again under the last model's drift while that helps."""
+    empty, most = unfitted(problem, scheme, seed, M, N, times), most_sweeps(problem, scheme)
 
-    particles = execution.particles(scheme.particles(M))
-    x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
-    if spread is not None:
-        x += spread[None] * (
-            2 * ndtr(normals(seed, Stream.START, particles, 0, problem.d, dtype)) - 1
-        )
-    n = slice_count(problem, N)
-    kept = -(-np.arange(n + 1) * N // n)
-    sweep = Sweep(
-        basis=basis,
-        seed=seed,
-        times=grid.times[kept],
-        exercise=grid.exercise[kept],
-        particles=particles,
-        jumps=pilot.jumps,
-        anchors=scheme.anchor_count(M, problem.d),
-        directions=scheme.directions,
-        from_a_point=spread is None,
+    def again(last: Swept) -> Swept:
+        return sweep_again(_with(empty, last), scheme, seed, M, spread, execution).swept
+
+    def unfinished(last: Swept) -> Array:
+        return (last.sweeps == 0) | ((last.sweeps < most) & is_misguided(last))
+
+    swept = again(empty.swept) if most == 1 else lax.while_loop(unfinished, again, empty.swept)
+    return _with(empty, swept)
+
+
+def _with(fitted: Fitted, swept: Swept) -> Fitted:
+    return fitted._replace(
+        model=dataclasses.replace(fitted.model, slices=swept.slices), swept=swept
     )
-    sweeps = scheme.sweeps if driver_reads(problem)["z"] else 1
-    swept = sweep_until_guided(sweep, execution.shard(x), sweeps, execution)
-    return Fitted(Model(basis, sweep.times, sweep.exercise, swept.slices), swept, grid, pilot)

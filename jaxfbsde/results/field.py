@@ -98,7 +98,9 @@ class Field(eqx.Module):
     def in_span(self, t: Scalar, among_particles: Array) -> Bool[Array, ""]:
         """Whether t lies in [0, T], and x is among the particles or else u is g."""
         T = self.times[-1]
-        return (t >= 0) & (t <= T * (1 + SAME_TIME)) & (among_particles | (t >= T * (1 - SAME_TIME)))
+        return (
+            (t >= 0) & (t <= T * (1 + SAME_TIME)) & (among_particles | (t >= T * (1 - SAME_TIME)))
+        )
 
 
 def named(prefix: str, tree: Any) -> dict[str, Any]:

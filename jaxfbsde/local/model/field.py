@@ -86,7 +86,9 @@ class LocalField(Field):
         parts = {"times": model.times, "exercise": model.exercise, "correction": self.correction}
         parts |= {"widths": basis.widths, "extreme": basis.extreme, "checks": self.checks}
         header = {"features": {name: getattr(basis, name) for name in _COUNTS}}
-        return Stored(VERSION, header, named("model", parts) | named("slices", model.slices.unpack()))
+        return Stored(
+            VERSION, header, named("model", parts) | named("slices", model.slices.unpack())
+        )
 
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
         old = self.model.basis

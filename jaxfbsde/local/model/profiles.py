@@ -55,7 +55,9 @@ def curvature(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Floa
 def term_slopes(a: np.ndarray, J: int) -> np.ndarray:
     """The derivative of each of the J terms, in rows."""
     shrink, degree = (1 + a * a) ** -0.5, np.arange(1, J - 1)[:, None]
-    return np.vstack([np.ones_like(a), a * shrink, degree * (a * shrink) ** (degree - 1) * shrink**3])
+    return np.vstack(
+        [np.ones_like(a), a * shrink, degree * (a * shrink) ** (degree - 1) * shrink**3]
+    )
 
 
 @functools.cache

@@ -18,7 +18,9 @@ from .trend import cloud_of, form_update, profile_update
 _QUOTA, _PATIENCE = 0.25, 2
 _ENOUGH = 1e-4
 _HELD_OUT = 8  # one particle in this many
-_OUTLIER = P("OUT", 8.0)  # times the mean squared residual: a particle beyond it must not steer the fit
+_OUTLIER = P(
+    "OUT", 8.0
+)  # times the mean squared residual: a particle beyond it must not steer the fit
 _IDLE = 0.2  # of the squared residual: a ridge that explains less starts again
 _LEAST_GAIN, _LEAST_GAIN_AT_T = P("GAIN", 0.1), P("GAINT", 0.02)
 _GOOD_START = 0.03  # if the ridges leave more than this share of g, then g itself leads
@@ -59,7 +61,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     warp, warp_unit = moved_warp(later, frame), jnp.stack([jnp.ones_like(width), width])
 
     def raw_g(change: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda x: basis.warped_g(frame, warp + change * warp_unit, x), 1, -1)(columns)
+        return jax.vmap(lambda x: basis.warped_g(frame, warp + change * warp_unit, x), 1, -1)(
+            columns
+        )
 
     raw = [raw_g(0 * warp), *jax.vmap(lambda x: basis.others(frame, x), 1, -1)(columns)]
     scaling = standardise(jnp.stack([values for values, _ in raw], axis=1))
@@ -89,7 +93,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         s=s,
         warped_g=lambda change: rows(raw_g(change), 0),
         features=features[1:],
-        targets=Rows(gain * (values - trend_values), gain * (gradients - trend_gradients * width).T),
+        targets=Rows(
+            gain * (values - trend_values), gain * (gradients - trend_gradients * width).T
+        ),
         free=free_weights(len(ridges.weights), d, len(names)),
         warps=_is_twice_differentiable(basis, frame),
     )
@@ -109,7 +115,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
 
     def reseed(best, count):
         free = idle(best)
-        chosen = free & ((k < first) | (jnp.cumsum(free & (k >= first)) <= _QUOTA * (len(k) - first) + 1))
+        chosen = free & (
+            (k < first) | (jnp.cumsum(free & (k >= first)) <= _QUOTA * (len(k) - first) + 1)
+        )
         values, gradients = best.projected
         badness = weights * (values**2 + jnp.sum(gradients**2, axis=0))
         return reseeded(basis.names(), best.ridges, chosen, seen.inputs, gradients, badness)
@@ -117,7 +125,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     least_gain = jnp.where(later.is_terminal > 0, _LEAST_GAIN_AT_T, _LEAST_GAIN).astype(dtype)
     patience = jnp.where(later.is_terminal > 0, _PATIENCE, 1)
     enough = _ENOUGH * variation * (1024 / M) ** 2 / jnp.where(targets.is_terminal, 10, 1)
-    best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, least_gain, patience, enough)
+    best, steps = improve(
+        data, loss, assess(data, loss, ridges, seen), reseed, least_gain, patience, enough
+    )
     ridges, residual, _, losses, _ = best
     held_out = losses[1] * inverse(variation)
 
@@ -125,7 +135,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     form, left = form_update(loss.cloud, residual.gradients, noise)
     profiles = profile_update(s, weights, left, noise)
     scale = unit * loss.projected
-    trend = trend._replace(profiles=trend.profiles + scale * profiles, form=trend.form + scale * form)
+    trend = trend._replace(
+        profiles=trend.profiles + scale * profiles, form=trend.form + scale * form
+    )
     ridges = Ridges(ridges.weights, unit * ridges.profiles, warp + ridges.warp * warp_unit)
 
     whole = loss(Rows(gain * values, gain * gradients.T))[1]
@@ -159,7 +171,12 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     )
     used = jnp.sum(~idle(best)[first:]).astype(dtype)
     return Fit(
-        fitted, missed - jnp.mean(missed), missed_gradients - tilt, used, held_out, steps.astype(dtype)
+        fitted,
+        missed - jnp.mean(missed),
+        missed_gradients - tilt,
+        used,
+        held_out,
+        steps.astype(dtype),
     )
 
 
@@ -169,7 +186,9 @@ def _loss(
     """Weights that suit the residual before the fit, and each particle's squared residual."""
     d, M = s.shape
     values = (residual.values - jnp.mean(residual.values)) ** 2
-    gradients = jnp.sum((residual.gradients - jnp.mean(residual.gradients, 1, keepdims=True)) ** 2, 0)
+    gradients = jnp.sum(
+        (residual.gradients - jnp.mean(residual.gradients, 1, keepdims=True)) ** 2, 0
+    )
     balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
     value_weight = jnp.where(
         jumps, jnp.where(at_jump, _AT_JUMP, _AFTER_JUMP), jnp.clip(balance, *_VALUE_WEIGHTS)
@@ -178,7 +197,9 @@ def _loss(
     weights = 1 / jnp.maximum(badness * inverse(_OUTLIER * jnp.mean(badness)), 1) ** 2
     weights = jnp.where(jumps, 1.0, weights)
     held = jnp.arange(M, dtype=jnp.int32) % _HELD_OUT == _HELD_OUT - 1
-    train, held_out = (w / jnp.sum(w) for w in (jnp.where(held, 0, weights), jnp.where(held, weights, 0)))
+    train, held_out = (
+        w / jnp.sum(w) for w in (jnp.where(held, 0, weights), jnp.where(held, weights, 0))
+    )
     projected = jnp.where(at_jump, 0, 1).astype(s.dtype)
     return Loss(cloud_of(s, train, full), held_out, value_weight, projected)
 

@@ -25,7 +25,10 @@ from .trend import Cloud, Field
 P = lambda name, default: type(default)(os.environ.get(name, default))
 _MOST_STEPS, _ITERATIONS, _HALVINGS = P("STEPS", 20), P("ITS", 6), 3
 _BLOCK = 16  # ridges whose profiles the preconditioner treats together
-_PROFILE_DAMPING, _WEIGHT_DAMPING = P("DAMP", 1e-3), P("WDAMP", 0.1)  # relative to the curvature of the loss
+_PROFILE_DAMPING, _WEIGHT_DAMPING = (
+    P("DAMP", 1e-3),
+    P("WDAMP", 0.1),
+)  # relative to the curvature of the loss
 _TRUST = 0.005  # of the loss: the price of turning a ridge right round
 _ROUGH = 0.3
 _DECAY = P("DECAY", 1.0)
@@ -119,11 +122,19 @@ def assess(data: Regression, loss: Loss, ridges: Ridges, seen: Seen) -> Candidat
     lengths = jnp.sum(ridges.weights[:, :-1] ** 2, axis=1)
     explained = lengths * (nonlinear_part(ridges, seen, weights) ** 2 @ weights)
     squares = projected.values**2 + jnp.sum(projected.gradients**2, axis=0)
-    return Candidate(ridges, residual, projected, jnp.stack([weights, loss.held_out]) @ squares, explained)
+    return Candidate(
+        ridges, residual, projected, jnp.stack([weights, loss.held_out]) @ squares, explained
+    )
 
 
 def improve(
-    data: Regression, loss: Loss, start: Candidate, reseed: Callable, least_gain: Scalar, patience: Array, enough: Scalar
+    data: Regression,
+    loss: Loss,
+    start: Candidate,
+    reseed: Callable,
+    least_gain: Scalar,
+    patience: Array,
+    enough: Scalar,
 ) -> tuple[Candidate, Array]:
     """Take steps while each lowers the held-out loss by this share."""
 
@@ -147,7 +158,9 @@ def improve(
         return found, count + 1, jnp.where(gained, 0, failures + 1)
 
     state = start, jnp.int32(0), jnp.int32(0)
-    return lax.while_loop(lambda s: (s[2] < patience) & (s[0].losses[0] > enough) & (s[1] < _MOST_STEPS), step, state)[:2]
+    return lax.while_loop(
+        lambda s: (s[2] < patience) & (s[0].losses[0] > enough) & (s[1] < _MOST_STEPS), step, state
+    )[:2]
 
 
 def _direction(data: Regression, loss: Loss, ridges: Ridges) -> tuple[Ridges, Float[Array, "2"]]:
@@ -224,7 +237,9 @@ class _Metric(NamedTuple):
         inputs = jnp.concatenate([jnp.ones(d, level.dtype), steepness @ weights, 0 * level[None]])
         on_weights = turning[:, None] * inputs + sliding[:, None]
         variance = jnp.sum(ridges.weights[:, :-1] ** 2, axis=1)
-        weight_damping = _WEIGHT_DAMPING * on_weights + (_TRUST * level * inverse(variance))[:, None]
+        weight_damping = (
+            _WEIGHT_DAMPING * on_weights + (_TRUST * level * inverse(variance))[:, None]
+        )
 
         share = (ridges.weights[:, d] @ seen.slopes) * seen.feature_gradients[0]
         on_warp = share**2 @ weights
@@ -234,9 +249,11 @@ class _Metric(NamedTuple):
         inverse_basis = np.linalg.inv(orthonormal_profiles(J)).astype(level.dtype)
         energy = jnp.mean((ridges.profiles @ inverse_basis) ** 2, axis=1) * length
         noise = _DECAY * level / M
-        rough = (1 + _ROUGH * (np.arange(J, dtype=level.dtype) / 4) ** 4)
+        rough = 1 + _ROUGH * (np.arange(J, dtype=level.dtype) / 4) ** 4
         decay = (length * noise * inverse(energy + level / J))[:, None] * rough
-        profile_damping = decay + length[:, None] * (_PROFILE_DAMPING + 1 / M) * rough + (length == 0)[:, None]
+        profile_damping = (
+            decay + length[:, None] * (_PROFILE_DAMPING + 1 / M) * rough + (length == 0)[:, None]
+        )
 
         means = jnp.stack([along @ weights for along in seen.feature_gradients])
         units = (on_s + on_features @ means) * inverse(jnp.sqrt(length))[:, None]
@@ -261,9 +278,7 @@ class _Metric(NamedTuple):
         diagonal += 1e-5 * jnp.diagonal(moments, axis1=1, axis2=2)
         moments += diagonal[:, None] * np.eye(size * J, dtype=level.dtype)
         return _Metric(
-            Ridges(
-                weight_damping, profile_damping, warp_damping
-            ),
+            Ridges(weight_damping, profile_damping, warp_damping),
             decay,
             jnp.where(data.free, inverse(on_weights + weight_damping), 0.0),
             finite(jax.vmap(whitener)(moments)),

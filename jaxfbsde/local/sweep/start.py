@@ -78,7 +78,9 @@ def _substitution(old: Scaling, new: Scaling) -> tuple[Array, Array]:
 def moved_warp(later: Slice, frame: Frame) -> Float[Array, "2 d"]:
     """The same warp, about the new centre."""
     stretch, shift = later.ridges.warp
-    return jnp.stack([stretch, shift + stretch * (frame.scaling.centre - later.frame.scaling.centre)])
+    return jnp.stack(
+        [stretch, shift + stretch * (frame.scaling.centre - later.frame.scaling.centre)]
+    )
 
 
 def moved_trend(later: Slice, frame: Frame) -> Trend:
@@ -113,7 +115,12 @@ def moved_ridges(later: Slice, frame: Frame, scaling: Scaling, inputs: Array) ->
 
 
 def reseeded(
-    names: list[str], ridges: Ridges, idle: Bool[Array, " K"], inputs: Array, residual: Field, badness: Array
+    names: list[str],
+    ridges: Ridges,
+    idle: Bool[Array, " K"],
+    inputs: Array,
+    residual: Field,
+    badness: Array,
 ) -> Ridges:
     """Each idle ridge starts again at its anchor: the worst particle in a share of the cloud.
 

@@ -42,6 +42,9 @@ MISGUIDED = 0.5
 _MEMORY = P("MEM", 0.6)
 
 
+_STRAY = 1.0
+
+
 class Carry(NamedTuple):
     """The sweep's state at one time: the slice, and its errors along each particle's path."""
 
@@ -72,6 +75,17 @@ class Swept(NamedTuple):
     sweeps: Int[Array, ""]
 
 
+def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swept:
+    """The result of no sweep at all: g at every time."""
+
+    def stacked(row: Packed, rows: int) -> Packed:
+        return dataclasses.replace(row, data=jnp.broadcast_to(row.data, (rows, len(row.data))))
+
+    at_end, zero = pack(blank_slice(basis, particles, anchors)), jnp.zeros((), jnp.int32)
+    record = pack(Record(*jnp.zeros(len(Record._fields), at_end.data.dtype)))
+    return Swept(stacked(at_end, steps + 1), stacked(record, steps), zero, zero)
+
+
 class Sweep(eqx.Module):
     """The `Recursion` of the default scheme."""
 
@@ -81,26 +95,14 @@ class Sweep(eqx.Module):
     exercise: Bool[Array, " n+1"]
     particles: Int[Array, " M"]
     jumps: Bool[Array, ""]
-    anchors: int = eqx.field(static=True)
     directions: int = eqx.field(static=True)
     from_a_point: bool = eqx.field(static=True)
-
-    def blank(self) -> Swept:
-        """The result of no sweep at all."""
-        dtype, n, zero = self.times.dtype, len(self.times) - 1, jnp.zeros((), jnp.int32)
-
-        def stacked(row: Packed, rows: int) -> Packed:
-            return dataclasses.replace(row, data=jnp.broadcast_to(row.data, (rows, len(row.data))))
-
-        at_end = pack(blank_slice(self.basis, len(self.particles), self.anchors))
-        record = pack(Record(*jnp.zeros(len(Record._fields), dtype)))
-        return Swept(stacked(at_end, n + 1), stacked(record, n), zero, zero)
 
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
         problem, (M, d) = self.basis.problem, x.shape
         scaling, first = standardise(x), feature_ridges(len(self.basis.names()))
-        count = min(self.directions, self.anchors)
+        count = min(self.directions, len(start.ridges.weights) - first)
         slopes = local_slopes(scaling(x), jax.vmap(lambda x: terminal(problem, x))(x), count)
         slopes *= inverse(3 * jnp.linalg.norm(slopes, axis=1, keepdims=True))
         seeded = start._replace(
@@ -209,7 +211,9 @@ def _hides_slope(problem: Problem) -> bool:
     return not smooth or may_jump(functions_of(problem)["f"])
 
 
-def sweep_once(sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bool, execution: Execution) -> Swept:
+def sweep_once(
+    sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bool, execution: Execution
+) -> Swept:
     """Sweep from the starting points x. The previous model gives the first ridges, and a drift."""
     problem = sweep.basis.problem
 
@@ -221,7 +225,8 @@ def sweep_once(sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bo
             return linearise(problem, t, x, y, problem.z(t, x, gradient)).theta
 
         still = jnp.zeros((len(x), problem.q), x.dtype)
-        return lax.cond(previous.sweeps > 0, jax.vmap(at), lambda _: still, x)
+        strength = jnp.where(sweep.particles % 8 == 3, _STRAY, 1.0).astype(x.dtype)
+        return strength[:, None] * lax.cond(previous.sweeps > 0, jax.vmap(at), lambda _: still, x)
 
     def begin(x: Array) -> Carry:
         return sweep.begin(x, previous.slices.unpack(-1))
@@ -232,7 +237,9 @@ def sweep_once(sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bo
         return carry, (carry.slice.data, pack(record).data, info.status)
 
     times = jnp.concatenate([sweep.times, sweep.times[-1:]])
-    start = Stretch(sweep.seed, Stream.PATHS, times, sweep.particles, x, guide=guide if guided else None)
+    start = Stretch(
+        sweep.seed, Stream.PATHS, times, sweep.particles, x, guide=guide if guided else None
+    )
     _, (slices, records, codes) = fold_backward(problem, start, execution, begin, step)
     return Swept(
         dataclasses.replace(previous.slices, data=slices),
@@ -245,16 +252,3 @@ def sweep_once(sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bo
 def is_misguided(swept: Swept) -> Bool[Array, ""]:
     """Whether another sweep, under this one's drift, would put the particles somewhere else."""
     return (swept.status == 0) & (jnp.sum(swept.records.unpack().misguided) > MISGUIDED)
-
-
-def sweep_until_guided(
-    sweep: Sweep, x: Float[Array, "M d"], most: int, execution: Execution
-) -> Swept:
-    """Sweep, and again under the last model's drift while that helps."""
-    if most == 1:
-        return sweep_once(sweep, x, sweep.blank(), False, execution)
-    return lax.while_loop(
-        lambda last: (last.sweeps == 0) | ((last.sweeps < most) & is_misguided(last)),
-        lambda last: sweep_once(sweep, x, last, True, execution),
-        sweep.blank(),
-    )

@@ -9,9 +9,10 @@ from ...core.status import first_failure
 from ..scaling import inverse, size
 
 _NORMAL_95 = 1.96
-# The extrapolated error is a third of the doubt for Euler paths and less for exact ones.
+# The extrapolated error is a third of `time_error` for Euler paths and less for exact ones.
 _TIME_SAFETY = 0.6
 _BIAS_SAFETY = 1.5  # for terms beyond the second order, and for the probes' heavy tails
+_CHANCE = 1.5  # times the 95% half-width of a difference, so about three standard errors
 _ROUNDING = 8  # rounding errors, under which no answer claims to be
 
 
@@ -64,17 +65,30 @@ class Tally(NamedTuple):
 
     start: Scalar  # the model's own value at x0
     correction: Moments  # to it, extrapolated in Δt
-    doubt: Moments  # the difference from the same extrapolation on a grid half as fine
+    time_error: Moments  # the difference from the same extrapolation on a grid half as fine
     stopped: Moments  # the correction before extrapolation
     gap: Moments  # between stopping with hindsight and by the model's rule
     bias: Moments  # from the probes
+    disagreement: Scalar  # between independent fits, beyond what chance explains
     status: Int[Array, ""]
 
 
 def pool(a: Tally, b: Tally) -> Tally:
-    """Two passes as one."""
-    parts = [pooled(first, second) for first, second in zip(a[1:-1], b[1:-1], strict=True)]  # type: ignore[arg-type]
-    return Tally(a.start, *parts, first_failure(a.status, b.status))  # type: ignore[call-arg, arg-type]
+    """Two passes through one model, as one."""
+    parts = [pooled(first, second) for first, second in zip(a[1:-2], b[1:-2], strict=True)]  # type: ignore[arg-type]
+    return Tally(a.start, *parts, a.disagreement, first_failure(a.status, b.status))  # type: ignore[call-arg, arg-type]
+
+
+def confirm(a: Tally, b: Tally) -> Tally:
+    """The passes through two independent fits, as corrections to the first."""
+    correction, stopped = (
+        found._replace(mean=found.mean + (b.start - a.start)) for found in (b.correction, b.stopped)
+    )
+    chance = _CHANCE * jnp.hypot(a.correction.half_width, correction.half_width)
+    disagreement = jnp.maximum(jnp.abs(correction.mean - a.correction.mean) - chance, 0)
+    return pool(a, b._replace(correction=correction, stopped=stopped))._replace(
+        disagreement=disagreement
+    )
 
 
 class Estimate(NamedTuple):
@@ -97,8 +111,9 @@ def estimate(tally: Tally, unseen: Scalar) -> Estimate:
     sampling = correction.half_width + rounding
     # If all n paths agree, a different outcome may still have a chance of 3/n.
     sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
-    time = _TIME_SAFETY * jnp.abs(tally.doubt.mean)
+    time = _TIME_SAFETY * jnp.abs(tally.time_error.mean)
     nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, _BIAS_SAFETY * bias.stderr)
+    nonlinear = jnp.maximum(nonlinear, tally.disagreement)
     regression = nonlinear + jnp.maximum(gap.mean, 0) + gap.half_width
     lower = tally.start + tally.stopped.mean - tally.stopped.half_width - nonlinear
     sampling, time, regression = (
@@ -114,5 +129,9 @@ def proven_biases(tally: Tally) -> tuple[Scalar, Scalar, Scalar]:
     def beyond_noise(found: Moments) -> Scalar:
         return jnp.maximum(jnp.abs(found.mean) - 2 * found.stderr, 0)
 
-    time, bias = beyond_noise(tally.doubt), beyond_noise(tally.bias)
-    return _TIME_SAFETY * time, _BIAS_SAFETY * bias, beyond_noise(tally.gap)
+    time, bias = beyond_noise(tally.time_error), beyond_noise(tally.bias)
+    return (
+        _TIME_SAFETY * time,
+        jnp.maximum(_BIAS_SAFETY * bias, tally.disagreement),
+        beyond_noise(tally.gap),
+    )

@@ -40,7 +40,9 @@ class Plan(NamedTuple):
     repeats: int  # of each continuation of a probe
 
 
-def plan_pass(problem: Problem, paths: int, execution: Execution, paths_per_probe: int = PATHS_PER_PROBE) -> Plan:
+def plan_pass(
+    problem: Problem, paths: int, execution: Execution, paths_per_probe: int = PATHS_PER_PROBE
+) -> Plan:
     """Once there are probes enough to sample the time, more effort goes into repeating them."""
     pairs = max(paths // paths_per_probe, _FEWEST_PROBES)
     repeats = min(1 << (pairs // _FEWEST_PROBES).bit_length() - 1, _MOST_REPEATS)
@@ -103,7 +105,13 @@ def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
 
 
 def fresh_pass(
-    problem: Problem, model: Model, grid: Grid, seed: Seed, paths: int, execution: Execution, paths_per_probe: int = PATHS_PER_PROBE
+    problem: Problem,
+    model: Model,
+    grid: Grid,
+    seed: Seed,
+    paths: int,
+    execution: Execution,
+    paths_per_probe: int = PATHS_PER_PROBE,
 ) -> Tally:
     """Walk the paths and the probes. One compiled loop does every kind of job."""
     B, probe_count, repeats = plan_pass(problem, paths, execution, paths_per_probe)
@@ -113,7 +121,9 @@ def fresh_pass(
     probe_jobs = [(k, first) for first in range(0, probe_count, P) for k in (_FIRST, _SECOND)]
     jobs = np.array(path_jobs + probe_jobs, np.int32)
     nodes = level_nodes(problem, grid)
-    course = Course(problem, model, grid, seed, traces_of(model) if has_curvature(problem, model) else None)
+    course = Course(
+        problem, model, grid, seed, traces_of(model) if has_curvature(problem, model) else None
+    )
 
     def run(aim: Aim, job: tuple) -> tuple[Aim, tuple]:
         index, (kind, first) = job
@@ -168,11 +178,20 @@ def _tally(
     usable = possible[0] & jnp.all(jnp.isfinite(half), where=used)
     best = jnp.where(usable, fine + weights[0] * (fine - half), fine)
     rougher = half + weights[1] * (half - quarter)
-    doubt = jnp.where(possible[1], best - rougher, 2 * (fine - half))
+    time_error = jnp.where(possible[1], best - rougher, 2 * (fine - half))
     failed = used & (status[:, 0] != 0)
     failure = jnp.min(status[:, 0], where=failed, initial=jnp.iinfo(jnp.int32).max)
-    samples = jnp.stack([best, jnp.where(usable, doubt, jnp.inf), fine, gap])
+    samples = jnp.stack([best, jnp.where(usable, time_error, jnp.inf), fine, gap])
     found = jax.vmap(moments, (0, None))(samples, used)
     a, b, c, d = (Moments(*row) for row in zip(*found, strict=True))
     code = jnp.where(jnp.any(failed), failure, 0)
-    return Tally(start, correction=a, doubt=b, stopped=c, gap=d, bias=bias, status=code)
+    return Tally(
+        start,
+        correction=a,
+        time_error=b,
+        stopped=c,
+        gap=d,
+        bias=bias,
+        disagreement=jnp.zeros_like(start),
+        status=code,
+    )

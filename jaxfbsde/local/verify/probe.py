@@ -63,7 +63,11 @@ def probe_lanes(probes: Probes, second: Array, aim: Aim, repeats: int) -> Lanes:
     kick = probes.kick_size[:, None] * jnp.where(second, aim.direction, probes.signs)
     kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
     before = _FIRST_PATH + 2 * repeats * probes.numbers
-    after = before[:, None] + np.arange(2 * repeats, dtype=np.int32) // 2 + repeats * second.astype(jnp.int32)
+    after = (
+        before[:, None]
+        + np.arange(2 * repeats, dtype=np.int32) // 2
+        + repeats * second.astype(jnp.int32)
+    )
     shared = (jnp.repeat(numbers, 2 * repeats) for numbers in (before, probes.branch))
     return Lanes(next(shared), after.ravel(), next(shared), kicks.reshape(-1, kick.shape[1]))
 

@@ -67,9 +67,8 @@ class LocalField(Field):
             slack = 2 * jnp.abs(model.slice(jnp.maximum(row, 1)).frame.scaling.centre - before)
             on_track = jnp.abs(x - scaling.centre) <= slack + 1e-5 * jnp.abs(x)
             inside = jnp.all(jnp.where(scaling.gain > 0, jnp.abs(scaling(x)) <= _FAR, on_track))
-            planes = jnp.all(fitted.ridges.weights[:, len(x) : -1] == 0, axis=1)
             along = fitted.argument_scaling(evaluate(basis, fitted, x).arguments)
-            inside &= jnp.all(jnp.abs(along) <= _FAR, where=planes)
+            inside &= jnp.all(jnp.abs(along) <= _FAR, where=fitted.ridges.planes())
             if "radius" not in names:
                 return inside
             # In many dimensions the cloud is a shell, and its centre is as foreign as its outside.

@@ -77,6 +77,12 @@ def orthonormal_profiles(J: int, width: float | None = None) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(gram))
 
 
+def orthonormal_coefficients(coefficients: Float[Array, "n J"]) -> Float[Array, "n J"]:
+    """The same profiles, as combinations of `orthonormal_profiles`."""
+    change = np.linalg.inv(orthonormal_profiles(coefficients.shape[1]))
+    return coefficients @ change.astype(coefficients.dtype)
+
+
 def substituted(
     coefficients: Float[Array, "n J"], scale: Float[Array, " n"], offset: Float[Array, " n"]
 ) -> Float[Array, "n J"]:

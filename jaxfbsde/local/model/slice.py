@@ -30,6 +30,10 @@ class Ridges(NamedTuple):
     profiles: Float[Array, "K J"]
     warp: Float[Array, "2 d"]  # the stretch and the shift inside the feature g
 
+    def planes(self) -> Bool[Array, " K"]:
+        """Which ridges see no feature."""
+        return jnp.all(self.weights[:, self.warp.shape[1] : -1] == 0, axis=1)
+
 
 class Trend(NamedTuple):
     """The part of the model that is additive or quadratic."""

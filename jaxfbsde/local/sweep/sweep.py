@@ -30,19 +30,20 @@ from ..scaling import inverse, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
 from ..stopping import reflect
 from .fit import Fit, Targets, fit_slice
-from .gauss_newton import P
-from .start import blank_slice, feature_ridges, local_slopes
+from .seeds import feature_ridges, local_slopes
+from .start import blank_slice
 from .targets import Pair
 
 # Sweep again while E∫|∂f/∂z − guide|²dt exceeds this: the particles are then more than about a
 # standard deviation away from where the solution's information comes from.
-MISGUIDED = 0.5
+_MISGUIDED = 0.5
 # The share of a path's error that is carried one step further. The pair sees the next slice at
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
-_MEMORY = P("MEM", 0.6)
+_MEMORY = 0.6
 
 
 _STRAY = 1.0
+_UNFITTED = 1.0
 
 
 class Carry(NamedTuple):
@@ -104,7 +105,6 @@ class Sweep(eqx.Module):
         scaling, first = standardise(x), feature_ridges(len(self.basis.names()))
         count = min(self.directions, len(start.ridges.weights) - first)
         slopes = local_slopes(scaling(x), jax.vmap(lambda x: terminal(problem, x))(x), count)
-        slopes *= inverse(3 * jnp.linalg.norm(slopes, axis=1, keepdims=True))
         seeded = start._replace(
             frame=start.frame._replace(scaling=scaling),
             ridges=start.ridges._replace(
@@ -164,7 +164,8 @@ class Sweep(eqx.Module):
         stops = jax.vmap(reflect, (None, None, 0, 0, 0))(
             problem, now.moment(self.exercise[step.k]), x, values - fitted.missed_values, gradients
         )[2]
-        kept = jnp.where(stops | is_terminal, 0.0, _MEMORY).astype(x.dtype)
+        memory = jnp.where(fitted.steps > 0, _MEMORY, _UNFITTED).astype(x.dtype)
+        kept = jnp.where(stops | is_terminal, 0.0, memory)
         missed_gradients = jnp.where(at_jump, 0.0, kept[:, None] * fitted.missed_gradients)
         carry = Carry(pack(now), kept * fitted.missed_values, missed_gradients, f.theta)
         lag = f.theta if step.theta is None else f.theta - step.theta
@@ -251,4 +252,4 @@ def sweep_once(
 
 def is_misguided(swept: Swept) -> Bool[Array, ""]:
     """Whether another sweep, under this one's drift, would put the particles somewhere else."""
-    return (swept.status == 0) & (jnp.sum(swept.records.unpack().misguided) > MISGUIDED)
+    return (swept.status == 0) & (jnp.sum(swept.records.unpack().misguided) > _MISGUIDED)

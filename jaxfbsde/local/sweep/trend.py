@@ -13,7 +13,7 @@ from ..model.profiles import COORDINATE_TERMS, WIDE, orthonormal_profiles, with_
 from ..scaling import inverse
 from .dense import spectrum
 
-Field = Float[Array, "d M"]  # a vector at each particle
+Vectors = Float[Array, "d M"]  # a vector at each particle
 _FLAT = 1e-4  # a direction with less variance than this, of 1, has none
 
 
@@ -25,13 +25,13 @@ def has_full_form(particles: int, d: int) -> bool:
 class Cloud(NamedTuple):
     """The standardised particles, ready for weighted regressions on their coordinates."""
 
-    offsets: Field  # from their weighted mean
+    offsets: Vectors  # from their weighted mean
     weights: Float[Array, " M"]  # which sum to 1
-    duals: Field  # a field times their transpose is its regression coefficient
+    duals: Vectors  # a field times their transpose is its regression coefficient
     variances: Float[Array, " d"]  # along the axes
     axes: Float[Array, "d d"] | None  # None stands for the coordinates
 
-    def affine_part(self, field: Field) -> tuple[Float[Array, " M"], Field]:
+    def affine_part(self, field: Vectors) -> tuple[Float[Array, " M"], Vectors]:
         """The affine field nearest to this one, after the function whose gradient that is."""
         mean = (field @ self.weights)[:, None]
         if self.axes is None:
@@ -41,7 +41,7 @@ class Cloud(NamedTuple):
         return jnp.sum((mean + linear / 2) * self.offsets, axis=0), mean + linear
 
 
-def cloud_of(s: Field, weights: Float[Array, " M"], full: bool) -> Cloud:
+def cloud_of(s: Vectors, weights: Float[Array, " M"], full: bool) -> Cloud:
     """`full` is whether each coordinate is regressed on all the others, or only on itself."""
     offsets = s - (s @ weights)[:, None]
     weighted = offsets * weights
@@ -53,7 +53,7 @@ def cloud_of(s: Field, weights: Float[Array, " M"], full: bool) -> Cloud:
     return Cloud(offsets, weights, (axes / variances) @ axes.T @ weighted, variances, axes)
 
 
-def form_update(cloud: Cloud, residual: Field, noise: Scalar) -> tuple[Array, Field]:
+def form_update(cloud: Cloud, residual: Vectors, noise: Scalar) -> tuple[Array, Vectors]:
     """The symmetric Q that best explains the residual gradients, and what it leaves of them.
 
     `noise` is the variance of one coordinate's mean.
@@ -73,7 +73,7 @@ def form_update(cloud: Cloud, residual: Field, noise: Scalar) -> tuple[Array, Fi
 
 
 def profile_update(
-    s: Field, weights: Float[Array, " M"], residual: Field, noise: Scalar
+    s: Vectors, weights: Float[Array, " M"], residual: Vectors, noise: Scalar
 ) -> Float[Array, "d J"]:
     """One step of backfitting, in a basis that is orthonormal if the particles are normal."""
     basis = (orthonormal_profiles(COORDINATE_TERMS, WIDE) / WIDE).astype(s.dtype)

@@ -1,0 +1,128 @@
+"""The least-squares problem of one slice: the ridges, against values and whole gradients.
+
+Whatever a quadratic could explain is projected out of the residual (variable projection; Golub and
+Pereyra, 1973), so the ridges spend nothing on it. The particles lie along the last axis, where the
+CPU's vectors run.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from ..model.profiles import with_slope
+from ..model.slice import Ridges
+from ..scaling import inverse
+from .trend import Cloud, Vectors, cloud_of
+
+_HELD_OUT = 8  # one particle in this many
+_OUTLIER = 8.0  # times the mean squared residual: a particle beyond it must not steer the fit
+# The weight of the values beside the gradients follows their noise, within these bounds. If g jumps
+# the values must lead, since JAX's gradient does not see it.
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 1.0
+_BEFORE_JUMP, _AT_JUMP = 2.0, 10.0
+
+Values = Float[Array, " M"]
+
+
+class Rows(NamedTuple):
+    """A value and a gradient at each particle."""
+
+    values: Values
+    gradients: Vectors
+
+    def squares(self) -> Values:
+        """Each particle's sum of squares."""
+        return self.values**2 + jnp.sum(self.gradients**2, axis=0)
+
+
+class Seen(NamedTuple):
+    """The ridges at the particles."""
+
+    inputs: Float[Array, "d+p+1 M"]
+    feature_gradients: list[Vectors]
+    arguments: Float[Array, "K M"]
+    slopes: Float[Array, "K M"]
+    rows: Rows
+
+    def nonlinear_slopes(self, ridges: Ridges, weights: Values) -> Float[Array, "K M"]:
+        """Each ridge's slope, less the part that a quadratic in x could replace."""
+        slopes, a = (rows - (rows @ weights)[:, None] for rows in (self.slopes, self.arguments))
+        slopes -= a * (((slopes * a) @ weights) * inverse(a**2 @ weights))[:, None]
+        return jnp.where(ridges.planes()[:, None], slopes, self.slopes)
+
+
+def chain_rule(shares: Float[Array, "d+p+1 M"], feature_gradients: list[Vectors]) -> Vectors:
+    """The gradient of a function of the inputs, from its derivative in each of them."""
+    d = len(feature_gradients[0])
+    return sum((shares[d + i] * along for i, along in enumerate(feature_gradients)), shares[:d])
+
+
+class Data(NamedTuple):
+    """The data of one fit, with x in widths of the cloud and u in units of its variation."""
+
+    s: Vectors
+    features: list[Rows]  # the first is g, as it is warped at the start
+    warped_g: Callable[[Array], Rows] | None  # after a change of the warp, if JAX can follow one
+    targets: Rows
+    free: np.ndarray  # marks the weights that may move
+
+    def see(self, ridges: Ridges) -> Seen:
+        """The ridges' sum and its gradient, and the steps on the way."""
+        g = self.features[0] if self.warped_g is None else self.warped_g(ridges.warp)
+        values, along = map(list, zip(g, *self.features[1:], strict=True))
+        inputs = jnp.concatenate([self.s, jnp.stack([*values, jnp.ones_like(g.values)])])
+        arguments = ridges.weights @ inputs
+        heights, slopes = with_slope(ridges.profiles[:, None], arguments)
+        rows = Rows(jnp.sum(heights, axis=0), chain_rule(ridges.weights.T @ slopes, along))
+        return Seen(inputs, along, arguments, slopes, rows)
+
+    def residual(self, seen: Seen) -> Rows:
+        """What the ridges leave of the targets."""
+        return jax.tree.map(jnp.subtract, self.targets, seen.rows)
+
+
+class Loss(NamedTuple):
+    """How residuals are weighed."""
+
+    cloud: Cloud  # with the weights of the particles that train
+    held_out: Values  # the weights of the others
+    value_weight: Scalar
+    projected: Scalar  # 1, or 0 if the gradients are too noisy to say what a quadratic explains
+
+    def rows(self, residual: Rows) -> Rows:
+        """The residual, less a quadratic."""
+        values, gradients = self.cloud.affine_part(residual.gradients)
+        values = residual.values - self.projected * values
+        values = self.value_weight * (values - values @ self.cloud.weights)
+        return Rows(values, residual.gradients - self.projected * gradients)
+
+    def means(self, rows: Rows) -> Float[Array, "2"]:
+        """The mean square, over the particles that train and over those that are held out."""
+        return jnp.stack([self.cloud.weights, self.held_out]) @ rows.squares()
+
+
+def loss_for(
+    s: Vectors, residual: Rows, full: bool, jumps: Bool[Array, ""], at_jump: Bool[Array, ""]
+) -> Loss:
+    """Weights that suit the residual before the fit. `full` is whether all of Q is fitted."""
+    d, M = s.shape
+    values = (residual.values - jnp.mean(residual.values)) ** 2
+    gradients = residual.gradients - jnp.mean(residual.gradients, axis=1, keepdims=True)
+    gradients = jnp.sum(gradients**2, axis=0)
+    balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
+    value_weight = jnp.where(
+        jumps,
+        jnp.where(at_jump, _AT_JUMP, _BEFORE_JUMP),
+        jnp.clip(balance, _LEAST_WEIGHT, _MOST_WEIGHT),
+    )
+    squares = gradients + value_weight**2 * values
+    excess = jnp.maximum(squares * inverse(_OUTLIER * jnp.mean(squares)), 1)
+    weights = jnp.where(jumps, 1.0, excess**-2)
+    held = jnp.arange(M, dtype=jnp.int32) % _HELD_OUT == _HELD_OUT - 1
+    train, test = jnp.where(held, 0.0, weights), jnp.where(held, weights, 0.0)
+    cloud = cloud_of(s, train / jnp.sum(train), full)
+    return Loss(cloud, test / jnp.sum(test), value_weight, (~at_jump).astype(s.dtype))

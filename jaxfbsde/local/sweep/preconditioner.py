@@ -1,0 +1,115 @@
+"""An approximation of the loss's curvature in the ridges, and the damping that goes with it.
+
+It is diagonal in the weights and the warp. Ridges of like direction can stand in for each other, so
+the profiles are treated in blocks, in an orthonormal basis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from ..model.profiles import orthonormal_coefficients
+from ..model.slice import Ridges
+from ..scaling import finite, inverse
+from .dense import whitener
+from .loss import Data, Loss, Seen
+
+_BLOCK = 16  # ridges
+_PROFILE_DAMPING, _WEIGHT_DAMPING = 1e-3, 0.1  # relative to the curvature of the loss
+_TRUST = 0.01  # of the loss: the price of turning a ridge right round
+_ROUGH = 0.3  # how much dearer a profile's term of degree 4 is than its first
+_JITTER = 1e-5  # relative; enough for a Cholesky factorisation in float32
+
+
+class Linearisation(NamedTuple):
+    """What the derivative of the ridges in their parameters is made of."""
+
+    seen: Seen
+    bends: Float[Array, "K M"]
+    term_values: Float[Array, "K J M"]  # of the orthonormal profiles
+    term_slopes: Float[Array, "K J M"]
+
+
+class Preconditioner(NamedTuple):
+    """The inverse of the approximation, in factors."""
+
+    weight_gains: Float[Array, "K d+p+1"]
+    whiteners: Float[Array, "blocks n n"]
+    warp_gains: Float[Array, "2 d"]
+
+    def __call__(self, right: Ridges) -> Ridges:
+        K, J = right.profiles.shape
+        white = jnp.einsum("bij,bj->bi", self.whiteners, _blocked(right.profiles))
+        profiles = jnp.einsum("bi,bij->bj", white, self.whiteners).reshape(-1, J)[:K]
+        return Ridges(self.weight_gains * right.weights, profiles, self.warp_gains * right.warp)
+
+
+def precondition(
+    data: Data, loss: Loss, ridges: Ridges, at: Linearisation, level: Scalar
+) -> tuple[Preconditioner, Ridges, Float[Array, "K J"]]:
+    """The preconditioner, each parameter's damping, and the pull of the profiles toward zero.
+
+    `level` is the loss itself.
+    """
+    (d, M), weights, dtype = data.s.shape, loss.cloud.weights, level.dtype
+    on_s, on_features = ridges.weights[:, :d], ridges.weights[:, d:-1]
+    steepness = jnp.stack([jnp.sum(along**2, axis=0) for along in at.seen.feature_gradients])
+    # The squared gradient of each argument, if the inputs' gradients were orthogonal.
+    lengths = jnp.sum(on_s**2, axis=1)[:, None] + on_features**2 @ steepness
+    length = (lengths @ weights)[:, None]
+
+    turning = at.seen.nonlinear_slopes(ridges, weights) ** 2 @ weights
+    bends = at.bends - (at.bends @ weights)[:, None]
+    sliding = (lengths * bends**2) @ weights + loss.value_weight**2 * turning
+    inputs = jnp.concatenate([jnp.ones(d, dtype), steepness @ weights, jnp.zeros(1, dtype)])
+    in_weights = turning[:, None] * inputs + sliding[:, None]
+    trust = _TRUST * level * inverse(jnp.sum(ridges.weights[:, :-1] ** 2, axis=1, keepdims=True))
+    weight_damping = _WEIGHT_DAMPING * in_weights + trust
+
+    in_warp = (
+        (ridges.weights[:, d] @ at.seen.slopes) * at.seen.feature_gradients[0]
+    ) ** 2 @ weights
+    in_warp = (in_warp + jnp.mean(in_warp)) * np.array([[1], [d**0.5]], dtype)
+    warp_damping = _PROFILE_DAMPING * in_warp + _TRUST * level
+
+    # A normal prior as wide as the ridge itself, so that one which explains nothing fades.
+    coefficients = orthonormal_coefficients(ridges.profiles)
+    J = coefficients.shape[1]
+    price = length * (1 + _ROUGH * (np.arange(J, dtype=dtype) / 4) ** 4)
+    energy = length * jnp.mean(coefficients**2, axis=1, keepdims=True)
+    decay = price * level / M * inverse(energy + level / J)
+    profile_damping = decay + price * (_PROFILE_DAMPING + 1 / M) + (length == 0).astype(dtype)
+
+    means = jnp.stack([along @ weights for along in at.seen.feature_gradients])
+    units = (on_s + on_features @ means) * inverse(jnp.sqrt(length))
+    slopes = at.term_slopes * jnp.sqrt(lengths * weights)[:, None]
+    values = at.term_values - (at.term_values @ weights)[..., None]
+    values *= loss.value_weight * jnp.sqrt(weights)
+    inverses = Preconditioner(
+        jnp.where(data.free, inverse(in_weights + weight_damping), 0.0),
+        _block_whiteners(units, slopes, values, profile_damping),
+        inverse(in_warp + warp_damping),
+    )
+    return inverses, Ridges(weight_damping, profile_damping, warp_damping), decay * coefficients
+
+
+def _blocked(array: Float[Array, "K n ..."], fill: float = 0.0) -> Float[Array, "blocks _ ..."]:
+    """Equal blocks of ridges, with the first two axes merged inside each."""
+    blocks = -(-len(array) // _BLOCK)
+    padding = [(0, -len(array) % blocks)] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, padding, constant_values=fill).reshape(blocks, -1, *array.shape[2:])
+
+
+def _block_whiteners(units: Array, slopes: Array, values: Array, damping: Array) -> Array:
+    def gram(rows: Array) -> Array:
+        return jnp.einsum("bim,bjm->bij", _blocked(rows), _blocked(rows))
+
+    cosines, J = gram(units[:, None]), damping.shape[1]
+    cosines = jnp.where(np.eye(cosines.shape[1], dtype=bool), 1.0, cosines)
+    moments = jnp.repeat(jnp.repeat(cosines, J, axis=1), J, axis=2) * gram(slopes) + gram(values)
+    identity = np.eye(moments.shape[1], dtype=moments.dtype)
+    moments += identity * (_JITTER * moments + _blocked(damping, 1.0)[:, None])
+    return finite(jax.vmap(whitener)(moments))

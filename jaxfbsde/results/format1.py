@@ -1,7 +1,7 @@
 """The model in files of format 1, which only `load` reads. Nothing here may change its numbers.
 
 A slice is linear in about ten features, plus Gaussian bumps in them, plus a polynomial in each
-coordinate and a quadratic form (the `growth`). Its arrays keep the names that they have in the file.
+coordinate and a quadratic form (the `growth`). The arrays keep their names in the file.
 """
 
 import dataclasses

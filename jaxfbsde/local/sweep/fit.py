@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ...equation.tracing.analysis import reads
 from ...runtime.refusal import UNTRANSFORMABLE
 from ..model.features import Basis, Feature, Frame, standardised
 from ..model.profiles import WIDE
@@ -23,9 +24,9 @@ from .trend import form_update, profile_update
 _ENOUGH = 10.0
 # The fit of g, and the first after it, find the directions that all others start from.
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
-_GOOD_START = (
-    0.03  # if the ridges leave more of g than this share of what a quadratic does, g leads
-)
+# If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
+# They may leave more if g is made of kinks, which no warp can smooth.
+_GOOD_START, _FAIR_START = 0.03, 0.5
 
 
 class Targets(NamedTuple):
@@ -79,7 +80,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(features.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0
     loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, jumps, jumps & near_T)
-    if _is_twice_differentiable(basis, frame):
+    if curved := _is_curved(basis, frame):
         data = data._replace(warped_g=features.warped_g)
 
     def reseed(best: Candidate) -> Ridges:
@@ -103,7 +104,11 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         trend=_improved_trend(trend, s, loss, best, unit),
         is_terminal=jnp.zeros_like(unit),
     )
-    allowed = _GOOD_START * loss.means(loss.rows(whole))[1] + goal.loss + 1e-8 * variation
+    allowed = (
+        (_GOOD_START if curved else _FAIR_START) * loss.means(loss.rows(whole))[1]
+        + goal.loss
+        + 1e-8 * variation
+    )
     g_leads = targets.is_terminal & ~jumps & ~(best.losses[1] <= allowed)
     fitted = jax.lax.cond(g_leads, lambda: _led_by_g(fitted, features.g_gain), lambda: fitted)
     used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
@@ -181,16 +186,14 @@ def _centred(
     return fitted, values - jnp.mean(values), gradients - tilt
 
 
-def _is_twice_differentiable(basis: Basis, frame: Frame) -> bool:
-    """Whether JAX can transpose the derivative of ∇g. It cannot pass a callback, say."""
-    x = basis.problem.x0
+def _is_curved(basis: Basis, frame: Frame) -> bool:
+    """Whether JAX finds curvature in g. It sees none if g is piecewise linear, or calls back."""
+    warp = jnp.stack([basis.problem.x0] * 2)
 
-    def slope(warp: Array) -> Scalar:
-        value, gradient = basis.warped_g(frame, warp, x)
-        return value + jnp.sum(gradient)
+    def bend(shift: Array) -> Array:
+        return jax.vjp(lambda x: basis.warped_g(frame, warp, x)[1], basis.problem.x0)[1](shift)[0]
 
     try:
-        jax.eval_shape(jax.grad(slope), jnp.stack([x, x]))
+        return reads(bend, basis.problem.x0)[0]
     except UNTRANSFORMABLE:
         return False
-    return True

@@ -69,7 +69,7 @@ def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
 
 
 def time_order(problem: Problem) -> int:
-    """The trapezoid rule is of second order; a step may be of first, as is stopping only at nodes."""
+    """That of the forward step, or 1 if a path that may stop at any time stops only at nodes."""
     american = problem.obstacle is not None and problem.exercise_times is None
     return 1 if american else dynamics_of(problem).order
 

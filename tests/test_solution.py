@@ -118,7 +118,7 @@ def test_a_damaged_file_is_refused(file):
 
 
 def test_a_newer_file_is_refused(file):
-    header, buffer = json.dumps({"format": "jaxfbsde solution", "version": 2}), io.BytesIO()
+    header, buffer = json.dumps({"format": "jaxfbsde solution", "version": 3}), io.BytesIO()
     np.save(buffer, np.frombuffer(header.encode(), np.uint8))
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.npy", buffer.getvalue())

@@ -19,7 +19,7 @@ from .loss import Data, Loss, Seen
 
 _BLOCK = 16  # ridges
 _PROFILE_DAMPING, _WEIGHT_DAMPING = 1e-3, 0.1  # relative to the curvature of the loss
-_TRUST = 0.01  # of the loss: the price of turning a ridge right round
+_TRUST = 0.02  # of the loss: the price of turning a ridge right round
 _ROUGH = 1.0  # how much dearer a profile's term of degree 4 is than its first
 _JITTER = 1e-5  # relative; enough for a Cholesky factorisation in float32
 

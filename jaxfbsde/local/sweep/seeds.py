@@ -95,9 +95,8 @@ def _anchors(badness: Float[Array, " M"], K: int, shares: int) -> Float[Array, "
     shares = max(min(shares, len(badness) // 8), 1)
     particles = jnp.arange(len(badness), dtype=jnp.int32)
     mine = particles % shares == np.arange(K, dtype=np.int32)[:, None] % shares
-    scores = jnp.where(mine, badness, -1.0)
-    worst = (scores == jnp.max(scores, axis=1, keepdims=True)).astype(badness.dtype)
-    return worst * inverse(jnp.sum(worst, axis=1, keepdims=True))
+    worst = jnp.argmax(jnp.where(mine, badness, -1.0), axis=1).astype(jnp.int32)
+    return (particles == worst[:, None]).astype(badness.dtype)
 
 
 def _of_order_one(rows: Array) -> Array:

@@ -42,8 +42,8 @@ _MISGUIDED = 0.5
 _MEMORY = 0.6
 
 
-_STRAY = 1.0
-_UNFITTED = 1.0
+# One particle in this many ignores the guide, so that the model also holds where the plain paths go.
+_UNGUIDED = 7
 
 
 class Carry(NamedTuple):
@@ -98,6 +98,10 @@ class Sweep(eqx.Module):
     jumps: Bool[Array, ""]
     directions: int = eqx.field(static=True)
     from_a_point: bool = eqx.field(static=True)
+
+    def follows_guide(self) -> Bool[Array, " M"]:
+        """Which particles take the drift that the last sweep found."""
+        return self.particles % _UNGUIDED != 1
 
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
@@ -164,12 +168,12 @@ class Sweep(eqx.Module):
         stops = jax.vmap(reflect, (None, None, 0, 0, 0))(
             problem, now.moment(self.exercise[step.k]), x, values - fitted.missed_values, gradients
         )[2]
-        memory = jnp.where(fitted.steps > 0, _MEMORY, _UNFITTED).astype(x.dtype)
+        memory = jnp.where(fitted.steps > 0, _MEMORY, 1.0).astype(x.dtype)
         kept = jnp.where(stops | is_terminal, 0.0, memory)
         missed_gradients = jnp.where(at_jump, 0.0, kept[:, None] * fitted.missed_gradients)
         carry = Carry(pack(now), kept * fitted.missed_values, missed_gradients, f.theta)
         lag = f.theta if step.theta is None else f.theta - step.theta
-        misguided = step.dt * jnp.mean(jnp.sum(lag**2, axis=1))
+        misguided = step.dt * jnp.mean(jnp.sum(lag**2, axis=1), where=self.follows_guide())
         return carry, (fitted.anchors_used, fitted.held_out, fitted.steps, misguided)
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
@@ -226,8 +230,8 @@ def sweep_once(
             return linearise(problem, t, x, y, problem.z(t, x, gradient)).theta
 
         still = jnp.zeros((len(x), problem.q), x.dtype)
-        strength = jnp.where(sweep.particles % 8 == 3, _STRAY, 1.0).astype(x.dtype)
-        return strength[:, None] * lax.cond(previous.sweeps > 0, jax.vmap(at), lambda _: still, x)
+        drift = lax.cond(previous.sweeps > 0, jax.vmap(at), lambda _: still, x)
+        return jnp.where(sweep.follows_guide()[:, None], drift, 0.0)
 
     def begin(x: Array) -> Carry:
         return sweep.begin(x, previous.slices.unpack(-1))

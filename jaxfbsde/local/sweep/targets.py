@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import Dynamics, Noise, State
@@ -24,9 +25,8 @@ from ..scaling import finite
 from ..slopes import both_ways
 from ..stopping import reflect
 
-# The pair's mean, less the three-point Gauss–Hermite rule.
-_CONTROL_WEIGHTS = np.array([1 / 2, 1 / 2, -1 / 6, -1 / 6, -2 / 3])
-_RESOLVED = 0.1  # the variance of a step in a ridge's argument, up to which that rule is accurate
+# A trapezoid rule for a normal mean, in standard deviations. Shifted at random, it is unbiased.
+_SPACING, _NODES = 1.5, np.arange(-3, 3)
 
 
 class Prediction(NamedTuple):
@@ -100,11 +100,13 @@ class Pair(NamedTuple):
         return y, gradient, z, linearise(problem, t, x, y, z), arguments
 
     def _curvature_noise(self, middle: Float[Array, " K"], dw: Noise) -> tuple[Scalar, State]:
-        """The part of the pair's noise that the ridges explain, in the value and the gradient."""
-        move, variance = self.loadings @ dw, self.dt * jnp.sum(self.loadings**2, axis=1)
-        node = jnp.sqrt(3 * variance)
-        points = middle + jnp.stack([move, -move, node, -node, 0 * node])
-        heights, slopes = with_slope(self.later.ridges.profiles, points)
-        weights = _CONTROL_WEIGHTS.astype(dw.dtype)[:, None] / (1 + (variance / _RESOLVED) ** 2)
+        """The pair's noise along each ridge, where a quadrature gives the mean that it estimates."""
+        root = jnp.sqrt(self.length)
+        nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
+        density = jax.nn.softmax(-(nodes**2) / 2)
+        deviations = root * jnp.linalg.norm(self.loadings, axis=1)
+        moves = jnp.concatenate([both_ways(self.loadings @ dw), nodes[:, None] * deviations])
+        heights, slopes = with_slope(self.later.ridges.profiles, middle + moves)
+        weights = jnp.concatenate([jnp.full(2, 0.5, dw.dtype), -density])[:, None]
         weights = jnp.where(self.dt > 0, weights, 0.0)
         return jnp.sum(weights * heights), jnp.sum(weights * slopes, 0) @ self.later.directions()

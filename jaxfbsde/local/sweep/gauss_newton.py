@@ -99,7 +99,8 @@ def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar) -> Ridges:
         lambda v: ravel_pytree(inverses(unravel(v)))[0],
     )
     change = unravel(change)
-    return change._replace(profiles=change.profiles @ basis)
+    empty = jnp.all(ridges.weights == 0, axis=1, keepdims=True)
+    return change._replace(profiles=jnp.where(empty, 0.0, change.profiles @ basis))
 
 
 def _jacobian(

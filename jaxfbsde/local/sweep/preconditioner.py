@@ -20,6 +20,7 @@ from .loss import Data, Loss, Seen
 _BLOCK = 16  # ridges
 _PROFILE_DAMPING, _WEIGHT_DAMPING = 1e-3, 0.1  # relative to the curvature of the loss
 _TRUST = 0.02  # of the loss: the price of turning a ridge right round
+_THIN = 1e-2  # the variance of an argument, under which it has no direction to speak of
 _ROUGH = 1.0  # how much dearer a profile's term of degree 4 is than its first
 _JITTER = 1e-5  # relative; enough for a Cholesky factorisation in float32
 
@@ -66,7 +67,7 @@ def precondition(
     sliding = (lengths * bends**2) @ weights + loss.value_weight**2 * turning
     inputs = jnp.concatenate([jnp.ones(d, dtype), steepness @ weights, jnp.zeros(1, dtype)])
     in_weights = turning[:, None] * inputs + sliding[:, None]
-    trust = _TRUST * level * inverse(jnp.sum(ridges.weights[:, :-1] ** 2, axis=1, keepdims=True))
+    trust = _TRUST * level / (jnp.sum(ridges.weights[:, :-1] ** 2, axis=1, keepdims=True) + _THIN)
     weight_damping = _WEIGHT_DAMPING * in_weights + trust
 
     in_warp = (
@@ -89,7 +90,7 @@ def precondition(
     values = at.term_values - (at.term_values @ weights)[..., None]
     values *= loss.value_weight * jnp.sqrt(weights)
     inverses = Preconditioner(
-        jnp.where(data.free, inverse(in_weights + weight_damping), 0.0),
+        jnp.where(data.free & (length > 0), inverse(in_weights + weight_damping), 0.0),
         _block_whiteners(units, slopes, values, profile_damping),
         inverse(in_warp + warp_damping),
     )

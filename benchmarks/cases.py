@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from jaxfbsde.problems import CATALOGUE, Entry
+from jaxfbsde.problems import CATALOGUE, FAMILIES, Entry
 
 CASES: dict[str, dict] = {
     "allen_cahn": {},
@@ -38,7 +38,7 @@ CASES: dict[str, dict] = {
     "two_mode": {},
     "digital d=1": {"d": 1},
     "digital": {},
-}
+} | {name: {} for name in FAMILIES}
 LARGE: dict[str, dict] = {
     "allen_cahn T=1 d=10000": {"T": 1, "d": 10_000},
     "hamilton_jacobi d=2000": {"d": 2000},

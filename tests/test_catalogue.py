@@ -4,8 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import approx, black_scholes
-from scipy.integrate import simpson
-from scipy.special import ndtr
 
 import jaxfbsde as fb
 from jaxfbsde import problems
@@ -64,24 +62,6 @@ def test_control_references_match_cole_hopf_by_monte_carlo(name, sigma):
 def test_the_tree_with_one_date_is_black_scholes():
     put = black_scholes() - 100 + 100 * np.exp(-0.05)
     assert binomial_put(100, 100, 0.05, 0.05, 0.2, 1, dates=1) == approx(put, rel=2e-4)
-
-
-def test_perturbation_puts_different_rates_below_its_published_value():
-    """Always borrowing has a closed form. Lending when it pays adds 0.02·E∫(u − x·∇u)⁺dt."""
-    levels, random = np.linspace(120, 240, 241), np.random.default_rng(0)
-
-    def value_and_cash(t, x):
-        scores = (np.log(levels[:, None] / x) - 0.04 * (0.5 - t)) / (0.2 * np.sqrt(0.5 - t))
-        above = (1 - ndtr(scores).prod(axis=1)) * np.exp(-0.06 * (0.5 - t))
-        spread = simpson(above, x=levels) - 2 * simpson(above[60:], x=levels[60:])
-        return spread, 300 * above[60] - 120 * above[0]
-
-    gains = []
-    for t in (np.arange(4000) + 0.5) / 8000:
-        x = 100 * np.exp(0.04 * t + 0.2 * np.sqrt(t) * random.normal(size=100))
-        gains.append(0.01 * np.exp(-0.06 * t) * max(value_and_cash(t, x)[1], 0))
-    assert value_and_cash(0, np.full(100, 100.0))[0] == approx(21.093, abs=1e-3)
-    assert np.mean(gains) == approx(0.083, abs=4 * np.std(gains) / 4000**0.5)
 
 
 def test_a_published_value_is_not_offered_for_other_constants():

@@ -44,7 +44,7 @@ def _entry(problem: Problem, x0: np.ndarray, solution: Exact, origin: str) -> En
     return Entry(problem, reference, solution)
 
 
-def _shapes(random: np.random.RandomState, terms: int) -> Callable[[Any, Any], Any]:
+def _shapes(random: np.random.RandomState, terms: int) -> Callable[..., Any]:
     """A wave or a double well for each entry of s."""
     is_wave, height = random.rand(terms) < 0.6, random.uniform(0.5, 1, terms)
     rate, phase = random.uniform(0.7, 2, terms), random.uniform(0, 2 * np.pi, terms)
@@ -71,7 +71,7 @@ def ridges(d: int | None = None, seed: int = 0) -> Entry:
     axes, shapes = _axes(random, d, terms), _shapes(random, terms)
     x0 = random.normal(0, 0.5, d)
     problem = Problem(_quadratic_cost, lambda x: jnp.sum(shapes(x @ axes, jnp)), x0, _T)
-    lines = Lines(functools.partial(shapes, xp=np), reach=8.0)
+    lines = Lines(functools.partial(shapes, xp=np), extent=8.0)
     return _entry(problem, x0, _along(axes, lines), "Cole–Hopf, with finite differences")
 
 
@@ -117,7 +117,7 @@ def wells(d: int | None = None, seed: int = 0) -> Entry:
         _T,
         mu=lambda t, x: drift(x @ axes) @ axes.T,
     )
-    lines = Lines(cost, reach=3.2, drift=drift)
+    lines = Lines(cost, extent=3.2, drift=drift)
     return _entry(problem, x0, _along(axes, lines), "Cole–Hopf, with finite differences")
 
 

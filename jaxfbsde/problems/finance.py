@@ -54,11 +54,13 @@ def _spread(d: int, T: float, x0: Any, strikes: tuple, drift: float, lend: float
 def different_rates(d: int = 100, T: float = 0.5, x0: Any = 100.0) -> Entry:
     """A spread on the best asset, with two interest rates (E, Han and Jentzen, 2017).
 
-    The published 21.299 looks high by 5e-3 of itself: see `docs/accuracy.md`.
+    The published value, 21.299, is high by 6e-3 of itself. The reference lies between a lower and
+    an upper bound from `benchmarks/different_rates.py`.
     """
     problem = _spread(d, T, x0, (120, 150), drift=0.06, lend=0.04)
     known = (d, T) == (100, 0.5) and all(point(x0, d) == 100)
-    return Entry(problem, lambda: Reference(21.299, 21.299 * 3e-3, "published") if known else None)
+    reference = Reference(21.172, 0.002, "two bounds by simulation; the published value is 21.299")
+    return Entry(problem, lambda: reference if known else None)
 
 
 def call_spread(d: int = 1, T: float = 0.25, x0: Any = 100.0) -> Entry:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Scalar
 from ..equation.problem import Problem
 from ..inputs import count
 from .entry import Entry, Reference
+from .families import FAMILIES
 
 # The dimensions on offer, and whether each has a drift that depends on x. Problems of one dimension
 # share a compiled solver.
@@ -26,9 +27,19 @@ def _profiles(s: Any, xp: Any) -> list[Any]:
     return [xp.cos(s), xp.maximum(s, 0), s**2 / 4, xp.tanh(2 * s), xp.where(s > 0, 1.0, 0.0)]
 
 
-def random_problem(seed: int, d: int | None = None) -> Entry:
-    """The problem of this seed. Its dimension is random too, unless given."""
+def random_problem(seed: int, d: int | None = None, *, family: str | None = None) -> Entry:
+    """The problem of this seed. Its dimension is random too, unless given.
+
+    With `family` it comes from that one of `FAMILIES`, and with "any" from each of them in turn.
+    """
     random = np.random.RandomState(count("seed", seed, 0))
+    if family is not None:
+        name = list(FAMILIES)[seed % len(FAMILIES)] if family == "any" else family
+        if name not in FAMILIES:
+            raise ValueError(
+                f"family must be any, or one of {', '.join(FAMILIES)}; got {family!r}."
+            )
+        return FAMILIES[name](d, seed)
     drawn = int(random.choice(list(DIMENSIONS)))
     d = drawn if d is None else count("d", d, 1)
     T, x0 = random.uniform(0.3, 1.5), random.standard_normal(d)

@@ -61,11 +61,11 @@ class Lines(NamedTuple):
     """Equations u_t + ½u_ss + drift(s)·u_s − hamiltonian(u_s) = 0 with u(T) = g(s), side by side.
 
     The functions act on the columns of an array. Without a hamiltonian it is u_s²/2, and the linear
-    equation of exp(−u) is solved. No path gets as far as ±reach.
+    equation of exp(−u) is solved. No path gets as far as ±extent.
     """
 
     g: Callable
-    reach: float
+    extent: float
     drift: Callable | None = None
     hamiltonian: Callable | None = None
 
@@ -73,7 +73,7 @@ class Lines(NamedTuple):
         """u and u_s when this time is left, by fourth-order differences and Runge–Kutta steps."""
         from scipy.interpolate import CubicSpline  # a dependency of JAX; slow to import
 
-        s, h = np.linspace(-self.reach, self.reach, 401, retstep=True)
+        s, h = np.linspace(-self.extent, self.extent, 401, retstep=True)
         drift = 0 if self.drift is None else self.drift(s[2:-2, None])
 
         def rate(u: np.ndarray) -> np.ndarray:

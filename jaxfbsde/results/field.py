@@ -37,10 +37,25 @@ class Stored(NamedTuple):
 class Field(eqx.Module):
     """u(t, x), from one fitted function for each of `times`."""
 
-    problem: eqx.AbstractVar[Problem]  # None after `load` without one
-    times: eqx.AbstractVar[Float[Array, " n+1"]]
-    exercise: eqx.AbstractVar[Bool[Array, " n+1"]]
-    user_count: eqx.AbstractVar[int]  # of the user's own features
+    @property
+    @abc.abstractmethod
+    def problem(self) -> Problem:
+        """The problem that was solved, or None after `load` without one."""
+
+    @property
+    @abc.abstractmethod
+    def times(self) -> Float[Array, " n+1"]:
+        """The nodes."""
+
+    @property
+    @abc.abstractmethod
+    def exercise(self) -> Bool[Array, " n+1"]:
+        """Which of them are exercise dates."""
+
+    @property
+    @abc.abstractmethod
+    def has_own_features(self) -> bool:
+        """Whether the user gave features."""
 
     @abc.abstractmethod
     def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:

@@ -42,7 +42,7 @@ class FieldOfFormat1(Field):
     arrays: dict[str, Array]
     y0: Scalar
     grad0: State
-    problem: Problem
+    solved: Any  # the problem, once it is attached
     user: Callable | None
     switch_count: int = eqx.field(static=True)
     user_count: int = eqx.field(static=True)
@@ -50,11 +50,19 @@ class FieldOfFormat1(Field):
     curved: bool = eqx.field(static=True)  # whether u at t = 0 has the next slice's curvature
 
     @property
-    def times(self) -> Array:  # type: ignore[override]
+    def problem(self) -> Problem:
+        return self.solved
+
+    @property
+    def has_own_features(self) -> bool:
+        return self.user_count > 0
+
+    @property
+    def times(self) -> Array:
         return self.arrays["model/times"]
 
     @property
-    def exercise(self) -> Array:  # type: ignore[override]
+    def exercise(self) -> Array:
         return self.arrays["model/exercise"]
 
     def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:
@@ -113,7 +121,7 @@ class FieldOfFormat1(Field):
             return None
         if checks.shape != stored.shape or not np.allclose(checks, stored, 1e-4, 0, equal_nan=True):
             return None
-        return dataclasses.replace(self, problem=problem, user=features)
+        return dataclasses.replace(self, solved=problem, user=features)
 
     def _row(self, k: Array) -> Row:
         found = self.arrays.items()
@@ -203,15 +211,8 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> FieldOfFormat1
     """The field in a file, without its functions."""
     names = [*_REQUIRED, *({"model/spread", "slices/growth/form"} & arrays.keys())]
     kept, curved = {name: arrays[name] for name in names}, header.get("curved", False)
-    return FieldOfFormat1(
-        kept,
-        arrays["y0"],
-        arrays["grad0"],
-        None,
-        None,
-        curved=curved,
-        **header["features"],  # type: ignore[arg-type]
-    )
+    y0, grad0 = arrays["y0"], arrays["grad0"]
+    return FieldOfFormat1(kept, y0, grad0, None, None, curved=curved, **header["features"])
 
 
 def _switches(problem: Problem) -> list[Callable]:

@@ -116,7 +116,7 @@ def _attach(solution: Solution, problem: Problem, features: Callable | None) -> 
             f"The file is in {solution.x0.dtype} and the problem in {problem.x0.dtype}. Build the "
             "problem in the file's precision; float64 needs jax_enable_x64."
         )
-    if field.user_count and features is None:
+    if field.has_own_features and features is None:
         raise ValueError("This solution used features of your own: pass them again as features=.")
     user = None if features is None else traced("features", features, problem.x0, problem.q)
     same = (problem.d, problem.q) == (len(solution.x0), len(solution.z0))

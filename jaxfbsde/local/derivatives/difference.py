@@ -19,7 +19,7 @@ from ..scaling import inverse
 
 # The first step changes the payoffs by this many times M^(−1/5) of their spread. That rate balances
 # bias and noise at a kink, and half the step is then 0.19 of the spread at M = 16384.
-_REACH = 2.6
+_FIRST_CHANGE = 2.6
 _STRAIGHT = 1e-3  # payoffs that bend less than this over a step gain nothing from a shorter one
 _LEVEL_SHARE = 0.01  # of a payoff's size counts as spread, for problems with little or no noise
 _SHRINKINGS = 24  # each by up to 4, which spans any sensible choice of units
@@ -52,7 +52,7 @@ def first_step(
         spread = jnp.sum(jnp.abs(here - level) + _LEVEL_SHARE * jnp.abs(level), where=used)
         change = jnp.sum(jnp.abs(up - here) + jnp.abs(down - here), where=used) / 2
         bend = jnp.sum(jnp.abs(up - 2 * here + down), where=used)
-        allowed = _REACH * M**-0.2 * spread
+        allowed = _FIRST_CHANGE * M**-0.2 * spread
         fine = (change <= 1.2 * allowed) | (bend <= _STRAIGHT * change)
         factor = jnp.where(allowed > change / 4, allowed * inverse(change), 0.25)
         return jnp.where(fine, step, factor * step), fine, count + 1

@@ -34,20 +34,20 @@ class LocalField(Field):
     checks: Array  # the problem's fingerprint
 
     @property
-    def problem(self) -> Problem:  # type: ignore[override]
+    def problem(self) -> Problem:
         return self.model.basis.problem
 
     @property
-    def times(self) -> Array:  # type: ignore[override]
+    def times(self) -> Array:
         return self.model.times
 
     @property
-    def exercise(self) -> Array:  # type: ignore[override]
+    def exercise(self) -> Array:
         return self.model.exercise
 
     @property
-    def user_count(self) -> int:  # type: ignore[override]
-        return self.model.basis.user_count
+    def has_own_features(self) -> bool:
+        return self.model.basis.user_count > 0
 
     def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:
         return self._decided(t, x)[:2]

@@ -90,7 +90,7 @@ def substituted(
     J, dtype = coefficients.shape[1], coefficients.dtype
     basis, weights = orthonormal_profiles(J), (1 + _NODES**2) ** -2 + 1e-2
     projector = np.linalg.pinv(basis @ term_slopes(_NODES, J) * weights) * weights[:, None]
-    nodes = _NODES.astype(dtype)[None]
+    nodes = jnp.asarray(_NODES, dtype)[None]
     moved = with_slope(coefficients[:, None], scale[:, None] * nodes + offset[:, None])[1]
     change = scale[:, None] * moved - with_slope(coefficients[:, None], nodes)[1]
     return coefficients + change @ projector.astype(dtype) @ basis.astype(dtype)

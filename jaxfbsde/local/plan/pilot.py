@@ -78,10 +78,10 @@ def _widths(x: Float[Array, "paths d"]) -> State:
 
 def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
     """The larger of |∂f/∂y| and the rate at which the drift ∂f/∂z changes over a step uphill."""
-    T, reach = problem.T, jnp.sqrt(problem.T / N)
+    T, extent = problem.T, jnp.sqrt(problem.T / N)
     uphill = problem.z(T, x, gradient)
     uphill *= inverse(size(uphill))
-    uphill *= reach * inverse(jnp.linalg.norm(uphill))
+    uphill *= extent * inverse(jnp.linalg.norm(uphill))
 
     def slopes(dw: Array) -> Linearised:
         point = problem.advance(T, x, 0 * T, dw)
@@ -90,7 +90,7 @@ def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
 
     f = jax.vmap(slopes)(both_ways(uphill / 2))
     return finite(
-        jnp.maximum(jnp.max(jnp.abs(f.f_y)), jnp.linalg.norm(f.theta[0] - f.theta[1]) / reach)
+        jnp.maximum(jnp.max(jnp.abs(f.f_y)), jnp.linalg.norm(f.theta[0] - f.theta[1]) / extent)
     )
 
 

@@ -1,1 +1,1 @@
-"""."""
+"""The backward sweep, and the fit of each of its slices."""

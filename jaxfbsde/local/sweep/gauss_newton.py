@@ -85,8 +85,8 @@ def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar) -> Ridges:
     terms = with_slope(jnp.asarray(basis)[None, :, None], seen.arguments[:, None])
     at = Linearisation(seen, curvature(ridges.profiles[:, None], seen.arguments), *terms)
     jacobian = _jacobian(data, loss, ridges, at)
-    inverses, damping, pull = precondition(data, loss, ridges, at, level)
-    damping, unravel = ravel_pytree(damping)
+    inverses, dampings, pull = precondition(data, loss, ridges, at, level)
+    damping, unravel = ravel_pytree(dampings)
     pull = ravel_pytree(jax.tree.map(jnp.zeros_like, ridges)._replace(profiles=pull))[0]
 
     def pulled_back(rows: Rows) -> Array:

@@ -100,7 +100,7 @@ class Pair(NamedTuple):
         return y, gradient, z, linearise(problem, t, x, y, z), arguments
 
     def _curvature_noise(self, middle: Float[Array, " K"], dw: Noise) -> tuple[Scalar, State]:
-        """The pair's noise along each ridge, where a quadrature gives the mean that it estimates."""
+        """The pair's noise along each ridge, where a quadrature can give the mean."""
         root = jnp.sqrt(self.length)
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)

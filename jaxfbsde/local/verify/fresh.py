@@ -20,7 +20,7 @@ from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
 from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, moments
-from .probe import Aim, choose_probes, probe_lanes, read_probes
+from .probe import HessianProduct, choose_probes, probe_lanes, read_probes
 from .walk import Course, Lanes, Sum, walk
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
@@ -125,24 +125,24 @@ def fresh_pass(
         problem, model, grid, seed, traces_of(model) if has_curvature(problem, model) else None
     )
 
-    def run(aim: Aim, job: tuple) -> tuple[Aim, tuple]:
+    def run(product: HessianProduct, job: tuple) -> tuple[HessianProduct, tuple]:
         index, (kind, first) = job
         lanes = plain_lanes(problem, first + execution.particles(B))
         probes = choose_probes(problem, grid, seed, first + execution.particles(P))
         if probe_count:
-            branching = probe_lanes(probes, kind == _SECOND, aim, repeats)
+            branching = probe_lanes(probes, kind == _SECOND, product, repeats)
             lanes = jax.tree.map(lambda a, b: jnp.where(kind < _LEVELS, a, b), lanes, branching)
         lanes = jax.tree.map(execution.shard, lanes)
         walked = walk(course, lanes, nodes[jnp.where(kind < _LEVELS, kind, 0)])
         bias = jnp.zeros(P, dtype)
         if probe_count:
-            aim, bias = read_probes(problem, probes, aim, walked)
+            product, bias = read_probes(problem, probes, product, walked)
         execution.report("fresh paths", index + 1, len(jobs))
-        return aim, (walked.start, walked.lower, walked.upper, walked.status, bias)
+        return product, (walked.start, walked.lower, walked.upper, walked.status, bias)
 
     zero = jnp.zeros(P, dtype)
-    no_aim = Aim(zero, zero, jnp.zeros((P, problem.q), dtype))
-    _, (start, lower, upper, status, bias) = lax.scan(run, no_aim, (np.arange(len(jobs)), jobs))
+    nothing = HessianProduct(zero, zero, jnp.zeros((P, problem.q), dtype))
+    _, (start, lower, upper, status, bias) = lax.scan(run, nothing, (np.arange(len(jobs)), jobs))
 
     walks, probes = slice(len(path_jobs)), slice(len(path_jobs) + 1, None, 2)
     levels = jax.tree.map(lambda a: a[walks].reshape(-1, _LEVELS, B), (lower, upper, status))

@@ -29,7 +29,7 @@ _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain p
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
 
 
-class Aim(NamedTuple):
+class HessianProduct(NamedTuple):
     """Hŵ from each probe's first continuation: its y part, and its z part as length × direction."""
 
     y: Float[Array, " probes"]
@@ -58,9 +58,9 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     return Probes(numbers, branch, kick_size, N * (after - before) / 2, signs)
 
 
-def probe_lanes(probes: Probes, second: Array, aim: Aim, repeats: int) -> Lanes:
+def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats: int) -> Lanes:
     """Neighbouring pairs of lanes for each probe, for its first or its second continuation."""
-    kick = probes.kick_size[:, None] * jnp.where(second, aim.direction, probes.signs)
+    kick = probes.kick_size[:, None] * jnp.where(second, product.direction, probes.signs)
     kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
     before = _FIRST_PATH + 2 * repeats * probes.numbers
     after = (
@@ -73,9 +73,9 @@ def probe_lanes(probes: Probes, second: Array, aim: Aim, repeats: int) -> Lanes:
 
 
 def read_probes(
-    problem: Problem, probes: Probes, aim: Aim, walked: Walked
-) -> tuple[Aim, Float[Array, " probes"]]:
-    """The aim, should this be the first continuation, and the bias, should it be the second."""
+    problem: Problem, probes: Probes, product: HessianProduct, walked: Walked
+) -> tuple[HessianProduct, Float[Array, " probes"]]:
+    """Hŵ, should this be the first continuation, and the bias, should it be the second."""
 
     def between(lanes: Array) -> Array:
         return jnp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
@@ -83,7 +83,7 @@ def read_probes(
     tails = walked.lower.plain - walked.lower.control
     value, slope = between(tails), between(tails[::2] - tails[1::2]) / (2 * probes.kick_size)
     weight = between(walked.branch_discount) * probes.duration
-    bias = jnp.where(weight == 0, 0.0, weight * (aim.y * value + aim.length * slope) / 2)
+    bias = jnp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
 
     def curvature(node: Node, e: Scalar, delta: Array) -> tuple[Scalar, Array]:
         # A difference of gradients sees a kink in f, which its Hessian does not. The estimate of
@@ -100,4 +100,4 @@ def read_probes(
     nodes = jax.tree.map(between, walked.branch_node)
     along_y, along_z = jax.vmap(curvature)(nodes, value, slope[:, None] * probes.signs)
     length = jnp.linalg.norm(along_z, axis=1)
-    return Aim(along_y, length, along_z * inverse(length)[:, None]), bias
+    return HessianProduct(along_y, length, along_z * inverse(length)[:, None]), bias

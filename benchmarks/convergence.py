@@ -1,0 +1,32 @@
+"""`solve_to` at ever finer tolerances, on one draw of each family. It redraws the manual's plot."""
+
+import pathlib
+
+import matplotlib.pyplot as plt
+
+from jaxfbsde.problems import FAMILIES
+
+from .cases import matching
+from .families import SEEDS, measure
+from .measure import cold, header, row
+
+TOLERANCES = 1e-2, 1e-3, 3e-4
+PLOT = pathlib.Path(__file__).parents[1] / "docs" / "convergence.png"
+
+
+def main(only: str) -> None:
+    header("family", "rtol", "seconds", "error", "bar", "status")
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    for family in (families := matching(only, FAMILIES)):
+        results = []
+        for rtol in TOLERANCES:
+            results.append(found := cold(measure, family, SEEDS[0], rtol, 900))
+            numbers = f"{found.seconds:.0f}", f"{found.error:+.1e}", f"{found.bar:.1e}"
+            row(family, f"{rtol:.0e}", *numbers, found.status)
+        seconds = [result.seconds for result in results]
+        (line,) = ax.loglog(seconds, [abs(r.error) for r in results], "o-", label=family)
+        ax.loglog(seconds, [r.bar for r in results], ":", color=line.get_color())
+    ax.set(xlabel="seconds, compiling included", ylabel="true error, and the bar (dotted)")
+    ax.legend(fontsize="small")
+    if len(families) == len(FAMILIES):
+        figure.savefig(PLOT, dpi=110)

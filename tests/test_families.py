@@ -1,0 +1,68 @@
+"""The six families: their exact solutions against their PDEs, and the solver against those."""
+
+import jax
+import numpy as np
+import pytest
+from common import KEY, approx, assert_right
+
+import jaxfbsde as fb
+from benchmarks import different_rates
+from benchmarks.families import halfway_errors
+from jaxfbsde.problems import FAMILIES, random_problem
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family_solves_its_equation(float64, family):
+    entry, t, h = FAMILIES[family](d=3, seed=4), 0.4, 0.02
+    problem, x = entry.problem, np.asarray(entry.problem.x0) + 0.1
+    steps = h * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    values, gradients = entry.solution(t, x + steps)
+    np.testing.assert_allclose((values[1:4] - values[4:]) / (2 * h), gradients[0], atol=3e-3)
+    later, earlier = (entry.solution(t + dt, x[None])[0][0] for dt in (h / 2, -h / 2))
+    terms = [
+        (later - earlier) / h,
+        np.trace(gradients[1:4] - gradients[4:]) / (4 * h),
+        problem.drift(t, x) @ gradients[0],
+        problem.f(t, x, values[0], gradients[0]),
+    ]
+    assert abs(sum(terms)) < 3e-3 * np.abs(terms).sum()
+    assert entry.solution(1 - 1e-5, x[None])[0][0] == approx(problem.g(x), abs=2e-3)
+
+
+def test_the_generator_draws_from_the_families():
+    assert random_problem(5, 4, family="chains").reference == FAMILIES["chains"](4, 5).reference
+    assert all(random_problem(seed, 2, family="any").solution for seed in range(6))
+    with pytest.raises(ValueError, match="ridges, chains"):
+        random_problem(0, family="ridge")
+
+
+def test_two_routes_bracket_different_rates():
+    lower, upper = different_rates.gains(2000, 10, seed=0)
+    assert (lower <= upper + 1e-12).all() and np.mean(upper - lower) < 2e-3
+    value, accuracy, _ = fb.problems.different_rates().reference
+    found = different_rates.always_borrowing() + lower.mean()
+    assert found == approx(value, abs=accuracy + 4 * lower.std() / len(lower) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "family, d, N", [("ridges", 20, 32), ("chains", 12, 32), ("mixtures", 10, 32), ("wells", 6, 64)]
+)
+def test_the_model_learns_a_family(family, d, N):
+    entry = FAMILIES[family](d, seed=7)
+    solution = fb.solve(entry.problem, KEY, 4096, N, scheme=fb.LocalRegression(anchors=32))
+    assert_right(solution, entry.reference.value, 0.02)
+    assert solution.y0 == approx(entry.reference.value, rel=2e-3)
+    u, gradient = halfway_errors(entry, solution)
+    assert u < 0.02 and gradient < 0.15
+
+
+@pytest.mark.slow
+def test_solve_to_grows_a_fit_that_is_too_small():
+    entry = FAMILIES["chains"](10, seed=7)
+    small = fb.LocalRegression(fit_particles=32)
+    solution = fb.solve_to(
+        entry.problem, jax.random.key(3), rtol=2e-3, scheme=small, max_seconds=900
+    )
+    assert_right(solution, entry.reference.value, 2.01e-3)
+    assert dict(solution.settings.options)["fit_particles"] > 32

@@ -10,11 +10,10 @@ from .plan.pilot import PATHS, SOURCE_PATHS
 from .sweep.trend import has_full_form
 from .verify.fresh import plan_pass
 
-# Arrays of the particles' states that one step of the sweep holds, and arrays of their bumps.
-_STATES, _BUMPS = 38, 7
+# The arrays that one particle of the sweep holds, of the size of its state and of its ridges.
+_STATES, _RIDGES = 38, 80
 _PILOT_STATES = 6
-# Copies of its own arrays that a function costs: g is smoothed at both ends of a pair of steps, and
-# the steps inside that, and all of it is differentiated.
+# Copies of its own arrays that a function costs, at both ends of a pair of steps and differentiated.
 _COPIES = {"f": 4, "g": 12, "obstacle": 12, "mu": 9, "sigma": 9, "step": 9}
 _TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
 _TAPE_STATES, _TAPE_SCALARS = 7, 24  # in each step's checkpoint of a lane
@@ -38,15 +37,15 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     d, width, work = problem.d, max(problem.d, problem.q), problem_work(problem)
     used = driver_reads(problem)
     functions = max([size.feature_work, *(_COPIES[name] * work[name] for name in work)])
-    features = 4 + 2 * min(d, 5)  # roughly
-    point = _STATES * width + functions + _BUMPS * (size.anchors + features)
+    ridges = size.anchors + 10  # with those of the features, roughly
+    point = _STATES * width + functions + _RIDGES * ridges
 
     pilot = PATHS * (_PILOT_STATES * width + functions // 2)
     if used["t"] or used["x"]:
         pilot = max(
             pilot, 2 * SOURCE_PATHS * len(SAMPLES) * (width // 2 + max(width, *work.values()))
         )
-    row = 11 * d + d * d * has_full_form(size.particles, d) + features * (size.anchors + features)
+    row = (20 + ridges) * d + 2 * d * d * has_full_form(size.particles, d) + 20 * ridges
     model = (size.slices + 1) * row
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices

@@ -30,6 +30,7 @@ FEWEST_PARTICLES = 16
 # The fit's noise is soon far below that of the fresh pass, so above this many particles only a
 # quarter of any more go to the sweep, where each costs most.
 _FULL_FIT = 1024
+_WIDE = 400  # dimensions, above which each particle's gradient tells so much that a quarter will do
 MOST_ANCHORS = 256
 _MOST_SLICES = 512  # a finer grid reuses slices, whose error in time is by then negligible
 
@@ -45,6 +46,7 @@ class LocalRegression(eqx.Module):
         directions: how many of them start along local slopes of g, found from its values alone.
         sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them.
         fit_particles: particles in the sweep. The default is M up to 1024, and then M/4.
+            Above 400 dimensions it is M up to 256, and then M/16.
     """
 
     features: Callable | None
@@ -72,13 +74,14 @@ class LocalRegression(eqx.Module):
             else count("fit_particles", fit_particles, FEWEST_PARTICLES)
         )
 
-    def particles(self, M: int) -> int:
+    def particles(self, M: int, d: int) -> int:
         """The particles in the sweep."""
-        return self.fit_particles or max(min(M, _FULL_FIT), M // 4)
+        most = max(_FULL_FIT, M // 4)
+        return self.fit_particles or min(M, most if d <= _WIDE else most // 4)
 
     def anchor_count(self, M: int, d: int) -> int:
         """The plane ridges of each slice. They grow, and so do the particles for each."""
-        root = math.sqrt(self.particles(M))
+        root = math.sqrt(self.particles(M, d))
         return self.anchors or int(min(0.75 * root, root / 4 * d, MOST_ANCHORS))
 
     def numbers_held(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
@@ -88,7 +91,11 @@ class LocalRegression(eqx.Module):
             features = traced("features", self.features, problem.x0, problem.q)
             own = 3 * (features.output.size + 1) * (function_work(features) + problem.d)
         guided = most_sweeps(problem, self) > 1
-        counts = self.particles(M), slice_count(problem, N), self.anchor_count(M, problem.d)
+        counts = (
+            self.particles(M, problem.d),
+            slice_count(problem, N),
+            self.anchor_count(M, problem.d),
+        )
         return memory.numbers_held(problem, memory.Size(M, N, *counts, guided, own), execution)
 
     def numbers_taped(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
@@ -136,7 +143,9 @@ def unfitted(
     basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme)
     n = slice_count(problem, N)
     kept = -(-np.arange(n + 1) * N // n)
-    swept = nothing_swept(basis, n, scheme.particles(M), scheme.anchor_count(M, problem.d))
+    swept = nothing_swept(
+        basis, n, scheme.particles(M, problem.d), scheme.anchor_count(M, problem.d)
+    )
     return Fitted(
         Model(basis, grid.times[kept], grid.exercise[kept], swept.slices), swept, grid, pilot
     )
@@ -158,8 +167,8 @@ def sweep_again(
     execution: Execution,
 ) -> Fitted:
     """One backward sweep, which starts from the last."""
-    model, particles = last.model, execution.particles(scheme.particles(M))
-    problem = model.basis.problem
+    model, problem = last.model, last.model.basis.problem
+    particles = execution.particles(scheme.particles(M, problem.d))
     x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
     if spread is not None:
         x += spread * (2 * ndtr(normals(seed, Stream.START, particles, 0, problem.d, x.dtype)) - 1)

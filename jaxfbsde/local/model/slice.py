@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import State
-from ...equation.forward import apply
 from ..packing import Packed
 from ..scaling import Scaling, finite
 from ..stopping import Moment
@@ -46,9 +45,16 @@ class Trend(NamedTuple):
     def __call__(self, scaling: Scaling, x: State) -> tuple[Scalar, State]:
         s = scaling(x)
         values, slopes = with_slope(self.profiles, WIDE * s)
-        bent = apply(self.form, s)
+        bent = s @ self.form if self.form.ndim == 2 else s * self.form
         value = self.level + jnp.sum(values + s * bent / 2 + self.slope * (x - scaling.centre))
         return value, scaling.gain * (WIDE * slopes + bent) + self.slope
+
+    def on_columns(self, s: Float[Array, "d M"], width: State) -> tuple[Array, Array]:
+        """The same, less the level, with the gradient in s. `vmap` would transpose s twice."""
+        values, slopes = with_slope(self.profiles[:, None], WIDE * s)
+        bent = self.form @ s if self.form.ndim == 2 else self.form[:, None] * s
+        slope = (self.slope * width)[:, None]
+        return jnp.sum(values + s * (bent / 2 + slope), axis=0), WIDE * slopes + bent + slope
 
 
 class Slice(NamedTuple):
@@ -87,7 +93,7 @@ def evaluate(basis: Basis, fitted: Slice, x: State) -> Evaluation:
     g = basis.warped_g(frame, warp, x)
     features = list(map(standardised, [g, *basis.others(frame, x)], *fitted.scaling))
     values = jnp.stack([value for value, _ in features])
-    arguments = weights[:, :d] @ frame.scaling(x) + weights[:, d:-1] @ values + weights[:, -1]
+    arguments = frame.scaling(x) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]
     heights, slopes = with_slope(profiles, arguments)
     value, gradient = fitted.trend(frame.scaling, x)
     gradient += frame.scaling.gain * (slopes @ weights[:, :d])

@@ -74,8 +74,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     unit = size(values) + d**0.5 * size(gradients)
     gain = inverse(unit)
     whole = Rows(gain * values, gain * gradients.T)
-    trend_values, trend_gradients = jax.vmap(lambda x: trend(frame.scaling, x))(x)
-    rest = Rows(gain * (values - trend_values), gain * (gradients - trend_gradients * width).T)
+    rest = Rows(*(a - gain * b for a, b in zip(whole, trend.on_columns(s, width), strict=True)))
     data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, len(names)))
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(features.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0

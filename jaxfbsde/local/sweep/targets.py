@@ -105,7 +105,7 @@ class Pair(NamedTuple):
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)
         deviations = root * jnp.linalg.norm(self.loadings, axis=1)
-        moves = jnp.concatenate([both_ways(self.loadings @ dw), nodes[:, None] * deviations])
+        moves = jnp.concatenate([both_ways(dw @ self.loadings.T), nodes[:, None] * deviations])
         heights, slopes = with_slope(self.later.ridges.profiles, middle + moves)
         weights = jnp.concatenate([jnp.full(2, 0.5, dw.dtype), -density])[:, None]
         weights = jnp.where(self.dt > 0, weights, 0.0)

@@ -80,11 +80,11 @@ def known_control(
 ) -> Scalar:
     """Hermite polynomials: of degree 2 in ξ, and along each ridge of degree 3 in ΔW."""
     loadings, form = traces
-    variance, move = dt * jnp.sum(loadings**2, axis=1), loadings @ dw
+    variance, move = dt * jnp.sum(loadings**2, axis=1), dw @ loadings.T
     second, third = jax.jvp(
         lambda a: curvature(fitted.ridges.profiles, a), (arguments,), (jnp.ones_like(arguments),)
     )
     third /= 1 + (variance / _RESOLVED) ** 2
-    terms = second * ((loadings @ xi) ** 2 - variance) / 2
+    terms = second * ((xi @ loadings.T) ** 2 - variance) / 2
     total = jnp.sum(terms + third * move * (move**2 - 3 * variance) / 6)
     return total if form is None else total + (jnp.sum(xi * (xi @ form)) - dt * jnp.trace(form)) / 2

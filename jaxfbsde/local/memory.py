@@ -11,10 +11,10 @@ from .sweep.trend import has_full_form
 from .verify.fresh import plan_pass
 
 # The arrays that one particle of the sweep holds, of the size of its state and of its ridges.
-_STATES, _RIDGES = 38, 80
+_STATES, _RIDGES = 40, 64
 _PILOT_STATES = 6
-# Copies of its own arrays that a function costs, at both ends of a pair of steps and differentiated.
-_COPIES = {"f": 4, "g": 12, "obstacle": 12, "mu": 9, "sigma": 9, "step": 9}
+# Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
+_COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
 _TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
 _TAPE_STATES, _TAPE_SCALARS = 7, 24  # in each step's checkpoint of a lane
 GROUPS = 16  # of the paths of a derivative, whose spread bounds its noise
@@ -37,7 +37,7 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     d, width, work = problem.d, max(problem.d, problem.q), problem_work(problem)
     used = driver_reads(problem)
     functions = max([size.feature_work, *(_COPIES[name] * work[name] for name in work)])
-    ridges = size.anchors + 10  # with those of the features, roughly
+    ridges = size.anchors + 16  # with those of the features, roughly
     point = _STATES * width + functions + _RIDGES * ridges
 
     pilot = PATHS * (_PILOT_STATES * width + functions // 2)

@@ -27,8 +27,8 @@ from .sweep.resize import resized
 from .sweep.sweep import Sweep, Swept, is_misguided, nothing_swept, sweep_once
 
 FEWEST_PARTICLES = 16
-# The fit's noise is soon far below that of the fresh pass, so above this many particles only a
-# quarter of any more go to the sweep, where each costs most.
+# The bias of a fit falls as 1/particles, and the noise of the fresh pass as 1/√M. So beyond this
+# many the particles grow as √M.
 _FULL_FIT = 1024
 _WIDE = 400  # dimensions, above which each particle's gradient tells so much that a quarter will do
 MOST_ANCHORS = 256
@@ -45,8 +45,8 @@ class LocalRegression(eqx.Module):
             default grows with the particles.
         directions: how many of them start along local slopes of g, found from its values alone.
         sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them.
-        fit_particles: particles in the sweep. The default is M up to 1024, and then M/4.
-            Above 400 dimensions it is M up to 256, and then M/16.
+        fit_particles: particles in the sweep. The default is M up to 1024, and then 16·√M.
+            Above 400 dimensions both bounds are a quarter of that.
     """
 
     features: Callable | None
@@ -76,7 +76,7 @@ class LocalRegression(eqx.Module):
 
     def particles(self, M: int, d: int) -> int:
         """The particles in the sweep."""
-        most = max(_FULL_FIT, M // 4)
+        most = max(_FULL_FIT, 256 * round(math.sqrt(M) / 16))
         return self.fit_particles or min(M, most if d <= _WIDE else most // 4)
 
     def anchor_count(self, M: int, d: int) -> int:

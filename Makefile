@@ -19,7 +19,7 @@ test-newest:
 	$(MAKE) VENV=$(VENV)-newest test
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,10 +29,8 @@ lint: $(VENV)/.dev
 # Runs the notebooks and stores their outputs. NOTEBOOK_OUTPUT=--stdout leaves them as they are.
 NOTEBOOK_OUTPUT ?= --inplace
 notebooks: $(VENV)/.dev
-	for notebook in notebooks/*.ipynb; do \
-	  PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
-	    $(NOTEBOOK_OUTPUT) $$notebook > /dev/null || exit 1; \
-	done
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 \
+	  $(BIN)/jupyter nbconvert --to notebook --execute $(NOTEBOOK_OUTPUT) > /dev/null
 
 bench: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -28,13 +28,11 @@ from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
 
-# Work is particles × steps × (d + _OVERHEAD). These amounts take a few seconds, and about one.
+# Work is particles × steps × (d + _OVERHEAD). These amounts take some seconds.
 _FIT_WORK, _PASS_WORK = 7e6, 6e6
 _OVERHEAD = 16  # what a particle costs apart from its coordinates, in coordinates
-_FINE_RTOL, _FINE_WIDTH = (
-    3e-3,
-    50,
-)  # a finer tolerance on a narrower problem starts on twice the steps
+# A finer tolerance than this, on a narrower problem than this, starts on twice the steps.
+_FINE_RTOL, _FINE_WIDTH = 3e-3, 50
 _FIRST_ANCHORS = 48
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling

@@ -40,13 +40,13 @@ def test_the_papers_scheme_on_a_mesh(float64):
 @pytest.mark.slow
 def test_devices_exchange_nothing_that_grows_with_the_particles():
     mesh, M = jax.make_mesh((4,), ("devices",)), 2**18
-    scheme = fb.LocalRegression(anchors=16)
+    scheme = fb.LocalRegression(anchors=16, fit_particles=M)
     run = jax.jit(lambda key: fb.solve(control(), key, M, 4, scheme=scheme, mesh=mesh).y0)
     program = run.lower(KEY).compile().as_text()
     results = re.findall(r"= (.*?) (?:all-\w+|all-to-all|collective-permute)\(", program)
     shapes = [shape for result in results for shape in re.findall(r"\[([\d,]+)\]", result)]
     sizes = [math.prod(map(int, shape.split(","))) for shape in shapes]
-    assert sizes and max(sizes) < scheme.particles(M) / 4
+    assert sizes and max(sizes) < M / 4
 
 
 @pytest.mark.parametrize("scheme", [fb.LocalRegression(), fb.EnsembleMean()], ids=type)

@@ -12,8 +12,21 @@ if jax.__version_info__ < (0, 11):  # newer versions abort on this flag
     _CHEAP += " --xla_cpu_use_fusion_emitters=false"
 
 
+def _keep_to_own_cores():
+    """XLA's threads spin while they wait, so workers that share cores slow each other down."""
+    if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+        worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(
+            0, cores[worker :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])] or cores
+        )
+
+
 def pytest_configure(config):
-    level = 1 if config.getoption("markexpr") == "slow" else 0
+    slow = config.getoption("markexpr") == "slow"
+    level = 1 if slow else 0
+    if slow:
+        _keep_to_own_cores()
     os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level={level}")
     os.environ.setdefault("MPLBACKEND", "agg")
     jax.config.update("jax_num_cpu_devices", 4)

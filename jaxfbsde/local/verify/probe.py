@@ -24,7 +24,6 @@ from ..plan.grid import Grid
 from ..scaling import finite, inverse
 from .walk import Lanes, Node, Walked
 
-_KICK = 0.5  # of one step's increment: small enough to be local, large enough to cross a jump
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
 
@@ -54,7 +53,7 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     branch = 1 + jnp.minimum((fraction * (N - 1)).astype(jnp.int32), max(N - 2, 0))
     before, after = times[branch - 1], times[jnp.minimum(branch + 1, N)]
     signs = jnp.sign(normals(seed, Stream.JUMPS, numbers, 1, problem.q, times.dtype))
-    kick_size = _KICK * jnp.sqrt(times[branch] - before)
+    kick_size = jnp.sqrt(times[branch] - before)  # a step: local, and yet enough to cross a jump
     return Probes(numbers, branch, kick_size, N * (after - before) / 2, signs)
 
 

@@ -4,7 +4,7 @@ Each number is a pure function of its address, so a path can be drawn again, in 
 any device, and come out the same. Float32 and float64 runs see the same numbers.
 
 The generator is Threefry-2x32, as in `jax.random`. It is spelled out here because JAX lowers it to
-a loop on the CPU; unrolled, it fuses with its consumers and runs several times faster.
+a loop on the CPU; unrolled, it is one kernel and runs several times faster.
 """
 
 import enum
@@ -84,7 +84,9 @@ def normal_from_bits(bits: UInt32[Array, "..."], dtype: DTypeLike) -> Array:
     total = _QUANTILE[0] * r + _QUANTILE[1]
     for coefficient in _QUANTILE[2:]:
         total = total * r + coefficient
-    return u * total
+    # u is never zero. XLA copies cheap operations into every kernel that reads their result, and
+    # would draw the bits again in each. It stops at a division.
+    return u * u * total / u
 
 
 @functools.partial(jax.jit, static_argnames="dtype")

@@ -1,9 +1,11 @@
 """A pytree of small arrays as one vector.
 
 Stacking or indexing a pytree in a loop costs a compiled kernel for every leaf, and compiling is
-most of a first call. Slices of one vector fuse into whatever reads them.
+most of a first call. Slices of one vector fuse into whatever reads them. A tall matrix is stored by
+columns, so that one coefficient of all the profiles is contiguous.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -21,19 +23,42 @@ class Packed(eqx.Module):
     tree: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
-    def unpack(self, *row: Any) -> Any:
+    def unpack(self, row: Any = None) -> Any:
         """The pytree, or the one at a row of a stack of them."""
-        data = self.data[row]
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        leaves = [
-            data[..., end - math.prod(shape) : end].reshape(data.shape[:-1] + shape)
-            for end, shape in zip(ends, self.shapes, strict=True)
-        ]
-        return jax.tree.unflatten(self.tree, leaves)
+        data = self.data if row is None else self.data[row]
+        if isinstance(row, jax.Array):
+            data = copied(data, row)
+
+        def leaf(shape: tuple[int, ...], end: int) -> Array:
+            flat, rows = data[..., end - math.prod(shape) : end], data.shape[:-1]
+            if _is_tall(shape):
+                return flat.reshape(rows + shape[::-1]).swapaxes(-1, -2)
+            return flat.reshape(rows + shape)
+
+        ends = itertools.accumulate(map(math.prod, self.shapes))
+        return jax.tree.unflatten(self.tree, map(leaf, self.shapes, ends))
 
 
-def pack(pytree: Any) -> Packed:
-    """Pack leaves that share one dtype."""
+def pack(pytree: Any, rows: tuple[int, ...] = ()) -> Packed:
+    """Pack leaves of one dtype, which are stacks if `rows` gives their leading axes."""
     leaves, tree = jax.tree.flatten(pytree)
-    data = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
-    return Packed(data, tree, tuple(leaf.shape for leaf in leaves))
+    shapes = tuple(leaf.shape[len(rows) :] for leaf in leaves)
+    parts = [
+        (leaf.swapaxes(-1, -2) if _is_tall(shape) else leaf).reshape(*rows, -1)
+        for leaf, shape in zip(leaves, shapes, strict=True)
+    ]
+    xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+    return Packed(xp.concatenate(parts, axis=-1), tree, shapes)
+
+
+def copied(taken: Any, index: Array) -> Any:
+    """The same arrays, which were taken from others at this index, in buffers of their own.
+
+    XLA would fuse the indexing into every kernel that reads them, and those would then run without
+    the CPU's vectors, ten times slower. It does not fuse through a branch.
+    """
+    return jax.lax.cond(index >= 0, lambda: taken, lambda: jax.tree.map(jnp.zeros_like, taken))
+
+
+def _is_tall(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] > shape[1]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Scalar
 from ...equation.dynamics import State
 from ...equation.problem import Problem
 from ...results.field import Field, Stored, named
-from ..packing import Packed
+from ..packing import pack
 from ..stopping import reflect
 from .features import Basis, fingerprint, make_basis
 from .slice import Model, Slice, evaluate
@@ -127,9 +127,7 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> LocalField:
         return kind(*(build(part, f"{name}/{field}") for field, part in parts))
 
     times = arrays["model/times"]
-    leaves, tree = jax.tree.flatten(build(Slice, "slices"))
-    data: Any = np.concatenate([leaf.reshape(*times.shape, -1) for leaf in leaves], axis=-1)
-    slices = Packed(data, tree, tuple(leaf.shape[times.ndim :] for leaf in leaves))
+    slices = pack(build(Slice, "slices"), times.shape)
     recipe = arrays["model/widths"], arrays["model/extreme"]
     basis = Basis(None, *recipe, None, **header["features"])  # type: ignore[arg-type]
     model = Model(basis, times, arrays["model/exercise"], slices)

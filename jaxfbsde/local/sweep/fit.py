@@ -22,6 +22,8 @@ from .trend import form_update, profile_update
 
 # A loss below (_ENOUGH / particles)² of the targets' mean square is not worth a step.
 _ENOUGH = 10.0
+# The loss that a slack may excuse. In many dimensions the steps of a fresh path leave more noise.
+_HARMLESS = 1e-3
 # The fit of g, and the first after it, find the directions that all others start from.
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
 # If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
@@ -37,6 +39,7 @@ class Targets(NamedTuple):
     values: Float[Array, " M"]
     gradients: Float[Array, "M d"]
     is_terminal: Bool[Array, ""]
+    slack: Scalar  # 1, or more if an error in the gradient would do little harm
 
 
 class Fit(NamedTuple):
@@ -86,8 +89,10 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         return reseeded(names, best, seen.inputs, loss.cloud.weights)
 
     variation = jnp.mean(whole.squares())
+    enough = (_ENOUGH / M) ** 2
+    excused = jnp.maximum(jnp.minimum(targets.slack * enough, _HARMLESS), enough)
     goal = Goal(
-        loss=variation * (_ENOUGH / M) ** 2 / jnp.where(near_T, 10, 1),
+        loss=variation * jnp.where(near_T, enough / 10, excused),
         least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, _LEAST_GAIN),
         patience=jnp.where(near_T, 2, 1),
     )

@@ -25,10 +25,10 @@ from ...runtime.execution import Execution
 from ..linearised import linearise
 from ..model.features import Basis
 from ..model.slice import Slice, evaluate, noise_loadings, tilted
-from ..packing import Packed, pack
+from ..packing import Packed, copied, pack
 from ..scaling import inverse, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
-from ..stopping import reflect
+from ..stopping import reflect, stopping_rules
 from .fit import Fit, Targets, fit_slice
 from .seeds import feature_ridges, local_slopes
 from .start import blank_slice
@@ -40,8 +40,7 @@ _MISGUIDED = 0.5
 # The share of a path's error that is carried one step further. The pair sees the next slice at
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
 _MEMORY = 0.6
-
-
+_MOST_SLACK = 10
 # One particle in this many ignores the guide, so that the model also holds on the plain paths.
 _UNGUIDED = 7
 
@@ -152,7 +151,8 @@ class Sweep(eqx.Module):
             gradients += step.dt * self._slopes_of_f(problem, step, y, expectation.z)
         at_jump = self.jumps & (later.is_terminal > 0)
         gradients += lax.cond(at_jump, lambda: self._slopes_of_g(problem, step), lambda: 0 * x)
-        targets = Targets(t, x, values, gradients * implicit_gain[:, None], is_terminal)
+        gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, f.theta)
+        targets = Targets(t, x, values, gradients_now, is_terminal, slack)
 
         def fit() -> Fit:
             return fit_slice(self.basis, later, targets, self.jumps)
@@ -207,6 +207,12 @@ class Sweep(eqx.Module):
         return jax.vmap(at)(step.x, jnp.sign(self._normals(Stream.JUMPS, step, problem.d)))
 
 
+def _slack(problem: Problem, theta: Float[Array, "M q"]) -> Scalar:
+    """An error in z adds noise to the fresh pass, and a bias in proportion to |∂f/∂z|·√T."""
+    most = 1 if stopping_rules(problem) else min(problem.d / 10, _MOST_SLACK)
+    return 1 / jnp.maximum(problem.T * jnp.mean(jnp.sum(theta**2, axis=1)), 1 / most)
+
+
 def _hides_slope(problem: Problem) -> bool:
     """Whether f may vary with x in a way that JAX's gradient misses."""
     if not driver_reads(problem)["x"]:
@@ -237,7 +243,7 @@ def sweep_once(
         return sweep.begin(x, previous.slices.unpack(-1))
 
     def step(carry: Carry, step: Step) -> tuple[Carry, tuple]:
-        carry, info = backward_step(problem, sweep, carry, step)
+        carry, info = backward_step(problem, sweep, carry, copied(step, step.k))
         record = Record(info.y_mean, info.z_squared, info.newton_iterations, *info.kept)
         return carry, (carry.slice.data, pack(record).data, info.status)
 

@@ -24,6 +24,7 @@ from ...equation.forward import exprel
 from ...equation.problem import Problem, State, dynamics_of, terminal
 from ..linearised import implicit_share, in_domain, linearise
 from ..model.slice import Model, evaluate
+from ..packing import copied
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
 from ..stopping import Moment, StoppingRule, stopping_rules
@@ -167,7 +168,7 @@ def _visit(
         xi = jnp.sqrt(dt) * rademacher(signs, count)
         along = problem.diffuse(t, x, dw - xi)
         z, bend, (value, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
-        known = known_control(fitted, jax.tree.map(lambda a: a[row], traces), arguments, dt, dw, xi)
+        known = known_control(fitted, copied(jax.tree.map(lambda a: a[row], traces), row), arguments, dt, dw, xi)
         control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
     y = in_domain(problem, fitted.y_range, t, x, value, z)
     f = linearise(problem, t, x, *_finite_derivatives((y, z)))

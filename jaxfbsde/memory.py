@@ -29,9 +29,14 @@ def too_large(what: str, needed: float, limit: float) -> RunTooLarge:
     )
 
 
+def is_near(estimate: float, limit: float) -> bool:
+    """Whether an estimate leaves too little room to be taken on trust."""
+    return _NEAR * estimate >= limit
+
+
 def check_compiled(program: Any, argument: Any, estimate: float, limit: float) -> None:
     """No estimate knows all that a user's function holds, so near the limit ask the compiler."""
-    if is_traced(argument) or _NEAR * estimate < limit:
+    if is_traced(argument) or not is_near(estimate, limit):
         return
     found = program.lower(argument).compile().compiled.memory_analysis()
     if found is None:

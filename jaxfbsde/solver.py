@@ -1,4 +1,4 @@
-"""The entry point: check the arguments, run one compiled program, and raise if it failed."""
+"""The entry point: check the arguments, run the scheme, and raise if it failed."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from . import ensemble
+from . import ensemble, stages
 from .core.status import SolveError, Status
 from .equation.problem import Problem
 from .inputs import is_traced
 from .local import run as local
-from .memory import check_compiled, too_large
+from .memory import check_compiled, is_near, too_large
 from .request import (
     MEMORY_LIMIT,
     Request,
@@ -78,8 +78,13 @@ def _within(limit: float, request: Request) -> Solution:
         refusal = too_large("The derivative", needed, limit)
         request = request._replace(problem=refuse_derivatives(request.problem, refusal))
 
+    needed = memory_needed(request)
+    # Only a single program can be asked how much memory it takes.
+    if stages.can_run(request) and not is_near(needed, limit):
+        return stages.run(request)
+
     def run(request: Request) -> Solution:
-        check_compiled(_run, request, memory_needed(request), limit)
+        check_compiled(_run, request, needed, limit)
         return _run(request)
 
     return unsharded(run)(request)

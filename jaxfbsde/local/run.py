@@ -15,10 +15,10 @@ from .derivatives.sensitivity import Sensitivity
 from .model.features import fingerprint
 from .model.field import LocalField
 from .model.slice import evaluate
-from .scheme import Fitted, LocalRegression, fit_model
+from .scheme import Fitted, LocalRegression, fit_model, unfitted
 from .stopping import reflect
 from .verify.estimate import Tally, estimate
-from .verify.fresh import fresh_pass
+from .verify.fresh import prepare_pass, walk_in_turn
 
 
 def run(
@@ -33,8 +33,9 @@ def run(
     """Fit, correct on fresh paths, and give y0 its derivatives."""
     frozen, scheme, times, spread = lax.stop_gradient((problem, scheme, times, spread))
     seed, M = seed_of(key), settings.M
-    fitted = fit_model(frozen, scheme, seed, M, settings.N, times, spread, execution)
-    tally = fresh_pass(frozen, fitted.model, fitted.grid, seed, M, execution)
+    empty = unfitted(frozen, scheme, seed, M, settings.N, times)
+    fitted = fit_model(empty, scheme, seed, M, spread, execution)
+    tally = walk_in_turn(prepare_pass(frozen, fitted.model, fitted.grid, seed, M, execution))
     solution = conclude(fitted, tally, key, settings, spread)
     finished = Sensitivity(fitted, scheme, seed, spread, M, execution)
     return solution.replace(y0=differentiable(jax.tree.leaves(problem), solution.y0, finished))

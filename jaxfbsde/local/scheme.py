@@ -187,17 +187,15 @@ def sweep_again(
 
 
 def fit_model(
-    problem: Problem,
+    empty: Fitted,
     scheme: LocalRegression,
     seed: Seed,
     M: int,
-    N: int,
-    times: Float[Array, " N+1"] | None,
     spread: Float[Array, " d"] | None,
     execution: Execution,
 ) -> Fitted:
     """Sweep, and again under the last model's drift while that helps."""
-    empty, most = unfitted(problem, scheme, seed, M, N, times), most_sweeps(problem, scheme)
+    most = most_sweeps(empty.model.basis.problem, scheme)
 
     def again(last: Swept) -> Swept:
         return sweep_again(_with(empty, last), scheme, seed, M, spread, execution).swept

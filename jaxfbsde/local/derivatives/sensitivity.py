@@ -24,7 +24,7 @@ from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
 from ..memory import GROUPS, tape_lanes
 from ..scaling import inverse
-from ..scheme import Fitted, LocalRegression, fit_model
+from ..scheme import Fitted, LocalRegression, fit_model, unfitted
 from ..slopes import unseen_slope
 from ..verify.fresh import extrapolation, is_linear, level_nodes, plain_lanes, time_order
 from ..verify.walk import Course, Walked, walk
@@ -138,10 +138,9 @@ class Sensitivity(eqx.Module):
 
     def _refitted(self, shift: Vector) -> "Sensitivity":
         problem = self._shifted(shift)
-        times, options = self._times(problem), (self.spread, self.execution)
-        fitted = fit_model(
-            problem, self.scheme, self.seed, self.paths, len(times) - 1, times, *options
-        )
+        times, shared = self._times(problem), (self.scheme, self.seed, self.paths)
+        empty = unfitted(problem, *shared, len(times) - 1, times)
+        fitted = fit_model(empty, *shared, self.spread, self.execution)
         return dataclasses.replace(self, fitted=fitted)
 
     def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ Every path is walked three times with the same noise: on the grid, on every seco
 fourth. The first two give an extrapolation in Δt, and the third tells how far to trust it.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -35,9 +36,33 @@ _FIRST, _SECOND = _LEVELS, _LEVELS + 1  # the jobs that are a probe's continuati
 class Plan(NamedTuple):
     """How a pass is cut into batches."""
 
+    paths: int
     lanes: int  # in each batch: a multiple of twice the repeats
     probes: int
     repeats: int  # of each continuation of a probe
+
+    @property
+    def batch_probes(self) -> int:
+        """The probes in one batch."""
+        return self.lanes // (2 * self.repeats)
+
+    def tasks(self) -> list[list[tuple[int, int]]]:
+        """Each job's kind and first path or probe. Only the jobs of one task need run in order."""
+        probes = range(0, self.probes, self.batch_probes)
+        paths = itertools.product(range(0, self.paths, self.lanes), range(_LEVELS))
+        return [[(_FIRST, first), (_SECOND, first)] for first in probes] + [
+            [(level, first)] for first, level in paths
+        ]
+
+
+class Found(NamedTuple):
+    """What one job found, or a stack of them."""
+
+    start: Float[Array, "*jobs B"]
+    lower: Sum
+    upper: Float[Array, "*jobs B"]
+    status: Int[Array, "*jobs B"]
+    bias: Float[Array, "*jobs P"]
 
 
 def plan_pass(
@@ -50,7 +75,9 @@ def plan_pass(
     fitting = execution.devices * each
     lanes = execution.batch_size or min(fitting, max(2 * pairs, min(paths, 128)))
     batches = -(-paths // lanes)
-    return Plan(2 * repeats * -(-paths // (2 * repeats * batches)), pairs // repeats, repeats)
+    return Plan(
+        paths, 2 * repeats * -(-paths // (2 * repeats * batches)), pairs // repeats, repeats
+    )
 
 
 def is_linear(problem: Problem) -> bool:
@@ -104,7 +131,44 @@ def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
     return jnp.clip(finite(jnp.sum(plain * scaled) / jnp.sum(control * scaled)), 0, 1)
 
 
-def fresh_pass(
+class Pass(NamedTuple):
+    """A fresh pass, as jobs that one program can do in turn, or on several threads."""
+
+    course: Course
+    plan: Plan
+    execution: Execution
+    unprobed: HessianProduct  # what a task starts from
+
+    def do(self, product: HessianProduct, job: Int[Array, "2"]) -> tuple[HessianProduct, Found]:
+        """Walk one batch: of paths at some level, or of the continuations of probes."""
+        course, plan, execution, _ = self
+        (kind, first), problem, P = job, course.problem, plan.batch_probes
+        lanes = plain_lanes(problem, first + execution.particles(plan.lanes))
+        probes = choose_probes(problem, course.grid, course.seed, first + execution.particles(P))
+        if plan.probes:
+            branching = probe_lanes(probes, kind == _SECOND, product, plan.repeats)
+            lanes = jax.tree.map(lambda a, b: jnp.where(kind < _LEVELS, a, b), lanes, branching)
+        nodes = level_nodes(problem, course.grid)[jnp.where(kind < _LEVELS, kind, 0)]
+        walked = walk(course, jax.tree.map(execution.shard, lanes), nodes)
+        bias = jnp.zeros_like(product.y)
+        if plan.probes:
+            product, bias = read_probes(problem, probes, product, walked)
+        return product, Found(walked.start, walked.lower, walked.upper, walked.status, bias)
+
+    def tally(self, found: Found) -> Tally:
+        """From the stacked results of all the jobs, in the plan's order."""
+        problem, plan = self.course.problem, self.plan
+        probe_jobs = 2 * -(-plan.probes // plan.batch_probes)
+        start, *levels, _ = jax.tree.map(
+            lambda a: a[probe_jobs:].reshape(-1, _LEVELS, a.shape[1]), found
+        )
+        bias = found.bias[1:probe_jobs:2]
+        biases = moments(bias, _first(plan.probes, bias)) if plan.probes else moments(found.bias[0])
+        nodes = level_nodes(problem, self.course.grid)
+        return _tally(problem, nodes, plan.paths, start[0, 0, 0], biases, *levels)
+
+
+def prepare_pass(
     problem: Problem,
     model: Model,
     grid: Grid,
@@ -112,44 +176,25 @@ def fresh_pass(
     paths: int,
     execution: Execution,
     paths_per_probe: int = PATHS_PER_PROBE,
-) -> Tally:
-    """Walk the paths and the probes. One compiled loop does every kind of job."""
-    B, probe_count, repeats = plan_pass(problem, paths, execution, paths_per_probe)
-    dtype, P = problem.x0.dtype, B // (2 * repeats)
-    probe_count *= not is_linear(problem)
-    path_jobs = [(kind, first) for first in range(0, paths, B) for kind in range(_LEVELS)]
-    probe_jobs = [(k, first) for first in range(0, probe_count, P) for k in (_FIRST, _SECOND)]
-    jobs = np.array(path_jobs + probe_jobs, np.int32)
-    nodes = level_nodes(problem, grid)
-    course = Course(
-        problem, model, grid, seed, traces_of(model) if has_curvature(problem, model) else None
-    )
+) -> Pass:
+    """A pass of this many paths through the model."""
+    plan = plan_pass(problem, paths, execution, paths_per_probe)
+    plan = plan._replace(probes=0) if is_linear(problem) else plan
+    traces = traces_of(model) if has_curvature(problem, model) else None
+    zero = jnp.zeros((plan.batch_probes, problem.q), problem.x0.dtype)
+    unprobed = HessianProduct(zero[:, 0], zero[:, 0], zero)
+    return Pass(Course(problem, model, grid, seed, traces), plan, execution, unprobed)
 
-    def run(product: HessianProduct, job: tuple) -> tuple[HessianProduct, tuple]:
-        index, (kind, first) = job
-        lanes = plain_lanes(problem, first + execution.particles(B))
-        probes = choose_probes(problem, grid, seed, first + execution.particles(P))
-        if probe_count:
-            branching = probe_lanes(probes, kind == _SECOND, product, repeats)
-            lanes = jax.tree.map(lambda a, b: jnp.where(kind < _LEVELS, a, b), lanes, branching)
-        lanes = jax.tree.map(execution.shard, lanes)
-        walked = walk(course, lanes, nodes[jnp.where(kind < _LEVELS, kind, 0)])
-        bias = jnp.zeros(P, dtype)
-        if probe_count:
-            product, bias = read_probes(problem, probes, product, walked)
-        execution.report("fresh paths", index + 1, len(jobs))
-        return product, (walked.start, walked.lower, walked.upper, walked.status, bias)
 
-    zero = jnp.zeros(P, dtype)
-    nothing = HessianProduct(zero, zero, jnp.zeros((P, problem.q), dtype))
-    _, (start, lower, upper, status, bias) = lax.scan(run, nothing, (np.arange(len(jobs)), jobs))
+def walk_in_turn(fresh: Pass) -> Tally:
+    """The whole pass, in one compiled loop."""
+    jobs = np.concatenate(fresh.plan.tasks(), dtype=np.int32)
 
-    walks, probes = slice(len(path_jobs)), slice(len(path_jobs) + 1, None, 2)
-    levels = jax.tree.map(lambda a: a[walks].reshape(-1, _LEVELS, B), (lower, upper, status))
-    biases = (
-        moments(bias[probes], _first(probe_count, bias[probes])) if probe_count else moments(zero)
-    )
-    return _tally(problem, nodes, paths, start[0, 0], biases, *levels)
+    def do(product: HessianProduct, numbered: tuple) -> tuple[HessianProduct, Found]:
+        fresh.execution.report("fresh paths", numbered[0] + 1, len(jobs))
+        return fresh.do(product, numbered[1])
+
+    return fresh.tally(lax.scan(do, fresh.unprobed, (np.arange(len(jobs)), jobs))[1])
 
 
 def _first(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:

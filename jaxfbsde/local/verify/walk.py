@@ -168,7 +168,9 @@ def _visit(
         xi = jnp.sqrt(dt) * rademacher(signs, count)
         along = problem.diffuse(t, x, dw - xi)
         z, bend, (value, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
-        known = known_control(fitted, copied(jax.tree.map(lambda a: a[row], traces), row), arguments, dt, dw, xi)
+        known = known_control(
+            fitted, copied(jax.tree.map(lambda a: a[row], traces), row), arguments, dt, dw, xi
+        )
         control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
     y = in_domain(problem, fitted.y_range, t, x, value, z)
     f = linearise(problem, t, x, *_finite_derivatives((y, z)))

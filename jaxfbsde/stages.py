@@ -1,0 +1,117 @@
+"""The default scheme outside any transformation: `local/run.py`, cut into separate programs.
+
+They compile side by side, and the jobs of the fresh pass run on every core.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .core.noise import seed_of
+from .inputs import is_traced
+from .local.run import conclude
+from .local.scheme import Fitted, LocalRegression, fit_model, unfitted
+from .local.verify.fresh import Found, Pass, prepare_pass
+from .local.verify.probe import HessianProduct
+from .request import Request, check_functions
+from .results.solution import Solution
+from .runtime import progress
+from .runtime.execution import numerics
+from .runtime.workers import Workers, cores
+
+_MOST_THREADS = 8
+
+
+def stage(fn: Callable) -> Callable:
+    """fn as a compiled program."""
+    return eqx.filter_jit(numerics()(fn))
+
+
+def thread_count(ready: Request) -> int:
+    """Programs that span several devices must start in the same order on each, so they get one."""
+    devices = ready.problem.x0.devices()
+    alone = ready.execution.devices == len(devices) == 1 and jax.sharding.get_mesh().size <= 1
+    on_cpu = alone and all(device.platform == "cpu" for device in devices)
+    return min(cores(), _MOST_THREADS) if on_cpu else 1
+
+
+def can_run(ready: Request) -> bool:
+    """Whether there are cores to share, and neither a transformation nor a mesh is in force."""
+    # Inside `jit` the arguments may all be constants, but even a new array is traced.
+    arrays = jax.tree.leaves(eqx.filter((ready, jax.device_put(np.int32(0))), eqx.is_array))
+    if not isinstance(ready.scheme, LocalRegression) or is_traced(arrays):
+        return False
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    plain = ready.execution.mesh is None and all(mesh.empty for mesh in meshes)
+    return plain and thread_count(ready) > 1
+
+
+def run(ready: Request) -> Solution:
+    """Fit, and correct on fresh paths."""
+    empty = plan(ready)
+    with Workers(thread_count(ready)) as workers:
+        rehearsal = workers.submit(_rehearse, ready, empty)
+        fitted = workers.submit(_fit_model, ready, empty).result()
+        rehearsal.result()
+        fresh, found = _prepare_pass(ready, fitted), []
+        tasks = [workers.submit(_do_in_turn, fresh, jobs) for jobs in fresh.plan.tasks()]
+        for done, task in enumerate(tasks, 1):
+            found += task.result()
+            if ready.execution.progress:
+                progress.draw("fresh paths", done, len(tasks))
+    return _finish(ready, fitted, fresh, _stacked(found))
+
+
+def _rehearse(ready: Request, empty: Fitted) -> Solution:
+    """One job on the empty model, so that the later stages compile while the fit does."""
+    fresh = _prepare_pass(ready, empty)
+    tasks = fresh.plan.tasks()
+    found = _do_in_turn(fresh, tasks[-1]) * sum(map(len, tasks))
+    return _finish(ready, empty, fresh, _stacked(found))
+
+
+def _do_in_turn(fresh: Pass, jobs: list[tuple[int, int]]) -> list[Found]:
+    product, found = fresh.unprobed, []
+    for job in jobs:
+        product, one = _do_job(fresh, product, jax.device_put(np.array(job, np.int32)))
+        found.append(jax.device_get(one))
+    return found
+
+
+def _stacked(found: list[Found]) -> Found:
+    return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *found))
+
+
+@stage
+def plan(ready: Request) -> Fitted:
+    """The pilot, the grid, and an empty model."""
+    problem, scheme, key, settings, times, _, _ = ready
+    assert isinstance(scheme, LocalRegression)
+    check_functions(ready)
+    return unfitted(problem, scheme, seed_of(key), settings.M, settings.N, times)
+
+
+@stage
+def _fit_model(ready: Request, empty: Fitted) -> Fitted:
+    _, scheme, key, settings, _, spread, execution = ready
+    assert isinstance(scheme, LocalRegression)
+    return fit_model(empty, scheme, seed_of(key), settings.M, spread, execution)
+
+
+@stage
+def _prepare_pass(ready: Request, fitted: Fitted) -> Pass:
+    seed, M = seed_of(ready.key), ready.settings.M
+    return prepare_pass(ready.problem, fitted.model, fitted.grid, seed, M, ready.execution)
+
+
+@stage
+def _do_job(fresh: Pass, product: HessianProduct, job: Array) -> tuple[HessianProduct, Found]:
+    return fresh.do(product, job)
+
+
+@stage
+def _finish(ready: Request, fitted: Fitted, fresh: Pass, found: Found) -> Solution:
+    return conclude(fitted, fresh.tally(found), ready.key, ready.settings, ready.spread)

@@ -53,6 +53,13 @@ def assert_right(solution, truth, tight):
     assert solution.error <= tight * abs(float(truth)), report
 
 
+def programs(compilations):
+    """Those of the compiled programs that do a solve's real work."""
+    return [
+        name for name in compilations if name in ("jit(_run)", "jit(_fit_model)", "jit(_do_job)")
+    ]
+
+
 def approx(expected, **tolerances):
     """`pytest.approx` for a JAX scalar."""
     return pytest.approx(float(expected), **tolerances)

@@ -161,7 +161,7 @@ def test_the_cache_can_be_turned_off_and_heals(config, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     first = run("--no-cache")
     assert not cache.exists() and run() == first
-    (entry,) = cache.glob("jit__run-*-cache")
+    entry = max(cache.glob("*-cache"), key=lambda path: path.stat().st_size)
     whole = entry.read_bytes()
     for length in (0, len(whole) // 2):
         entry.write_bytes(whole[:length])

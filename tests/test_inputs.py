@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, approx, control
+from common import KEY, approx, control, programs
 
 import jaxfbsde as fb
 
@@ -74,7 +74,7 @@ def test_a_bad_problem(change, message):
 def test_a_bad_solve(change, message, compilations):
     with pytest.raises((TypeError, ValueError), match=message):
         fb.solve(**{"problem": fb.Problem(**GOOD), "key": KEY, "M": 64, "N": 4} | change)
-    assert "jit(_run)" not in compilations
+    assert not programs(compilations)
 
 
 def test_a_misspelt_kernel_gets_a_suggestion():

@@ -4,9 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import KEY, POINT, approx, black_scholes, call, control, control_value
+from common import KEY, POINT, approx, black_scholes, call, control, control_value, programs
 
 import jaxfbsde as fb
+from jaxfbsde import stages
 
 PAPER = fb.EnsembleMean()
 
@@ -50,11 +51,22 @@ def test_a_failed_lane_spoils_no_other():
     assert "False" in repr(mixed)
 
 
+def test_the_separate_programs_agree_with_the_single_one(monkeypatch, float64):
+    monkeypatch.setattr(stages, "cores", lambda: 3)
+
+    def found(problem):
+        solution = fb.solve(problem, KEY, 300, 8, batch_size=64)
+        return solution.y0, solution.error, solution.grad0
+
+    for apart, whole in zip(found(control()), eqx.filter_jit(found)(control()), strict=True):
+        np.testing.assert_allclose(apart, whole, rtol=1e-6)
+
+
 def test_new_numbers_and_new_keys_trace_nothing(compilations):
     first = fb.solve(control(), KEY, 1024, 16)
-    traced = compilations.count("jit(_run)")
+    traced = programs(compilations)
     other = fb.solve(control(POINT + 1, T=0.5, lam=0.3, sigma=2.0), jax.random.key(1), 1024, 16)
-    assert compilations.count("jit(_run)") == traced <= 1
+    assert programs(compilations) == traced and len(set(traced)) == len(traced)
     assert abs(other.y0 - control_value(POINT + 1, 0.5, 0.3, 2.0)) < 2 * other.error
     assert fb.solve(control(), KEY, 1024, 16).y0 == first.y0
 

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .core.status import SolveError, Status
-from .equation.problem import Problem
+from .equation.problem import Problem, driver_reads, lowered
 from .inputs import is_traced, known, positive
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
@@ -34,6 +34,9 @@ _OVERHEAD = 16  # what a particle costs apart from its coordinates, in coordinat
 # A finer tolerance than this, on a narrower problem than this, starts on twice the steps.
 _FINE_RTOL, _FINE_WIDTH = 3e-3, 50
 _FIRST_ANCHORS = 48
+# A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
+# allowed, and if this many ridges are enough, they are there from the start.
+_LEISURE, _RICH_ANCHORS = 100, 128
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
 _REFIT_SHARE = 0.7  # of the time left, beyond which a fit would leave too little for its paths
@@ -98,7 +101,7 @@ def solve_to(
     best: Solution | None = None
     ending = Status.OUT_OF_TIME
     try:
-        first = _first_effort(problem, rtol, scheme)
+        first = _first_effort(problem, rtol, max_seconds, scheme)
         for solution in _attempts(request, first, tolerance, began + max_seconds):
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
                 best = solution
@@ -181,15 +184,20 @@ def _next_effort(
     return both if sampling > 3 * _seconds(both, effort, fits) else effort
 
 
-def _first_effort(problem: Any, rtol: float, scheme: LocalRegression | None) -> Effort:
+def _first_effort(
+    problem: Any, rtol: float, seconds: float, scheme: LocalRegression | None
+) -> Effort:
     N = 64 if rtol < _FINE_RTOL and _width(problem) < _FINE_WIDTH else 32
     dates = getattr(problem, "exercise_times", None)
     if dates is not None and known(dates) is not None:
         N = 4 * len(dates) * max(round(N / (4 * len(dates))), 1)
     particles = _power_of_two(_FIT_WORK / _width(problem) / N, 256, 8192)
     particles = (scheme and scheme.fit_particles) or particles
-    anchors = min(_FIRST_ANCHORS, particles // 16 + 1, 12 * getattr(problem, "d", 1))
-    return Effort(particles, anchors, N)
+    d, anchors = getattr(problem, "d", 1), _FIRST_ANCHORS
+    thorough = rtol < _FINE_RTOL and seconds >= _LEISURE
+    if thorough and anchors < (each := d + d // 4) <= _RICH_ANCHORS:
+        anchors = each if driver_reads(lowered(problem), "z")["z"] else anchors
+    return Effort(particles, min(anchors, particles // 16 + 1, 12 * d), N)
 
 
 def _width(problem: Any) -> int:

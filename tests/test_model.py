@@ -121,7 +121,9 @@ def test_two_fits_that_disagree_widen_the_bar():
 
     def tally(start, sample):
         found, zero = moments(jnp.asarray(sample)), jnp.zeros(())
-        return Tally(zero + start, found, nothing, found, nothing, nothing, zero, jnp.int32(0))
+        return Tally(
+            zero + start, found, nothing, found, nothing, nothing, nothing, zero, jnp.int32(0)
+        )
 
     agreed = estimate(confirm(tally(1, noise[0]), tally(3, noise[1] - 2)), 0.0)
     assert abs(agreed.y0 - 1) < 4 * agreed.stderr < 1e-3 and agreed.regression == 0

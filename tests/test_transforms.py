@@ -58,7 +58,8 @@ def test_the_separate_programs_agree_with_the_single_one(monkeypatch, float64):
         solution = fb.solve(problem, KEY, 300, 8, batch_size=64)
         return solution.y0, solution.error, solution.grad0
 
-    for apart, whole in zip(found(control()), eqx.filter_jit(found)(control()), strict=True):
+    problem = control(POINT.astype(float))
+    for apart, whole in zip(found(problem), eqx.filter_jit(found)(problem), strict=True):
         np.testing.assert_allclose(apart, whole, rtol=1e-6)
 
 

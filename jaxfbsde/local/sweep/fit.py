@@ -24,8 +24,10 @@ from .trend import form_update, profile_update
 _ENOUGH = 10.0
 # The loss that a slack may excuse. In many dimensions the steps of a fresh path leave more noise.
 _HARMLESS = 1e-3
+_LEAST_SLACK = 0.25
 # The fit of g, and the first after it, find the directions that all others start from.
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
+_ITERATIONS, _ITERATIONS_NEAR_T = 5, 15
 # If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
 # They may leave more if g is made of kinks, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
@@ -39,7 +41,7 @@ class Targets(NamedTuple):
     values: Float[Array, " M"]
     gradients: Float[Array, "M d"]
     is_terminal: Bool[Array, ""]
-    slack: Scalar  # 1, or more if an error in the gradient would do little harm
+    slack: Scalar  # above 1 if an error in the gradient would do little harm, and below if much
 
 
 class Fit(NamedTuple):
@@ -89,12 +91,13 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         return reseeded(names, best, seen.inputs, loss.cloud.weights)
 
     variation = jnp.mean(whole.squares())
-    enough = (_ENOUGH / M) ** 2
+    enough = (_ENOUGH / M) ** 2 * jnp.clip(targets.slack, _LEAST_SLACK, 1)
     excused = jnp.maximum(jnp.minimum(targets.slack * enough, _HARMLESS), enough)
     goal = Goal(
         loss=variation * jnp.where(near_T, enough / 10, excused),
         least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, _LEAST_GAIN),
         patience=jnp.where(near_T, 2, 1),
+        iterations=jnp.where(near_T, _ITERATIONS_NEAR_T, _ITERATIONS),
     )
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal)
 

@@ -15,8 +15,7 @@ from ..scaling import finite, inverse
 from .loss import Data, Loss, Rows, Seen, chain_rule
 from .preconditioner import Linearisation, precondition
 
-_MOST_STEPS = 20
-_ITERATIONS = 5
+_MOST_STEPS = 30
 _SHORTEST = 1 / 8  # of a step
 
 
@@ -31,11 +30,12 @@ class Candidate(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """When to stop."""
+    """How hard to try, and when to stop."""
 
     loss: Scalar  # that is small enough
     least_gain: Scalar  # the share by which a step should lower the held-out loss
     patience: Int[Array, ""]  # how many steps in a row may fail to
+    iterations: Int[Array, ""]  # of CG in each step
 
 
 def assess(data: Data, loss: Loss, ridges: Ridges, seen: Seen) -> Candidate:
@@ -55,7 +55,7 @@ def improve(
     def step(state: tuple) -> tuple:
         best, count, failures = state
         ridges = reseed(best)
-        change = _direction(data, loss, ridges, best.losses[0])
+        change = _direction(data, loss, ridges, best.losses[0], goal.iterations)
 
         def shorter(search: tuple) -> tuple:
             length = search[0] / 2
@@ -78,7 +78,7 @@ def improve(
     return lax.while_loop(unfinished, step, (start, jnp.int32(0), jnp.int32(0)))[:2]
 
 
-def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar) -> Ridges:
+def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar, iterations: Array) -> Ridges:
     """The Gauss–Newton step. Inside, a change of the profiles is in the orthonormal basis."""
     seen, weights = data.see(ridges), loss.cloud.weights
     basis = orthonormal_profiles(RIDGE_TERMS).astype(level.dtype)
@@ -97,6 +97,7 @@ def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar) -> Ridges:
         lambda v: pulled_back(jacobian(unravel(v))) + damping * v,
         pulled_back(loss.rows(data.residual(seen))) - pull,
         lambda v: ravel_pytree(inverses(unravel(v)))[0],
+        iterations,
     )
     change = unravel(change)
     empty = jnp.all(ridges.weights == 0, axis=1, keepdims=True)
@@ -126,7 +127,9 @@ def _jacobian(
     return jacobian
 
 
-def _conjugate_gradients(operator: Callable, right: Array, preconditioner: Callable) -> Array:
+def _conjugate_gradients(
+    operator: Callable, right: Array, preconditioner: Callable, iterations: Array
+) -> Array:
     """A fixed number of iterations from zero. JAX's own would compile the operator twice."""
 
     def iterate(_: int, state: tuple) -> tuple:
@@ -139,4 +142,4 @@ def _conjugate_gradients(operator: Callable, right: Array, preconditioner: Calla
         return x + length * direction, residual - length * image, direction, size
 
     zero = jnp.zeros_like(right)
-    return lax.fori_loop(0, _ITERATIONS, iterate, (zero, right, zero, zero[0]))[0]
+    return lax.fori_loop(0, iterations, iterate, (zero, right, zero, zero[0]))[0]

@@ -42,7 +42,7 @@ _MISGUIDED = 0.5
 _MEMORY = 0.6
 _MOST_SLACK = 10
 # One particle in this many ignores the guide, so that the model also holds on the plain paths.
-_UNGUIDED = 7
+_UNGUIDED = 3
 
 
 class Carry(NamedTuple):

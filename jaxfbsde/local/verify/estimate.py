@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ...core.status import first_failure
-from ..scaling import inverse, size
+from ..scaling import finite, inverse, size
 
 _NORMAL_95 = 1.96
 # The extrapolated error is a third of `time_error` for Euler paths and less for exact ones.
 _TIME_SAFETY = 0.6
 _BIAS_SAFETY = 1.5  # for terms beyond the second order, and for the probes' heavy tails
+_LEFT = 1 / 3  # of a bias that is taken off the answer, this share stays in the bar
 _CHANCE = 1.5  # times the 95% half-width of a difference, so about three standard errors
 _ROUNDING = 8  # rounding errors, under which no answer claims to be
 
@@ -69,6 +70,7 @@ class Tally(NamedTuple):
     stopped: Moments  # the correction before extrapolation
     gap: Moments  # between stopping with hindsight and by the model's rule
     bias: Moments  # from the probes
+    exact_bias: Moments  # the part of it that comes from where f is quadratic
     disagreement: Scalar  # between independent fits, beyond what chance explains
     status: Int[Array, ""]
 
@@ -85,10 +87,22 @@ def confirm(a: Tally, b: Tally) -> Tally:
         found._replace(mean=found.mean + (b.start - a.start)) for found in (b.correction, b.stopped)
     )
     chance = _CHANCE * jnp.hypot(a.correction.half_width, correction.half_width)
-    disagreement = jnp.maximum(jnp.abs(correction.mean - a.correction.mean) - chance, 0)
+    explained = chance + jnp.abs(_removable(a) - _removable(b))
+    disagreement = jnp.maximum(jnp.abs(correction.mean - a.correction.mean) - explained, 0)
     return pool(a, b._replace(correction=correction, stopped=stopped))._replace(
         disagreement=disagreement
     )
+
+
+def _removable(tally: Tally) -> Scalar:
+    """The bias that is known well enough to correct for. It fades out as its noise grows."""
+    bias = tally.exact_bias
+    noise = jnp.minimum(bias.half_width * inverse(jnp.abs(bias.mean)), 1)
+    return finite(bias.mean * (1 - noise**2))
+
+
+def _left_bias(tally: Tally) -> Scalar:
+    return jnp.abs(tally.bias.mean - _removable(tally)) + _LEFT * jnp.abs(_removable(tally))
 
 
 class Estimate(NamedTuple):
@@ -106,16 +120,17 @@ class Estimate(NamedTuple):
 def estimate(tally: Tally, unseen: Scalar) -> Estimate:
     """`unseen` is how far g departs from its typical value outside the cloud of the paths."""
     correction, bias, gap = tally.correction, tally.bias, tally.gap
-    y0 = tally.start + correction.mean
+    start = tally.start + _removable(tally)
+    y0 = start + correction.mean
     rounding = _ROUNDING * jnp.finfo(y0.dtype).eps * jnp.maximum(jnp.abs(y0), jnp.abs(tally.start))
     sampling = correction.half_width + rounding
     # If all n paths agree, a different outcome may still have a chance of 3/n.
     sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
     time = _TIME_SAFETY * jnp.abs(tally.time_error.mean)
-    nonlinear = _BIAS_SAFETY * jnp.hypot(bias.mean, _BIAS_SAFETY * bias.stderr)
+    nonlinear = _BIAS_SAFETY * jnp.hypot(_left_bias(tally), _BIAS_SAFETY * bias.stderr)
     nonlinear = jnp.maximum(nonlinear, tally.disagreement)
     regression = nonlinear + jnp.maximum(gap.mean, 0) + gap.half_width
-    lower = tally.start + tally.stopped.mean - tally.stopped.half_width - nonlinear
+    lower = start + tally.stopped.mean - tally.stopped.half_width - nonlinear
     sampling, time, regression = (
         jnp.where(jnp.isnan(part), jnp.inf, part) for part in (sampling, time, regression)
     )
@@ -129,7 +144,8 @@ def proven_biases(tally: Tally) -> tuple[Scalar, Scalar, Scalar]:
     def beyond_noise(found: Moments) -> Scalar:
         return jnp.maximum(jnp.abs(found.mean) - 2 * found.stderr, 0)
 
-    time, bias = beyond_noise(tally.time_error), beyond_noise(tally.bias)
+    time = beyond_noise(tally.time_error)
+    bias = beyond_noise(tally.bias._replace(mean=_left_bias(tally)))
     return (
         _TIME_SAFETY * time,
         jnp.maximum(_BIAS_SAFETY * bias, tally.disagreement),

@@ -21,7 +21,7 @@ from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
 from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, moments
-from .probe import HessianProduct, choose_probes, probe_lanes, read_probes
+from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
 from .walk import Course, Lanes, Sum, walk
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
@@ -62,7 +62,7 @@ class Found(NamedTuple):
     lower: Sum
     upper: Float[Array, "*jobs B"]
     status: Int[Array, "*jobs B"]
-    bias: Float[Array, "*jobs P"]
+    bias: Bias
 
 
 def plan_pass(
@@ -150,7 +150,7 @@ class Pass(NamedTuple):
             lanes = jax.tree.map(lambda a, b: jnp.where(kind < _LEVELS, a, b), lanes, branching)
         nodes = level_nodes(problem, course.grid)[jnp.where(kind < _LEVELS, kind, 0)]
         walked = walk(course, jax.tree.map(execution.shard, lanes), nodes)
-        bias = jnp.zeros_like(product.y)
+        bias = Bias(*2 * [jnp.zeros_like(product.y)])
         if plan.probes:
             product, bias = read_probes(problem, probes, product, walked)
         return product, Found(walked.start, walked.lower, walked.upper, walked.status, bias)
@@ -162,8 +162,12 @@ class Pass(NamedTuple):
         start, *levels, _ = jax.tree.map(
             lambda a: a[probe_jobs:].reshape(-1, _LEVELS, a.shape[1]), found
         )
-        bias = found.bias[1:probe_jobs:2]
-        biases = moments(bias, _first(plan.probes, bias)) if plan.probes else moments(found.bias[0])
+
+        def of_probes(bias: Float[Array, "jobs P"]) -> Moments:
+            second = bias[1:probe_jobs:2]
+            return moments(second, _first(plan.probes, second)) if plan.probes else moments(bias[0])
+
+        biases = [of_probes(bias) for bias in found.bias]
         nodes = level_nodes(problem, self.course.grid)
         return _tally(problem, nodes, plan.paths, start[0, 0, 0], biases, *levels)
 
@@ -182,7 +186,7 @@ def prepare_pass(
     plan = plan._replace(probes=0) if is_linear(problem) else plan
     traces = traces_of(model) if has_curvature(problem, model) else None
     zero = jnp.zeros((plan.batch_probes, problem.q), problem.x0.dtype)
-    unprobed = HessianProduct(zero[:, 0], zero[:, 0], zero)
+    unprobed = HessianProduct(zero[:, 0], zero[:, 0], zero, zero[:, 0] != 0)
     return Pass(Course(problem, model, grid, seed, traces), plan, execution, unprobed)
 
 
@@ -208,7 +212,7 @@ def _tally(
     nodes: Bool[Array, "levels N+1"],
     paths: int,
     start: Scalar,
-    bias: Moments,
+    biases: list[Moments],
     lower: Sum,
     upper: Float[Array, "batches levels B"],
     status: Int[Array, "batches levels B"],
@@ -236,7 +240,8 @@ def _tally(
         time_error=b,
         stopped=c,
         gap=d,
-        bias=bias,
+        bias=biases[0],
+        exact_bias=biases[1],
         disagreement=jnp.zeros_like(start),
         status=code,
     )

@@ -9,6 +9,9 @@ outside the features.
 
 The noise of a continuation is usually far larger than w. So each is the mean of several, which
 divides the product's noise by their number.
+
+Where f is not quadratic over the range of that noise, as near a kink, the product gives only the
+size of the bias. Elsewhere it is exact enough to be taken off the answer.
 """
 
 from typing import NamedTuple
@@ -16,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, driver
@@ -26,6 +29,8 @@ from .walk import Lanes, Node, Walked
 
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
+_SECANTS = np.array([1, -1, 1 / 4])  # the points on ŵ at which the gradient of f is taken
+_QUADRATIC = 0.2  # the share by which the secants' curvatures may differ
 
 
 class HessianProduct(NamedTuple):
@@ -34,6 +39,14 @@ class HessianProduct(NamedTuple):
     y: Float[Array, " probes"]
     length: Float[Array, " probes"]
     direction: Float[Array, "probes q"]
+    is_exact: Bool[Array, " probes"]
+
+
+class Bias(NamedTuple):
+    """Each probe's estimate, and the same with zero where f is not quadratic."""
+
+    whole: Float[Array, " probes"]
+    exact: Float[Array, " probes"]
 
 
 class Probes(NamedTuple):
@@ -73,7 +86,7 @@ def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats:
 
 def read_probes(
     problem: Problem, probes: Probes, product: HessianProduct, walked: Walked
-) -> tuple[HessianProduct, Float[Array, " probes"]]:
+) -> tuple[HessianProduct, Bias]:
     """Hŵ, should this be the first continuation, and the bias, should it be the second."""
 
     def between(lanes: Array) -> Array:
@@ -84,19 +97,21 @@ def read_probes(
     weight = between(walked.branch_discount) * probes.duration
     bias = jnp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
 
-    def curvature(node: Node, e: Scalar, delta: Array) -> tuple[Scalar, Array]:
+    def curvature(node: Node, e: Scalar, delta: Array) -> tuple[Scalar, Array, Array]:
         # A difference of gradients sees a kink in f, which its Hessian does not. The estimate of
         # z − ẑ is √q times too long, and is shortened so as to stay near the point.
-        shorten = problem.q**-0.25
+        steps = (problem.q**-0.25 * _SECANTS).astype(e.dtype)
         gradient = jax.grad(lambda y, z: driver(problem, node.t, node.x, y, z), (0, 1))
-        sides = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(
-            jnp.array([shorten, -shorten], e.dtype)
-        )
+        f_y, theta = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(steps)
         # Where one side is outside f's domain, the other makes a one-sided difference.
-        up, down = (finite(sides[0] - node.f_y), finite(sides[1] - node.theta[None]))
-        return (up[0] - up[1]) / (2 * shorten), (down[0] - down[1]) / (2 * shorten)
+        along_y = finite(f_y - node.f_y) / steps
+        along_z = finite(theta - node.theta[None]) / steps[:, None]
+        bends = along_y * e + along_z @ delta
+        is_exact = jnp.ptp(bends) <= _QUADRATIC * jnp.abs(bends[0])
+        return jnp.mean(along_y[:2]), jnp.mean(along_z[:2], axis=0), is_exact
 
     nodes = jax.tree.map(between, walked.branch_node)
-    along_y, along_z = jax.vmap(curvature)(nodes, value, slope[:, None] * probes.signs)
+    along_y, along_z, is_exact = jax.vmap(curvature)(nodes, value, slope[:, None] * probes.signs)
     length = jnp.linalg.norm(along_z, axis=1)
-    return HessianProduct(along_y, length, along_z * inverse(length)[:, None]), bias
+    found = HessianProduct(along_y, length, along_z * inverse(length)[:, None], is_exact)
+    return found, Bias(bias, jnp.where(product.is_exact, bias, 0.0))

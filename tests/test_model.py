@@ -116,6 +116,20 @@ def test_a_constant_sigma_gets_a_step_of_second_order():
     assert dynamics_of(lowered(problem.replace(sigma=lambda t, x: x))).order == 1
 
 
+def test_only_a_bias_that_is_exact_and_clear_of_its_noise_moves_the_answer():
+    noise, nothing = np.random.default_rng(0).normal(0, 0.01, 1000), moments(jnp.zeros(9))
+
+    def found(bias, is_exact):
+        bias, zero = moments(jnp.asarray(noise - noise.mean() + bias)), jnp.zeros(())
+        exact = bias if is_exact else nothing
+        answer = estimate(Tally(zero + 1, *4 * [nothing], bias, exact, zero, jnp.int32(0)), 0.0)
+        return answer.y0, answer.regression
+
+    np.testing.assert_allclose(found(0.1, True), (1.1, 0.05), rtol=0.01)
+    np.testing.assert_allclose(found(0.1, False), (1.0, 0.15), rtol=0.01)
+    assert found(3e-4, True) == found(3e-4, False)
+
+
 def test_two_fits_that_disagree_widen_the_bar():
     noise, nothing = np.random.default_rng(0).normal(0, 0.01, (2, 1000)), moments(jnp.zeros(9))
 

@@ -27,7 +27,7 @@ _HARMLESS = 1e-3
 _LEAST_SLACK = 0.25
 # The fit of g, and the first after it, find the directions that all others start from.
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
-_ITERATIONS, _ITERATIONS_NEAR_T = 5, 15
+_ITERATIONS, _MORE_ITERATIONS = 5, 15
 # If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
 # They may leave more if g is made of kinks, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
@@ -91,14 +91,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         return reseeded(names, best, seen.inputs, loss.cloud.weights)
 
     variation = jnp.mean(whole.squares())
-    enough = (_ENOUGH / M) ** 2 * jnp.clip(targets.slack, _LEAST_SLACK, 1)
-    excused = jnp.maximum(jnp.minimum(targets.slack * enough, _HARMLESS), enough)
-    goal = Goal(
-        loss=variation * jnp.where(near_T, enough / 10, excused),
-        least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, _LEAST_GAIN),
-        patience=jnp.where(near_T, 2, 1),
-        iterations=jnp.where(near_T, _ITERATIONS_NEAR_T, _ITERATIONS),
-    )
+    goal = _goal(variation, M, targets.slack, near_T)
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal)
 
     weights, profiles, warp = best.ridges
@@ -122,6 +115,17 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     held_out = best.losses[1] * inverse(variation)
     return Fit(
         *_centred(basis, fitted, targets, jumps & near_T), used, held_out, steps.astype(x.dtype)
+    )
+
+
+def _goal(variation: Scalar, particles: int, slack: Scalar, near_T: Bool[Array, ""]) -> Goal:
+    enough = (_ENOUGH / particles) ** 2
+    share = jnp.clip(slack * enough, _LEAST_SLACK * enough, max(_HARMLESS, enough))
+    return Goal(
+        loss=variation * share / jnp.where(near_T, 10, 1),
+        least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, _LEAST_GAIN),
+        patience=jnp.where(near_T, 2, 1),
+        iterations=jnp.where(near_T & (slack < 1), _MORE_ITERATIONS, _ITERATIONS),
     )
 
 

@@ -27,7 +27,7 @@ _HARMLESS = 1e-3
 _LEAST_SLACK = 0.25
 # The fit of g, and the first after it, find the directions that all others start from.
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
-_ITERATIONS, _MORE_ITERATIONS = 5, 15
+_ITERATIONS, _MORE_ITERATIONS = 5, 10
 # If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
 # They may leave more if g is made of kinks, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5

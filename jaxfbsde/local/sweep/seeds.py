@@ -68,16 +68,17 @@ def reseeded(
     ridges, idle, p, dtype = best.ridges, idle_ridges(best), len(names), inputs.dtype
     d, first, k = len(inputs) - p - 1, feature_ridges(p), np.arange(len(idle))
     queue = jnp.cumsum(idle & (k >= first), dtype=dtype)
-    chosen = (idle & (queue <= _QUOTA * (len(k) - first) + 1))[:, None]
+    feature = np.where(k < p, k, k - p + 1) % p
+    mixed = np.where((p <= k) & (k < first), np.array(names)[feature], "")
+    # A second ridge on a payoff would keep its kink, which the value of not stopping lacks.
+    chosen = (idle & (mixed != "payoff") & (queue <= _QUOTA * (len(k) - first) + 1))[:, None]
 
     anchors = _anchors(weights * best.projected.squares(), len(k), len(k) - first)
-    feature = np.where(k < p, k, k - p + 1) % p
     own = (np.arange(d + p) == d + feature[:, None]).astype(dtype)
     plane = jnp.pad(anchors @ best.projected.gradients.T, ((0, 0), (0, p)))
     directions = jnp.where((k < first)[:, None], own, _of_order_one(plane))
     arguments = directions @ inputs[:-1]
-    kinked = np.isin(names, ("switch", "payoff"))[feature]
-    narrow = np.where(k < first, (k >= p) & kinked, k >= first + 2 * d)
+    narrow = (mixed == "switch") | (k >= first + 2 * d)
     zoom = inverse(jnp.sqrt(jnp.mean(arguments**2, 1))) * np.where(narrow, _NARROW, WIDE).astype(
         dtype
     )

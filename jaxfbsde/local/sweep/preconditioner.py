@@ -17,7 +17,8 @@ from ..scaling import finite, inverse
 from .dense import whitener
 from .loss import Data, Loss, Seen
 
-_BLOCK = 16  # ridges
+# Ridges in a block. In few dimensions nearly all of them are alike, and small blocks slow CG.
+_BLOCK, _LARGE_BLOCK, _FEW_DIMENSIONS = 16, 40, 8
 _PROFILE_DAMPING, _WEIGHT_DAMPING = 1e-3, 0.1  # relative to the curvature of the loss
 _TRUST = 0.02  # of the loss: the price of turning a ridge right round
 _THIN = 1e-2  # the variance of an argument, under which it has no direction to speak of
@@ -43,7 +44,9 @@ class Preconditioner(NamedTuple):
 
     def __call__(self, right: Ridges) -> Ridges:
         K, J = right.profiles.shape
-        white = jnp.einsum("bij,bj->bi", self.whiteners, _blocked(right.profiles))
+        white = jnp.einsum(
+            "bij,bj->bi", self.whiteners, _blocked(right.profiles, len(self.whiteners))
+        )
         profiles = jnp.einsum("bi,bij->bj", white, self.whiteners).reshape(-1, J)[:K]
         return Ridges(self.weight_gains * right.weights, profiles, self.warp_gains * right.warp)
 
@@ -97,20 +100,24 @@ def precondition(
     return inverses, Ridges(weight_damping, profile_damping, warp_damping), decay * coefficients
 
 
-def _blocked(array: Float[Array, "K n ..."], fill: float = 0.0) -> Float[Array, "blocks _ ..."]:
+def _blocked(
+    array: Float[Array, "K n ..."], blocks: int, fill: float = 0.0
+) -> Float[Array, "blocks _ ..."]:
     """Equal blocks of ridges, with the first two axes merged inside each."""
-    blocks = -(-len(array) // _BLOCK)
     padding = [(0, -len(array) % blocks)] + [(0, 0)] * (array.ndim - 1)
     return jnp.pad(array, padding, constant_values=fill).reshape(blocks, -1, *array.shape[2:])
 
 
 def _block_whiteners(units: Array, slopes: Array, values: Array, damping: Array) -> Array:
+    K, d = units.shape
+    blocks = -(-K // (_LARGE_BLOCK if d <= _FEW_DIMENSIONS else _BLOCK))
+
     def gram(rows: Array) -> Array:
-        return jnp.einsum("bim,bjm->bij", _blocked(rows), _blocked(rows))
+        return jnp.einsum("bim,bjm->bij", *2 * [_blocked(rows, blocks)])
 
     cosines, J = gram(units[:, None]), damping.shape[1]
     cosines = jnp.where(np.eye(cosines.shape[1], dtype=bool), 1.0, cosines)
     moments = jnp.repeat(jnp.repeat(cosines, J, axis=1), J, axis=2) * gram(slopes) + gram(values)
     identity = np.eye(moments.shape[1], dtype=moments.dtype)
-    moments += identity * (_JITTER * moments + _blocked(damping, 1.0)[:, None])
+    moments += identity * (_JITTER * moments + _blocked(damping, blocks, 1.0)[:, None])
     return finite(jax.vmap(whitener)(moments))

@@ -46,11 +46,17 @@ def test_two_routes_bracket_different_rates():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "family, d, N", [("ridges", 20, 32), ("chains", 12, 32), ("mixtures", 10, 32), ("wells", 6, 64)]
+    "family, d, M, N",
+    [
+        ("ridges", 20, 4096, 32),
+        ("chains", 12, 4096, 32),
+        ("mixtures", 10, 65536, 32),
+        ("wells", 6, 4096, 64),
+    ],
 )
-def test_the_model_learns_a_family(family, d, N):
+def test_the_model_learns_a_family(family, d, M, N):
     entry = FAMILIES[family](d, seed=7)
-    solution = fb.solve(entry.problem, KEY, 4096, N, scheme=fb.LocalRegression(anchors=32))
+    solution = fb.solve(entry.problem, KEY, M, N, scheme=fb.LocalRegression(anchors=32))
     assert_right(solution, entry.reference.value, 0.02)
     assert solution.y0 == approx(entry.reference.value, rel=2e-3)
     u, gradient = halfway_errors(entry, solution)

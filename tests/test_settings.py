@@ -90,8 +90,8 @@ def test_another_thread_gets_this_ones_settings(mesh):
 def test_solve_to_stays_on_the_default_device(compilations):
     with jax.default_device(device := jax.devices()[1]):
         scheme = fb.LocalRegression(fit_particles=64)
-        solution = fb.solve_to(call(), KEY, rtol=1e-3, scheme=scheme)
-    assert_right(solution, black_scholes(), 1.01e-3)
+        solution = fb.solve_to(call(), KEY, rtol=5e-4, scheme=scheme)
+    assert_right(solution, black_scholes(), 5.05e-4)
     assert solution.y0.devices() == {device} and solution.settings.M > 2**15
     assert compilations.count("jit(_pass)") == compilations.count("jit(_fit)")
 

@@ -41,8 +41,9 @@ _MISGUIDED = 0.5
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
 _MEMORY = 0.6
 _MOST_SLACK = 10
-# One particle in this many ignores the guide, so that the model also holds on the plain paths.
-_UNGUIDED = 3
+# One particle in this many ignores the guide, so that the model also holds on the plain paths. So
+# does a second while |∂f/∂z|²·T is small enough for it to mark the edge of the guided cloud.
+_UNGUIDED, _NEAR = 7, 50.0
 
 
 class Carry(NamedTuple):
@@ -99,8 +100,8 @@ class Sweep(eqx.Module):
     from_a_point: bool = eqx.field(static=True)
 
     def follows_guide(self) -> Bool[Array, " M"]:
-        """Which particles take the drift that the last sweep found."""
-        return self.particles % _UNGUIDED != 1
+        """Which particles always take the drift that the last sweep found."""
+        return (self.particles % _UNGUIDED != 1) & (self.particles % _UNGUIDED != 4)
 
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
@@ -209,7 +210,7 @@ class Sweep(eqx.Module):
 
 def _slack(problem: Problem, theta: Float[Array, "M q"]) -> Scalar:
     """An error in z adds noise to the fresh pass, and a bias in proportion to |∂f/∂z|·√T."""
-    most = 1 if stopping_rules(problem) else min(problem.d / 10, _MOST_SLACK)
+    most = 1 if stopping_rules(problem) else min(max(problem.d / 10, 1), _MOST_SLACK)
     return 1 / jnp.maximum(problem.T * jnp.mean(jnp.sum(theta**2, axis=1)), 1 / most)
 
 
@@ -237,7 +238,10 @@ def sweep_once(
 
         still = jnp.zeros((len(x), problem.q), x.dtype)
         drift = lax.cond(previous.sweeps > 0, jax.vmap(at), lambda _: still, x)
-        return jnp.where(sweep.follows_guide()[:, None], drift, 0.0)
+        follows = sweep.follows_guide()
+        far = problem.T * jnp.mean(jnp.sum(drift**2, axis=1), where=follows) > _NEAR
+        follows |= far & (sweep.particles % _UNGUIDED != 1)
+        return jnp.where(follows[:, None], drift, 0.0)
 
     def begin(x: Array) -> Carry:
         return sweep.begin(x, previous.slices.unpack(-1))

@@ -40,6 +40,7 @@ _LEISURE, _RICH_ANCHORS = 100, 128
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
 _REFIT_SHARE = 0.7  # of the time left, beyond which a fit would leave too little for its paths
+_WORTHWHILE = 0.7  # unless a fit cuts the time of sampling to this share, none is made for speed
 _RETRIES = 2  # on finer grids, after a failure that more steps may cure
 _CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS
 
@@ -130,18 +131,22 @@ def _attempts(
 ) -> Iterator[Solution]:
     """Ever better solutions, until the deadline or a failure."""
     ready, failures, last = request(effort), 0, None
+    before = math.inf  # the seconds of sampling that the last fit would have needed
     for stage in itertools.count():
         fits = fit_twice(ready, stage, last, deadline)
-        began, can_grow = time.monotonic(), True
+        began = now = time.monotonic()
+        sampling, can_grow = 0.0, True
         for rounds, (tally, solution) in enumerate(refine(ready, stage, fits.fits), 1):
             yield solution
-            now = time.monotonic()
+            earlier, now = now, time.monotonic()
             if solution.ok:
                 if now + (now - began) / rounds >= deadline:
                     return
-                better = _next_effort(
-                    effort, solution, tally, tolerance(solution), fits, now - began
-                )
+                wanted = max(tolerance(solution), 1e-30)
+                if rounds > 1:  # the first includes compiling
+                    sampling = rounds * (now - earlier) * (float(solution.error) / wanted) ** 2
+                saving = sampling if sampling < _WORTHWHILE * before else 0.0
+                better = _next_effort(effort, solution, tally, wanted, fits, saving)
                 affordable = _seconds(better, effort, fits) <= _REFIT_SHARE * (deadline - now)
                 if better == effort or not (affordable and can_grow):
                     continue
@@ -152,6 +157,7 @@ def _attempts(
                 better = effort._replace(N=4 * effort.N)
             try:
                 ready, effort, last = request(better), better, fits if solution.ok else None
+                before = sampling or before
                 break
             except RunTooLarge:
                 if not solution.ok:
@@ -165,9 +171,9 @@ def _seconds(new: Effort, old: Effort, fits: Fits) -> float:
 
 
 def _next_effort(
-    effort: Effort, solution: Solution, tally: Tally, tolerance: float, fits: Fits, sampled: float
+    effort: Effort, solution: Solution, tally: Tally, tolerance: float, fits: Fits, saving: float
 ) -> Effort:
-    """The fit to use from here on, after `sampled` seconds of fresh paths through this one."""
+    """The fit to use from here on, if a better one could save this many seconds of sampling."""
     particles, anchors, N = effort
     if np.median(solution.stats["anchors_used"]) >= _FULL * anchors:
         richer = Effort(2 * particles, min(2 * anchors, MOST_ANCHORS), N)
@@ -180,8 +186,7 @@ def _next_effort(
         if not in_time <= max(in_fit, gap):
             return effort._replace(N=2 * N)
         return richer if in_fit > gap else both
-    sampling = sampled * (float(solution.error) / max(tolerance, 1e-300)) ** 2
-    return both if sampling > 3 * _seconds(both, effort, fits) else effort
+    return both if saving > 3 * _seconds(both, effort, fits) else effort
 
 
 def _first_effort(

@@ -65,14 +65,14 @@ def test_the_model_learns_a_family(family, d, M, N):
 
 @pytest.mark.slow
 def test_the_bias_of_a_poor_fit_is_taken_off():
-    """With 32 particles the fresh pass alone is high by 1%, which is 10 times its noise."""
+    """With 32 particles the fresh pass alone is high by 1%, which is 20 times its noise."""
     entry, poor = FAMILIES["chains"](8, seed=2), fb.LocalRegression(fit_particles=32)
     errors = []
     for key in jax.random.split(KEY, 4):
-        solution = fb.solve(entry.problem, key, 32768, 32, scheme=poor)
+        solution = fb.solve(entry.problem, key, 2**17, 32, scheme=poor)
         assert_right(solution, entry.reference.value, 0.03)
         errors.append(solution.y0 / entry.reference.value - 1)
-    assert abs(np.mean(errors)) < 5e-3  # 4 standard errors of the probes' mean
+    assert abs(np.mean(errors)) < 5e-3  # half of that, and over 4 standard errors of the probes
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import pytest
 from common import KEY, POINT, assert_right, black_scholes, call, control
 
 import jaxfbsde as fb
+from jaxfbsde import tolerance
 from jaxfbsde.runtime.execution import inherited_settings
 
 SCHEMES = [fb.EnsembleMean(), pytest.param(fb.LocalRegression(), marks=pytest.mark.slow)]
@@ -87,7 +88,8 @@ def test_another_thread_gets_this_ones_settings(mesh):
 
 
 @pytest.mark.slow
-def test_solve_to_stays_on_the_default_device(compilations):
+def test_solve_to_stays_on_the_default_device(compilations, monkeypatch):
+    monkeypatch.setattr(tolerance, "_next_effort", lambda effort, *_: effort)  # whatever the clock
     with jax.default_device(device := jax.devices()[1]):
         scheme = fb.LocalRegression(fit_particles=64)
         solution = fb.solve_to(call(), KEY, rtol=5e-4, scheme=scheme)

@@ -1,3 +1,6 @@
+import itertools
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -36,6 +39,28 @@ def test_an_interrupt_keeps_the_best_result(monkeypatch):
     solution = solve_to(call(), rtol=1e-9)
     assert not solution.ok and solution.status == fb.Status.INTERRUPTED
     assert abs(solution.y0 - black_scholes()) < 2 * solution.error < 0.1
+
+
+def test_a_finer_fit_that_saves_no_sampling_is_not_repeated(monkeypatch):
+    """Each reading of the clock takes a second, and the error falls with the passes alone."""
+    sizes, clock = [], itertools.count()
+
+    def fit_twice(effort, *_):
+        sizes.append(effort.N)
+        return tolerance.Fits((), 1.0, 1.0)
+
+    def refine(*_):
+        for rounds in itertools.count(1):
+            yield None, SimpleNamespace(ok=True, error=rounds**-0.5, stats={"anchors_used": 0})
+
+    monkeypatch.setattr(tolerance, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(tolerance, "proven_biases", lambda _: (0, 0, 0))
+    monkeypatch.setattr(tolerance, "fit_twice", fit_twice)
+    monkeypatch.setattr(tolerance, "refine", refine)
+    list(
+        tolerance._attempts(lambda effort: effort, tolerance.Effort(64, 8, 32), lambda _: 0.01, 300)
+    )
+    assert sizes == [32, 64]
 
 
 def test_bad_requests_are_refused():

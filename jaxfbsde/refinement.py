@@ -22,8 +22,8 @@ from .inputs import is_traced
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, adopt, most_sweeps, sweep_again
 from .local.sweep.sweep import is_misguided
-from .local.verify.estimate import Tally, confirm, pool
-from .local.verify.fresh import prepare_pass, walk_in_turn
+from .local.verify.estimate import Tally, confirm, noises, pool
+from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_in_turn
 from .memory import check_compiled
 from .request import Request, memory_needed
 from .results.solution import Solution
@@ -31,8 +31,10 @@ from .runtime.sharding import unsharded
 from .runtime.workers import Workers
 from .stages import plan, stage, thread_count
 
-# The probes' noise is what holds up a nonlinear problem, so they get half of each pass.
-_PATHS_PER_PROBE = 2
+_PATHS_PER_PROBE = 2  # so that the paths and the probes of a pass cost about the same
+_RAREST = 8  # neither waits for more rounds than this, since its noise may have a heavy tail
+_WHOLE = Wanted(np.True_, np.True_)
+_GRADED = 10  # the longest step over the shortest
 
 
 class Fits(NamedTuple):
@@ -41,6 +43,34 @@ class Fits(NamedTuple):
     fits: tuple[Fitted, ...]
     compile_seconds: float
     sweep_seconds: float  # of one sweep
+
+
+@dataclasses.dataclass
+class Schedule:
+    """Gives each round to the paths or to the probes, whichever would lower the bar more."""
+
+    paths: int = 0  # rounds so far
+    probes: int = 0
+    noises: tuple[float, float] | None = None  # until they are known, a round takes both
+
+    def next_round(self) -> Wanted:
+        """What to walk now."""
+        wanted = _WHOLE
+        if self.noises is not None:
+            of_paths, of_probes = self.noises
+            probing = of_probes * self.paths**0.5 > of_paths * self.probes**0.5
+            probing |= self.paths >= _RAREST * self.probes
+            probing &= self.probes < _RAREST * self.paths
+            wanted = Wanted(np.bool_(not probing), np.bool_(probing))
+        self.paths += int(wanted.paths)
+        self.probes += int(wanted.probes)
+        return wanted
+
+
+def is_graded(ready: Request) -> bool:
+    """Whether something fast has drawn the steps to itself, and left few for the other times."""
+    steps = np.diff(unsharded(plan)(ready).grid.times)
+    return bool(steps.max() > _GRADED * steps.min())
 
 
 def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -> Fits:
@@ -62,7 +92,8 @@ def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -
         return fitted
 
     with Workers(thread_count(ready)) as workers:
-        programs = (_fit, (ready, blank, _label(0, 0))), (_pass, (ready, blank, _label(0, 0)))
+        arguments = ready, blank, _label(0, 0)
+        programs = (_fit, arguments), (_pass, (*arguments, _WHOLE))
         for compiling in [workers.submit(unsharded(_compile(fn)), *args) for fn, args in programs]:
             compiling.result()
         compiled = time.monotonic()
@@ -76,12 +107,14 @@ def refine(
 ) -> Iterator[tuple[Tally, Solution]]:
     """The tally and the solution, after each further pass through both fits."""
     failed = [fitted for fitted in fits if fitted.swept.status != 0]
-    shown, found = (*failed, *fits)[0], _passes(ready, number, fits)
+    schedule, probed = Schedule(), not is_linear(ready.problem)
+    shown, found = (*failed, *fits)[0], _passes(ready, number, fits, schedule)
     with contextlib.closing(found):
         totals = itertools.accumulate(zip(found, found, strict=True), _pool_each)
-        for rounds, both in enumerate(totals, 1):
-            tally, solution = unsharded(_conclude)(ready, shown, *both)
-            settings = dataclasses.replace(ready.settings, M=2 * rounds * ready.settings.M)
+        for both in totals:
+            tally, (of_paths, of_probes), solution = unsharded(_conclude)(ready, shown, *both)
+            schedule.noises = (float(of_paths), float(of_probes)) if probed else None
+            settings = dataclasses.replace(ready.settings, M=int(tally.correction.n))
             yield tally, jax.block_until_ready(solution).replace(settings=settings)
 
 
@@ -90,17 +123,21 @@ def check_fit(ready: Request, limit: float) -> None:
     unsharded(lambda ready: check_compiled(_first_sweep, ready, memory_needed(ready), limit))(ready)
 
 
-def _passes(ready: Request, number: int, fits: tuple[Fitted, ...]) -> Any:
-    """Passes in a fixed order, through each fit in turn."""
+def _passes(ready: Request, number: int, fits: tuple[Fitted, ...], schedule: Schedule) -> Any:
+    """Passes in a fixed order. A round is one through each fit."""
+
+    def started(workers: Workers) -> Iterator[Future]:
+        for first in itertools.count(2, 2):
+            wanted = schedule.next_round()
+            for turn, fitted in enumerate(fits, first):
+                yield workers.submit(unsharded(_pass), ready, fitted, _label(number, turn), wanted)
+
     with Workers(thread_count(ready)) as workers:
-
-        def start(turn: int) -> Future:
-            return workers.submit(unsharded(_pass), ready, fits[turn % 2], _label(number, 2 + turn))
-
-        running = collections.deque(start(turn) for turn in range(workers.count))
-        for turn in itertools.count(workers.count):
+        coming = started(workers)
+        running = collections.deque(itertools.islice(coming, workers.count))
+        while True:
             tally = running.popleft().result()
-            running.append(start(turn))
+            running.append(next(coming))
             yield tally
 
 
@@ -130,18 +167,17 @@ def _first_sweep(ready: Request) -> Fitted:
 
 
 @stage
-def _pass(ready: Request, fitted: Fitted, label: np.ndarray) -> Tally:
+def _pass(ready: Request, fitted: Fitted, label: np.ndarray, wanted: Wanted) -> Tally:
     seed, paths = seed_of(ready.key, *label), ready.settings.M
     model, grid, execution = fitted.model, fitted.grid, ready.execution
-    return walk_in_turn(
-        prepare_pass(ready.problem, model, grid, seed, paths, execution, _PATHS_PER_PROBE)
-    )
+    fresh = prepare_pass(ready.problem, model, grid, seed, paths, execution, _PATHS_PER_PROBE)
+    return walk_in_turn(fresh, wanted)
 
 
 @stage
-def _conclude(ready: Request, fitted: Fitted, a: Tally, b: Tally) -> tuple[Tally, Solution]:
+def _conclude(ready: Request, fitted: Fitted, a: Tally, b: Tally) -> tuple[Tally, tuple, Solution]:
     tally = confirm(a, b)
-    return tally, conclude(fitted, tally, ready.key, ready.settings, ready.spread)
+    return tally, noises(tally), conclude(fitted, tally, ready.key, ready.settings, ready.spread)
 
 
 _adopt = stage(adopt)

@@ -23,7 +23,7 @@ from .inputs import is_traced, known, positive
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
-from .refinement import Fits, check_fit, fit_twice, refine
+from .refinement import Fits, check_fit, fit_twice, is_graded, refine
 from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
@@ -31,9 +31,9 @@ from .runtime import progress as bar
 # Work is particles × steps × (d + _OVERHEAD). These amounts take some seconds.
 _FIT_WORK, _PASS_WORK = 7e6, 6e6
 _OVERHEAD = 16  # what a particle costs apart from its coordinates, in coordinates
-# A finer tolerance than this, on a narrower problem than this, starts on twice the steps.
-_FINE_RTOL, _FINE_WIDTH = 3e-3, 50
-_FIRST_ANCHORS = 48
+# A finer tolerance than this starts on twice the steps, on a narrow problem or a graded grid.
+_FINE_RTOL, _NARROW = 3e-3, 50
+_FIRST_STEPS, _FIRST_ANCHORS = 32, 48
 # A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
 # allowed, and if this many ridges are enough, they are there from the start.
 _LEISURE, _RICH_ANCHORS = 100, 128
@@ -85,7 +85,7 @@ def solve_to(
         raise TypeError("solve_to needs scheme=LocalRegression(...), the one with an error bar.")
     began, execution = time.monotonic(), execution_of(mesh, None, None, False)
 
-    def request(effort: Effort) -> Request:
+    def prepared(effort: Effort) -> Request:
         sized = scheme or LocalRegression()
         anchors = sized.anchors or effort.anchors
         sized = dataclasses.replace(sized, fit_particles=effort.particles, anchors=anchors)
@@ -93,7 +93,10 @@ def solve_to(
         ready = prepare(problem, key, paths, effort.N, sized, None, spread, execution, memory_limit)
         if is_traced(ready):
             raise TypeError("solve_to is a Python loop. Under jit, vmap or grad, use solve.")
-        check_fit(ready, memory_limit)
+        return ready
+
+    def request(effort: Effort) -> Request:
+        check_fit(ready := prepared(effort), memory_limit)
         return ready
 
     def tolerance(solution: Solution) -> float:
@@ -102,7 +105,11 @@ def solve_to(
     best: Solution | None = None
     ending = Status.OUT_OF_TIME
     try:
-        first = _first_effort(problem, rtol, max_seconds, scheme)
+        fine = rtol < _FINE_RTOL
+        thorough = fine and max_seconds >= _LEISURE
+        first = _first_effort(problem, _FIRST_STEPS, thorough, scheme)
+        if fine and (_width(problem) < _NARROW or is_graded(prepared(first))):
+            first = _first_effort(problem, 2 * _FIRST_STEPS, thorough, scheme)
         for solution in _attempts(request, first, tolerance, began + max_seconds):
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
                 best = solution
@@ -134,17 +141,20 @@ def _attempts(
     before = math.inf  # the seconds of sampling that the last fit would have needed
     for stage in itertools.count():
         fits = fit_twice(ready, stage, last, deadline)
-        began = now = time.monotonic()
+        began = warm = time.monotonic()
         sampling, can_grow = 0.0, True
         for rounds, (tally, solution) in enumerate(refine(ready, stage, fits.fits), 1):
             yield solution
-            earlier, now = now, time.monotonic()
+            now = time.monotonic()
             if solution.ok:
                 if now + (now - began) / rounds >= deadline:
                     return
                 wanted = max(tolerance(solution), 1e-30)
-                if rounds > 1:  # the first includes compiling
-                    sampling = rounds * (now - earlier) * (float(solution.error) / wanted) ** 2
+                if rounds == 1:  # which includes compiling
+                    warm = now
+                else:
+                    spent = (now - warm) * rounds / (rounds - 1)
+                    sampling = spent * (float(solution.error) / wanted) ** 2
                 saving = sampling if sampling < _WORTHWHILE * before else 0.0
                 better = _next_effort(effort, solution, tally, wanted, fits, saving)
                 affordable = _seconds(better, effort, fits) <= _REFIT_SHARE * (deadline - now)
@@ -189,17 +199,13 @@ def _next_effort(
     return both if saving > 3 * _seconds(both, effort, fits) else effort
 
 
-def _first_effort(
-    problem: Any, rtol: float, seconds: float, scheme: LocalRegression | None
-) -> Effort:
-    N = 64 if rtol < _FINE_RTOL and _width(problem) < _FINE_WIDTH else 32
+def _first_effort(problem: Any, N: int, thorough: bool, scheme: LocalRegression | None) -> Effort:
     dates = getattr(problem, "exercise_times", None)
     if dates is not None and known(dates) is not None:
         N = 4 * len(dates) * max(round(N / (4 * len(dates))), 1)
     particles = _power_of_two(_FIT_WORK / _width(problem) / N, 256, 8192)
     particles = (scheme and scheme.fit_particles) or particles
     d, anchors = getattr(problem, "d", 1), _FIRST_ANCHORS
-    thorough = rtol < _FINE_RTOL and seconds >= _LEISURE
     if thorough and anchors < (each := d + d // 4) <= _RICH_ANCHORS:
         anchors = each if driver_reads(lowered(problem), "z")["z"] else anchors
     return Effort(particles, min(anchors, particles // 16 + 1, 12 * d), N)

@@ -8,7 +8,8 @@ from common import KEY, assert_right, black_scholes, call
 
 import jaxfbsde as fb
 from jaxfbsde import tolerance
-from jaxfbsde.local.verify.estimate import moments, pooled
+from jaxfbsde.local.verify.estimate import Tally, counting, moments, pool, pooled
+from jaxfbsde.refinement import Schedule
 
 SMALL = fb.LocalRegression(fit_particles=256)
 
@@ -77,3 +78,34 @@ def test_pooled_passes_have_the_moments_of_one(seed):
     sample = np.random.default_rng(seed).exponential(size=3000).astype(np.float32)
     found = pooled(moments(sample[:1000]), moments(sample[1000:]))
     np.testing.assert_allclose(found[:3], [3000, sample.mean(), sample.std()], rtol=1e-5)
+
+
+def test_a_half_that_was_skipped_changes_nothing():
+    def tally(seed):
+        samples = np.random.default_rng(seed).exponential(size=(6, 100)).astype(np.float32)
+        return Tally(np.float32(1), *map(moments, samples), np.float32(0), np.int32(0))
+
+    a, b = tally(0), tally(1)
+    found = pool(a, counting(b, paths=True, probes=False))
+    np.testing.assert_allclose(found.bias, a.bias, rtol=1e-5)
+    np.testing.assert_allclose(found.correction, pooled(a.correction, b.correction), rtol=1e-5)
+
+
+@pytest.mark.parametrize("ratio, share", [(0, 1 / 8), (0.5, 0.5), (3, 3), (1e9, 8)])
+def test_the_rounds_follow_neymans_allocation(ratio, share):
+    """With this ratio of the probes' noise to the paths', at equal cost, and within the floors."""
+    schedule = Schedule()
+    for _ in range(1000):
+        schedule.next_round()
+        schedule.noises = schedule.paths**-0.5, ratio * schedule.probes**-0.5
+    assert schedule.probes / schedule.paths == pytest.approx(share, rel=0.02)
+
+
+@pytest.mark.parametrize("name, steps", [("hamilton_jacobi", 64), ("hjb", 32)])
+def test_a_spike_in_time_doubles_the_first_steps(name, steps, monkeypatch):
+    def stop(request, effort, *_):
+        raise StopIteration(effort.N)
+
+    monkeypatch.setattr(tolerance, "_attempts", stop)
+    with pytest.raises(StopIteration, match=f"^{steps}$"):
+        fb.solve_to(fb.problems.CATALOGUE[name](d=100).problem, KEY)

@@ -1,9 +1,10 @@
 """From the fresh pass's tallies to an answer and a 95% error bar in three parts."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Int, Scalar
 
 from ...core.status import first_failure
 from ..scaling import finite, inverse, size
@@ -75,6 +76,15 @@ class Tally(NamedTuple):
     status: Int[Array, ""]
 
 
+def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
+    """The tally, in which the paths or the probes may count for nothing."""
+    names = dict.fromkeys(("correction", "time_error", "stopped", "gap"), paths)
+    for name, counts in (names | dict.fromkeys(("bias", "exact_bias"), probes)).items():
+        found = getattr(tally, name)
+        tally = tally._replace(**{name: found._replace(n=jnp.where(counts, found.n, 0.0))})
+    return tally
+
+
 def pool(a: Tally, b: Tally) -> Tally:
     """Two passes through one model, as one."""
     parts = [pooled(first, second) for first, second in zip(a[1:-2], b[1:-2], strict=True)]  # type: ignore[arg-type]
@@ -136,6 +146,13 @@ def estimate(tally: Tally, unseen: Scalar) -> Estimate:
     )
     upper = y0 + sampling + time + regression
     return Estimate(y0, correction.stderr, sampling, time, regression, lower, upper)
+
+
+def noises(tally: Tally) -> tuple[Scalar, Scalar]:
+    """What chance adds to the bar through the paths, and through the probes."""
+    biases = _TIME_SAFETY * tally.time_error.stderr + tally.gap.half_width
+    paths = jnp.hypot(tally.correction.half_width, biases)
+    return paths, _BIAS_SAFETY * math.hypot(1, _BIAS_SAFETY) * tally.bias.stderr
 
 
 def proven_biases(tally: Tally) -> tuple[Scalar, Scalar, Scalar]:

@@ -20,7 +20,7 @@ from ..model.slice import Model
 from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
 from .curvature import has_curvature, traces_of
-from .estimate import Moments, Tally, moments
+from .estimate import Moments, Tally, counting, moments
 from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
 from .walk import Course, Lanes, Sum, walk
 
@@ -53,6 +53,13 @@ class Plan(NamedTuple):
         return [[(_FIRST, first), (_SECOND, first)] for first in probes] + [
             [(level, first)] for first, level in paths
         ]
+
+
+class Wanted(NamedTuple):
+    """Which halves of a pass to walk."""
+
+    paths: Bool[Array, ""] | np.bool_
+    probes: Bool[Array, ""] | np.bool_
 
 
 class Found(NamedTuple):
@@ -155,6 +162,11 @@ class Pass(NamedTuple):
             product, bias = read_probes(problem, probes, product, walked)
         return product, Found(walked.start, walked.lower, walked.upper, walked.status, bias)
 
+    def skip(self, product: HessianProduct, _: Array) -> tuple[HessianProduct, Found]:
+        """What stands in for a job that is not done."""
+        zero, bias = jnp.zeros(self.plan.lanes, product.y.dtype), jnp.zeros_like(product.y)
+        return product, Found(zero, Sum(zero, zero), zero, zero.astype(jnp.int32), Bias(bias, bias))
+
     def tally(self, found: Found) -> Tally:
         """From the stacked results of all the jobs, in the plan's order."""
         problem, plan = self.course.problem, self.plan
@@ -167,7 +179,7 @@ class Pass(NamedTuple):
             second = bias[1:probe_jobs:2]
             return moments(second, _first(plan.probes, second)) if plan.probes else moments(bias[0])
 
-        biases = [of_probes(bias) for bias in found.bias]
+        biases = of_probes(found.bias.whole), of_probes(found.bias.exact)
         nodes = level_nodes(problem, self.course.grid)
         return _tally(problem, nodes, plan.paths, start[0, 0, 0], biases, *levels)
 
@@ -190,15 +202,19 @@ def prepare_pass(
     return Pass(Course(problem, model, grid, seed, traces), plan, execution, unprobed)
 
 
-def walk_in_turn(fresh: Pass) -> Tally:
-    """The whole pass, in one compiled loop."""
+def walk_in_turn(fresh: Pass, wanted: Wanted | None = None) -> Tally:
+    """The pass, in one compiled loop. A half that is not wanted comes back as an empty sample."""
     jobs = np.concatenate(fresh.plan.tasks(), dtype=np.int32)
 
     def do(product: HessianProduct, numbered: tuple) -> tuple[HessianProduct, Found]:
-        fresh.execution.report("fresh paths", numbered[0] + 1, len(jobs))
-        return fresh.do(product, numbered[1])
+        number, job = numbered
+        fresh.execution.report("fresh paths", number + 1, len(jobs))
+        if wanted is None:
+            return fresh.do(product, job)
+        return lax.cond(jnp.where(job[0] < _LEVELS, *wanted), fresh.do, fresh.skip, product, job)
 
-    return fresh.tally(lax.scan(do, fresh.unprobed, (np.arange(len(jobs)), jobs))[1])
+    tally = fresh.tally(lax.scan(do, fresh.unprobed, (np.arange(len(jobs)), jobs))[1])
+    return tally if wanted is None else counting(tally, *wanted)
 
 
 def _first(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:
@@ -212,7 +228,7 @@ def _tally(
     nodes: Bool[Array, "levels N+1"],
     paths: int,
     start: Scalar,
-    biases: list[Moments],
+    biases: tuple[Moments, Moments],
     lower: Sum,
     upper: Float[Array, "batches levels B"],
     status: Int[Array, "batches levels B"],

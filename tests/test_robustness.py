@@ -8,6 +8,7 @@ from common import KEY, assert_right
 from scipy.special import ndtr
 
 import jaxfbsde as fb
+from benchmarks.measure import repeat
 
 X0 = np.array([0.3, -0.2])
 
@@ -118,3 +119,20 @@ def test_units_change_nothing_but_the_units(float64):
     plain = solved()
     for change in ({"u": 1e9}, {"u": 1e-9}, {"x": 1e9}, {"x": 1e-9}, {"shift": 1e3}):
         np.testing.assert_allclose(solved(**change), plain, rtol=1e-6, err_msg=str(change))
+
+
+@pytest.mark.slow
+def test_a_drift_out_of_the_cloud_under_a_steep_driver():
+    """Beyond the particles the model rises where u turns, and f is of fourth degree in it."""
+    entry = fb.problems.cosine_wave()
+    runs = repeat([entry] * 40, 256, 16)
+    # A true 95% bar misses more than 5 of 40 about once in 70 tries. A failure counts as a miss.
+    assert np.sum(~runs.covered) <= 5
+
+
+@pytest.mark.slow
+def test_no_fresh_path_runs_away_from_a_small_cloud():
+    entry, scheme = fb.problems.cosine_wave(), fb.LocalRegression(fit_particles=256)
+    for seed in range(4):
+        solution = fb.solve(entry.problem, jax.random.key(seed), 32768, 32, scheme=scheme)
+        assert abs(solution.y0 - entry.reference.value) / 2 <= solution.error < 0.05

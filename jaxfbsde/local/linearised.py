@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from ..equation.dynamics import State
-from ..equation.problem import Problem, driver
-from .scaling import finite
+from ..equation.problem import Problem, driver, driver_reads
+from .scaling import finite, inverse
 from .slopes import with_gradient
+
+_PLAUSIBLE = 4.0  # times the RMS drift of the particles
 
 
 class Linearised(NamedTuple):
@@ -29,9 +31,28 @@ def linearise(problem: Problem, t: Scalar, x: State, y: Scalar, z: Array) -> Lin
 
 
 def in_domain(problem: Problem, y_range: Array, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
-    """y, or the nearest value of the particles if the model has strayed out of f's domain."""
+    """y, or the nearest value of the particles if the model has strayed.
+
+    It has if y is outside f's domain, or if the excess changes the drift ∂f/∂z by more than the
+    noise. The model grows outside its cloud, so such a drift could carry a path to infinity.
+    """
+    nearest = jnp.clip(y, y_range[0], y_range[1])
     inside = jnp.isfinite(driver(problem, t, x, y, z))
-    return jnp.where(inside, y, jnp.clip(y, y_range[0], y_range[1]))
+    if driver_reads(problem, "z")["y"]:
+        drift = jax.vmap(jax.grad(lambda y, z: driver(problem, t, x, y, z), 1), (0, None))
+        found, usual = finite(drift(jnp.stack([y, nearest]), z))
+        inside &= problem.T * jnp.sum((found - usual) ** 2) <= 1
+    return jnp.where(inside, y, nearest)
+
+
+def tamed(theta: Float[Array, "... q"], mean_square: Scalar, time: Scalar) -> Array:
+    """The drift, fading where it is far above both its usual size and the noise over this time.
+
+    Outside its cloud the model may grow where u does not. Under a steep f its drift would then
+    carry a particle ever farther out. The sweep is consistent under any drift.
+    """
+    limit = _PLAUSIBLE**2 * mean_square + inverse(time)
+    return theta * jnp.minimum(limit * inverse(jnp.sum(theta**2, -1, keepdims=True)), 1)
 
 
 def implicit_share(s: Array) -> Array:

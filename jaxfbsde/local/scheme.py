@@ -154,7 +154,9 @@ def unfitted(
 def adopt(empty: Fitted, smaller: Fitted) -> Fitted:
     """An empty model takes over what a smaller fit has learnt."""
     model = resized(smaller.model, empty.model)
-    swept = empty.swept._replace(slices=model.slices, sweeps=smaller.swept.sweeps)
+    records, n = smaller.swept.records, len(model.times) - 1
+    records = dataclasses.replace(records, data=records.data[np.arange(n) * len(records.data) // n])
+    swept = empty.swept._replace(slices=model.slices, records=records, sweeps=smaller.swept.sweeps)
     return empty._replace(model=model, swept=swept)
 
 

@@ -22,11 +22,11 @@ from ...equation.dynamics import State
 from ...equation.problem import Problem, driver, driver_reads, dynamics_of, functions_of, terminal
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
-from ..linearised import linearise
+from ..linearised import linearise, tamed
 from ..model.features import Basis
 from ..model.slice import Slice, evaluate, noise_loadings, tilted
 from ..packing import Packed, copied, pack
-from ..scaling import inverse, standardise
+from ..scaling import finite, inverse, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
 from ..stopping import reflect, stopping_rules
 from .fit import Fit, Targets, fit_slice
@@ -65,6 +65,7 @@ class Record(NamedTuple):
     held_out: Scalar
     fit_steps: Scalar
     misguided: Scalar
+    drift_squared: Scalar
 
 
 class Swept(NamedTuple):
@@ -99,9 +100,10 @@ class Sweep(eqx.Module):
     directions: int = eqx.field(static=True)
     from_a_point: bool = eqx.field(static=True)
 
-    def follows_guide(self) -> Bool[Array, " M"]:
-        """Which particles always take the drift that the last sweep found."""
-        return (self.particles % _UNGUIDED != 1) & (self.particles % _UNGUIDED != 4)
+    def follows_guide(self, far: Bool[Array, ""] | bool = False) -> Bool[Array, " M"]:
+        """Which particles take the drift that the last sweep found. More do if it leads far."""
+        place = self.particles % _UNGUIDED
+        return (place != 1) & (far | (place != 4))
 
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
@@ -125,9 +127,8 @@ class Sweep(eqx.Module):
         is_date = self.exercise[jnp.minimum(step.k + 1, n)] & (step.k < n)
         length = jnp.where(step.k < n, step.dt, self.times[-1] - self.times[-2])
         loadings = noise_loadings(self.basis, later)
-        pair = Pair(
-            self.basis, dynamics_of(problem), later, loadings, is_date, step.t, step.dt, length
-        )
+        sizes = step.dt, length, _mean_square(state.theta)
+        pair = Pair(self.basis, dynamics_of(problem), later, loadings, is_date, step.t, *sizes)
         dw = jnp.sqrt(step.dt) * self._normals(Stream.PAIRS, step, problem.q)
         found = jax.vmap(pair.predict)(step.x, dw, state.theta, state.missed_gradient)
         checks, payoff_known = found.finite, (later.is_terminal > 0) | is_date
@@ -152,7 +153,8 @@ class Sweep(eqx.Module):
             gradients += step.dt * self._slopes_of_f(problem, step, y, expectation.z)
         at_jump = self.jumps & (later.is_terminal > 0)
         gradients += lax.cond(at_jump, lambda: self._slopes_of_g(problem, step), lambda: 0 * x)
-        gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, f.theta)
+        drift_squared = _mean_square(f.theta)
+        gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, drift_squared)
         targets = Targets(t, x, values, gradients_now, is_terminal, slack)
 
         def fit() -> Fit:
@@ -174,8 +176,8 @@ class Sweep(eqx.Module):
         missed_gradients = jnp.where(at_jump, 0.0, kept[:, None] * fitted.missed_gradients)
         carry = Carry(pack(now), kept * fitted.missed_values, missed_gradients, f.theta)
         lag = f.theta if step.theta is None else f.theta - step.theta
-        misguided = step.dt * jnp.mean(jnp.sum(lag**2, axis=1), where=self.follows_guide())
-        return carry, (fitted.anchors_used, fitted.held_out, fitted.steps, misguided)
+        misguided = step.dt * _mean_square(lag, self.follows_guide())
+        return carry, (fitted.anchors_used, fitted.held_out, fitted.steps, misguided, drift_squared)
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
         """Where the particles coincide, the slice is the next one, tilted to fit their means."""
@@ -208,10 +210,14 @@ class Sweep(eqx.Module):
         return jax.vmap(at)(step.x, jnp.sign(self._normals(Stream.JUMPS, step, problem.d)))
 
 
-def _slack(problem: Problem, theta: Float[Array, "M q"]) -> Scalar:
+def _mean_square(drifts: Float[Array, "M q"], where: Bool[Array, " M"] | None = None) -> Scalar:
+    return jnp.mean(jnp.sum(drifts**2, axis=1), where=where)
+
+
+def _slack(problem: Problem, drift_squared: Scalar) -> Scalar:
     """An error in z adds noise to the fresh pass, and a bias in proportion to |∂f/∂z|·√T."""
     most = 1 if stopping_rules(problem) else min(max(problem.d / 10, 1), _MOST_SLACK)
-    return 1 / jnp.maximum(problem.T * jnp.mean(jnp.sum(theta**2, axis=1)), 1 / most)
+    return 1 / jnp.maximum(problem.T * drift_squared, 1 / most)
 
 
 def _hides_slope(problem: Problem) -> bool:
@@ -238,9 +244,11 @@ def sweep_once(
 
         still = jnp.zeros((len(x), problem.q), x.dtype)
         drift = lax.cond(previous.sweeps > 0, jax.vmap(at), lambda _: still, x)
-        follows = sweep.follows_guide()
-        far = problem.T * jnp.mean(jnp.sum(drift**2, axis=1), where=follows) > _NEAR
-        follows |= far & (sweep.particles % _UNGUIDED != 1)
+        usual = previous.records.unpack().drift_squared.at[k].get(mode="clip")
+        drift = tamed(drift, usual, problem.T)
+        follows = sweep.follows_guide(
+            problem.T * _mean_square(drift, sweep.follows_guide()) > _NEAR
+        )
         return jnp.where(follows[:, None], drift, 0.0)
 
     def begin(x: Array) -> Carry:
@@ -249,6 +257,9 @@ def sweep_once(
     def step(carry: Carry, step: Step) -> tuple[Carry, tuple]:
         carry, info = backward_step(problem, sweep, carry, copied(step, step.k))
         record = Record(info.y_mean, info.z_squared, info.newton_iterations, *info.kept)
+        record = record._replace(
+            drift_squared=jnp.where(info.status == 0, finite(record.drift_squared), 0.0)
+        )
         return carry, (carry.slice.data, pack(record).data, info.status)
 
     times = jnp.concatenate([sweep.times, sweep.times[-1:]])
@@ -265,5 +276,11 @@ def sweep_once(
 
 
 def is_misguided(swept: Swept) -> Bool[Array, ""]:
-    """Whether another sweep, under this one's drift, would put the particles somewhere else."""
-    return (swept.status == 0) & (jnp.sum(swept.records.unpack().misguided) > _MISGUIDED)
+    """Whether another sweep, under this one's drift, would put the particles somewhere else.
+
+    A drift out of the cloud carries the error of extrapolation into it, and a steep f can blow that
+    up. So after a blow-up any drift is worth following.
+    """
+    lag = jnp.sum(finite(swept.records.unpack().misguided))
+    blew_up = (swept.status == Status.NEWTON_DIVERGED) | (swept.status == Status.BLOW_UP)
+    return jnp.where(swept.status == 0, lag > _MISGUIDED, blew_up & (lag > 0))

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from ...equation.dynamics import Dynamics, Noise, State
 from ...equation.forward import exprel
 from ...equation.problem import driver_reads
-from ..linearised import implicit_share, in_domain, linearise
+from ..linearised import implicit_share, in_domain, linearise, tamed
 from ..model.features import Basis
 from ..model.profiles import with_slope
 from ..model.slice import Slice, evaluate
@@ -52,15 +52,20 @@ class Pair(NamedTuple):
     t: Scalar
     dt: Scalar
     length: Scalar  # dt, unless that is zero
+    drift_squared: Scalar  # the mean of |∂f/∂z|² over the later particles
 
     def predict(self, x: State, dw: Noise, theta: Noise, missed: State) -> Prediction:
         """`theta` is a guess of ∂f/∂z, and `missed` what the next slice left of ∇u on the path."""
         drifts = jnp.broadcast_to(theta, (3, len(theta)))
         if not any(driver_reads(self.basis.problem, "z").values()):
             return self._step(x, dw, missed, drifts)[1]
-        blank = jax.eval_shape(self._step, x, dw, missed, drifts)[1]
-        start = drifts, jax.tree.map(jnp.zeros_like, blank)
-        return lax.fori_loop(0, 2, lambda _, last: self._step(x, dw, missed, last[0]), start)[1]
+
+        def again(_: int, last: tuple[Array, Prediction]) -> tuple[Array, Prediction]:
+            return self._step(x, dw, missed, tamed(last[0], self.drift_squared, self.length))
+
+        zero = jnp.zeros_like(self.dt)
+        blank = Prediction(zero, theta, zero, zero, x, zero, jnp.zeros(3, bool))
+        return lax.fori_loop(0, 2, again, (drifts, blank))[1]
 
     def _step(
         self, x: State, dw: Noise, missed: State, drifts: Float[Array, "3 q"]

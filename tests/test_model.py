@@ -63,6 +63,17 @@ def test_a_slice_is_the_same_function_in_a_new_frame(seed):
     assert np.linalg.norm(new - old) < 0.01 * np.linalg.norm(old)
 
 
+def test_a_ridge_keeps_its_width_under_a_feature_that_grows_fast():
+    _, fitted, random = random_slice(0)
+    inputs = random.normal(size=(3 + len(fitted.scaling.gain), 200))
+    widths = np.std(fitted.ridges.weights[:, :-1] @ inputs, axis=1)
+    fitted = fitted._replace(argument_scaling=Scaling(0 * widths, 1 / widths))
+    grown = fitted.scaling._replace(gain=1e-6 * fitted.scaling.gain)
+    weights = moved_ridges(fitted, fitted.frame, grown, inputs).weights
+    found = np.std(weights[:, :-1] @ inputs, axis=1)
+    np.testing.assert_allclose(found, np.maximum(widths, 0.25), rtol=0.05)
+
+
 def test_a_larger_model_takes_over_a_smaller_one_exactly():
     basis, fitted, random = random_slice(0, particles=4)
     row = pack(fitted)

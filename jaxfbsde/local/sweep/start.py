@@ -18,6 +18,8 @@ from .trend import has_full_form
 # more deviations than this.
 _LEAST_WIDTH, _FARTHEST = 0.25, 2.0
 _NO_WIDTH = 1e-6
+# And once it widens by this factor in one step. A feature that grows fast would overflow it.
+_MOST_GROWTH = 4.0
 
 
 def blank_slice(basis: Basis, particles: int, anchors: int) -> Slice:
@@ -73,8 +75,10 @@ def moved_ridges(later: Slice, frame: Frame, scaling: Scaling, inputs: Array) ->
     weights, profiles, warp = later.ridges
     weights, centre = weights[:, :-1] * scale, weights[:, -1] + weights[:, :-1] @ offset
     width = jnp.sqrt(jnp.mean((weights @ inputs) ** 2, axis=1))
-    zoom = jnp.where(width > _NO_WIDTH, jnp.maximum(_LEAST_WIDTH * inverse(width), 1), 1)
-    limit = _FARTHEST * jnp.maximum(width, _LEAST_WIDTH)
+    growth = width * later.argument_scaling.gain
+    zoom = jnp.where(growth > _MOST_GROWTH, inverse(growth), 1)
+    zoom = jnp.where(width > _NO_WIDTH, jnp.maximum(_LEAST_WIDTH * inverse(width), zoom), 1)
+    limit = _FARTHEST * jnp.maximum(zoom * width, _LEAST_WIDTH)
     kept = jnp.clip(zoom * centre, -limit, limit)
     profiles = substituted(profiles, 1 / zoom, centre - kept / zoom)
     weights = jnp.column_stack([zoom[:, None] * weights, kept])

@@ -11,9 +11,11 @@ import jax
 import numpy as np
 import pytest
 from common import KEY, POINT, approx, control
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxfbsde as fb
 from benchmarks import memory
+from jaxfbsde.runtime.workers import Workers
 
 
 def summary(**options):
@@ -111,3 +113,17 @@ def test_two_processes(float64):
     assert done.returncode == 0, done.stderr
     values = [float(value) for value in re.findall(r"y0 = (\S+)", done.stdout)]
     np.testing.assert_allclose(values, [summary()[0]] * 2, rtol=1e-7)
+
+
+def test_blas_gets_its_threads_back_after_overlapping_solves():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with Workers(1):
+        pass  # loads every BLAS
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), Workers(1).__enter__(), Workers(1).__enter__()
+        first.__exit__()
+        during = threads()
+        second.__exit__()
+        assert during <= {1} and threads() == before

@@ -1,5 +1,6 @@
 """Threads for compiled programs. One program keeps only about one core of a CPU busy."""
 
+import importlib
 import os
 import threading
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from .execution import inherited_settings
 
@@ -14,6 +16,32 @@ from .execution import inherited_settings
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialBlas:
+    """Keeps BLAS to one thread for as long as any caller needs that.
+
+    After each small factorisation, OpenBLAS's own threads spin on the cores that ours need.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    def acquire(self) -> None:
+        importlib.import_module("scipy.linalg")  # JAX calls its BLAS, which must be loaded by now
+        with self._lock:
+            if not self._callers:
+                self._limits = threadpool_limits(1, "blas")
+            self._callers += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limits.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
 
 
 class Workers:
@@ -33,8 +61,10 @@ class Workers:
         return self._executor.submit(run)
 
     def __enter__(self) -> Self:
+        _SERIAL_BLAS.acquire()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.abandoned.set()
         self._executor.shutdown(wait=False, cancel_futures=True)
+        _SERIAL_BLAS.release()

@@ -21,25 +21,18 @@ _NODES = np.tan(np.pi / 2 * np.linspace(-1, 1, 65)[1::2])
 _SMOOTHNESS = 0.1  # the weight of a profile's curvature in its norm
 
 
-def profile(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """φ(a), by Horner's rule. The leading axes broadcast."""
-    shrink = jax.lax.rsqrt(1 + a * a)
-    linear, kink, *powers = (coefficients[..., j] for j in range(coefficients.shape[-1]))
-    tau, total = a * shrink, powers.pop()
-    for coefficient in reversed(powers):
-        total = total * tau + coefficient
-    value = linear * a + kink * (1 + a * a) * shrink + total * tau
-    return _one_kernel(value, a)
-
-
 def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tuple[Array, Array]:
-    """φ(a) and φ′(a)."""
-    shrink = jax.lax.rsqrt(1 + a * a)
-    linear, kink, *powers = (coefficients[..., j] for j in range(coefficients.shape[-1]))
-    tau, total = a * shrink, len(powers) * powers[-1]
-    for degree in range(len(powers) - 1, 0, -1):
-        total = total * tau + degree * powers[degree - 1]
-    return profile(coefficients, a), _one_kernel(linear + kink * tau + total * shrink**3, a)
+    """φ(a) and φ′(a), by Horner's rule. The leading axes broadcast."""
+    square = 1 + a * a
+    shrink = jax.lax.rsqrt(square)
+    linear, kink, *powers = jnp.unstack(coefficients, axis=-1)
+    tau, total = a * shrink, powers.pop()
+    rise, total = total, total * tau + powers.pop()
+    for coefficient in reversed(powers):
+        rise, total = rise * tau + total, total * tau + coefficient
+    value = linear * a + kink * square * shrink + total * tau
+    slope = linear + kink * tau + (rise * tau + total) * shrink**3
+    return _one_kernel(value, a), _one_kernel(slope, a)
 
 
 def _one_kernel(value: Array, a: Array) -> Array:

@@ -11,6 +11,7 @@ NAMES = (
     "convergence",
     "different_rates",
     "speed",
+    "release",
     "scaling",
     "memory",
     "derivatives",

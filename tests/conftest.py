@@ -2,11 +2,13 @@
 
 import os
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin on other workers' cores
+
 import jax
 import pytest
 
-# Compiling is most of a test's time, so XLA optimises little: not at all for the small default
-# tests, and lightly for the slow ones, which run for longer.
+# Compiling is most of a test's time, so XLA optimises little: lightly for the tests that are
+# marked as long-running, and not at all for the others.
 _CHEAP = "--xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):  # newer versions abort on this flag
     _CHEAP += " --xla_cpu_use_fusion_emitters=false"
@@ -31,6 +33,14 @@ def pytest_configure(config):
     os.environ.setdefault("MPLBACKEND", "agg")
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_long_runs(request, monkeypatch):
+    setting = "jax_disable_most_optimizations"
+    if setting in jax.config.values:
+        jax.config.update(setting, brief := not request.node.get_closest_marker("long_running"))
+        monkeypatch.setenv(setting.upper(), str(brief))
 
 
 @pytest.fixture

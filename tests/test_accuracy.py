@@ -10,7 +10,7 @@ from scipy.stats import chi2, poisson
 import jaxfbsde as fb
 from benchmarks import accuracy
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long_running]
 
 
 @pytest.mark.parametrize("name", accuracy.TARGETS)

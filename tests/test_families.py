@@ -45,6 +45,7 @@ def test_two_routes_bracket_different_rates():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 @pytest.mark.parametrize(
     "family, d, M, N",
     [
@@ -64,6 +65,7 @@ def test_the_model_learns_a_family(family, d, M, N):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_the_bias_of_a_poor_fit_is_taken_off():
     """With 32 particles the fresh pass alone is high by 1%, which is 20 times its noise."""
     entry, poor = FAMILIES["chains"](8, seed=2), fb.LocalRegression(fit_particles=32)
@@ -76,6 +78,7 @@ def test_the_bias_of_a_poor_fit_is_taken_off():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_solve_to_grows_a_fit_that_is_too_small():
     entry = FAMILIES["chains"](10, seed=7)
     small = fb.LocalRegression(fit_particles=32)

@@ -27,6 +27,7 @@ def test_gamma_and_vanna_of_a_call():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_the_curvature_of_lq_control():
     problem = fb.problems.lq_control().problem
 

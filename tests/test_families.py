@@ -65,6 +65,13 @@ def test_the_model_learns_a_family(family, d, M, N):
 
 
 @pytest.mark.slow
+def test_the_model_holds_on_the_plain_paths_when_the_guide_leads_away():
+    entry = FAMILIES["ridges"](12, seed=16)
+    u, gradient = halfway_errors(entry, fb.solve(entry.problem, jax.random.key(0), 1024, 32))
+    assert u < 0.01 and gradient < 0.1
+
+
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_the_bias_of_a_poor_fit_is_taken_off():
     """With 32 particles the fresh pass alone is high by 1%, which is 20 times its noise."""

@@ -47,6 +47,7 @@ class Stream(enum.IntEnum):
     SIGNS = 8
     ENDS = 9
     SOURCE = 10
+    DETOURS = 11
 
 
 def seed_of(key: Array, *labels: ArrayLike) -> Seed:

@@ -40,6 +40,7 @@ class Targets(NamedTuple):
     x: Float[Array, "M d"]
     values: Float[Array, " M"]
     gradients: Float[Array, "M d"]
+    is_typical: Bool[Array, " M"]  # or sent off on purpose, to where the fit is poorer
     is_terminal: Bool[Array, ""]
     slack: Scalar  # above 1 if an error in the gradient would do little harm, and below if much
 
@@ -182,19 +183,20 @@ def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:
 def _centred(
     basis: Basis, fitted: Slice, targets: Targets, at_jump: Bool[Array, ""]
 ) -> tuple[Slice, Float[Array, " M"], Float[Array, "M d"]]:
-    """The slice, tilted so that what it leaves of the targets has mean zero; and what it leaves."""
+    """The slice, tilted so that it leaves no mean on the typical particles; and what it leaves."""
     found, centre = (
         jax.vmap(lambda x: evaluate(basis, fitted, x))(targets.x),
         fitted.frame.scaling.centre,
     )
     gradients = targets.gradients - found.gradient
-    tilt = jnp.where(at_jump, 0.0, jnp.mean(gradients, axis=0))
+    tilt = jnp.where(at_jump, 0.0, jnp.mean(gradients, axis=0, where=targets.is_typical[:, None]))
     values = targets.values - found.value - (targets.x - centre) @ tilt
-    fitted = tilted(fitted, centre, jnp.mean(values), tilt)._replace(
+    level = jnp.mean(values, where=targets.is_typical)
+    fitted = tilted(fitted, centre, level, tilt)._replace(
         argument_scaling=standardise(found.arguments),
         is_terminal=targets.is_terminal.astype(values.dtype),
     )
-    return fitted, values - jnp.mean(values), gradients - tilt
+    return fitted, values - level, gradients - tilt
 
 
 def _is_curved(basis: Basis, frame: Frame) -> bool:

@@ -105,6 +105,17 @@ class Sweep(eqx.Module):
         place = self.particles % _UNGUIDED
         return (place != 1) & (far | (place != 4))
 
+    def detours(self, t: Scalar) -> Float[Array, "M q"]:
+        """Drifts that move W by √T·sin(πt/T)·ξ, for a normal ξ: into its tails, and back by T.
+
+        There are none if f reads y, since it would feed on the poor values out there.
+        """
+        problem = self.basis.problem
+        if driver_reads(problem)["y"]:
+            return jnp.zeros((len(self.particles), problem.q), t.dtype)
+        xi = normals(self.seed, Stream.DETOURS, self.particles, 0, problem.q, t.dtype)
+        return jnp.pi * jnp.cos(jnp.pi * t / problem.T) / jnp.sqrt(problem.T) * xi
+
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
         problem, (M, d) = self.basis.problem, x.shape
@@ -155,7 +166,8 @@ class Sweep(eqx.Module):
         gradients += lax.cond(at_jump, lambda: self._slopes_of_g(problem, step), lambda: 0 * x)
         drift_squared = _mean_square(f.theta)
         gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, drift_squared)
-        targets = Targets(t, x, values, gradients_now, is_terminal, slack)
+        is_typical = self.follows_guide() | (step.theta is None)
+        targets = Targets(t, x, values, gradients_now, is_typical, is_terminal, slack)
 
         def fit() -> Fit:
             return fit_slice(self.basis, later, targets, self.jumps)
@@ -249,7 +261,7 @@ def sweep_once(
         follows = sweep.follows_guide(
             problem.T * _mean_square(drift, sweep.follows_guide()) > _NEAR
         )
-        return jnp.where(follows[:, None], drift, 0.0)
+        return jnp.where(follows[:, None] | (previous.sweeps == 0), drift, sweep.detours(t))
 
     def begin(x: Array) -> Carry:
         return sweep.begin(x, previous.slices.unpack(-1))

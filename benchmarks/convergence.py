@@ -11,6 +11,7 @@ from .families import SEEDS, measure
 from .measure import cold, header, row
 
 TOLERANCES = 1e-2, 1e-3, 3e-4
+SECONDS = 400  # allowed for each call
 PLOT = pathlib.Path(__file__).parents[1] / "docs" / "convergence.png"
 
 
@@ -20,7 +21,7 @@ def main(only: str) -> None:
     for family in (families := matching(only, FAMILIES)):
         results = []
         for rtol in TOLERANCES:
-            results.append(found := cold(measure, family, SEEDS[0], rtol, 900))
+            results.append(found := cold(measure, family, SEEDS[-1], rtol, SECONDS))
             numbers = f"{found.seconds:.0f}", f"{found.error:+.1e}", f"{found.bar:.1e}"
             row(family, f"{rtol:.0e}", *numbers, found.status)
         seconds = [result.seconds for result in results]

@@ -44,6 +44,7 @@ _MOST_SLACK = 10
 # One particle in this many ignores the guide, so that the model also holds on the plain paths. So
 # does a second while |∂f/∂z|²·T is small enough for it to mark the edge of the guided cloud.
 _UNGUIDED, _NEAR = 7, 50.0
+_FEWEST_FOR_DETOURS = 128
 
 
 class Carry(NamedTuple):
@@ -108,10 +109,11 @@ class Sweep(eqx.Module):
     def detours(self, t: Scalar) -> Float[Array, "M q"]:
         """Drifts that move W by √T·sin(πt/T)·ξ, for a normal ξ: into its tails, and back by T.
 
-        There are none if f reads y, since it would feed on the poor values out there.
+        There are none if f reads y, since it would feed on the poor values out there. Nor are there
+        in a small cloud, where one far particle can bend the whole fit.
         """
         problem = self.basis.problem
-        if driver_reads(problem)["y"]:
+        if driver_reads(problem)["y"] or len(self.particles) < _FEWEST_FOR_DETOURS:
             return jnp.zeros((len(self.particles), problem.q), t.dtype)
         xi = normals(self.seed, Stream.DETOURS, self.particles, 0, problem.q, t.dtype)
         return jnp.pi * jnp.cos(jnp.pi * t / problem.T) / jnp.sqrt(problem.T) * xi

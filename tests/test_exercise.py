@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, approx, assert_right
+from scipy.stats import norm
 
 import jaxfbsde as fb
 from jaxfbsde.problems import geometric_put
@@ -49,3 +50,17 @@ def test_uneven_dates_with_a_nonlinear_driver():
     thirds = problem.replace(x0=100.0, exercise_times=[1 / 3, 2 / 3, 1])
     tree = binomial_put(100, 100, 0.05, 0.05, 0.3, 1, dates=3)
     assert_right(fb.solve(thirds, KEY, 8192, 24), tree, 0.02)
+
+
+@pytest.mark.slow
+def test_the_payoffs_kink_is_gone_two_steps_before_T():
+    # After the last date the put is European, and its delta at the strike is near −1/2.
+    entry, left = geometric_put(d=10, dates=4), 2 / 64
+    solution = fb.solve(entry.problem, KEY, 16384, 64)
+    variance = 0.3**2 * (0.4 + 0.6 / 10)
+    growth, spots = 0.05 - (0.3**2 - variance) / 2, np.array([99.5, 100.5])
+    d1 = (np.log(spots / 100) + (growth + variance / 2) * left) / np.sqrt(variance * left)
+    deltas = -np.exp((growth - 0.05) * left) * norm.cdf(-d1)
+    found = solution.grad(1 - left, spots[:, None] * np.ones(10)).sum(axis=1)
+    assert np.abs(found - deltas).max() < 0.1
+    assert_right(solution, entry.reference.value, 0.006)

@@ -29,8 +29,9 @@ _LEAST_SLACK = 0.25
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
 _ITERATIONS, _MORE_ITERATIONS = 5, 10
 # If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
-# They may leave more if g is made of kinks, which no warp can smooth.
+# They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
+_ABRUPT = 1e-3  # of the mean squared slope of g: the least that it has beside a hinge
 
 
 class Targets(NamedTuple):
@@ -81,7 +82,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     gain = inverse(unit)
     whole = Rows(gain * values, gain * gradients.T)
     rest = Rows(*(a - gain * b for a, b in zip(whole, trend.on_columns(s, width), strict=True)))
-    data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, len(names)))
+    data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, names))
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(features.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0
     loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, jumps, jumps & near_T)
@@ -105,11 +106,8 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         trend=_improved_trend(trend, s, loss, best, unit),
         is_terminal=jnp.zeros_like(unit),
     )
-    allowed = (
-        (_GOOD_START if curved else _FAIR_START) * loss.means(loss.rows(whole))[1]
-        + goal.loss
-        + 1e-8 * variation
-    )
+    share = jnp.where(not curved or _has_hinge(whole.gradients), _FAIR_START, _GOOD_START)
+    allowed = share * loss.means(loss.rows(whole))[1] + goal.loss + 1e-8 * variation
     g_leads = targets.is_terminal & ~jumps & ~(best.losses[1] <= allowed)
     fitted = jax.lax.cond(g_leads, lambda: _led_by_g(fitted, features.g_gain), lambda: fitted)
     used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
@@ -143,8 +141,10 @@ def _features(
     centres, gains = standardise(jnp.stack([values for values, _ in found], axis=1))
     # At T the ridges must do without g, or they would learn nothing. If they can, it stays out.
     unused = (targets.is_terminal | (later.scaling.gain[0] == 0)) & (names == "g")
-    # A feature with a jump would fit the values and leave Z at zero.
-    scaling = Scaling(centres, jnp.where(unused | (jumps & (names == "payoff")), 0.0, gains))
+    # So must they without the payoff, which is mostly g again: its kink would outlast many steps.
+    # And with a jump it would fit the values and leave Z at zero.
+    unused |= (targets.is_terminal | jumps) & (names == "payoff")
+    scaling = Scaling(centres, jnp.where(unused, 0.0, gains))
 
     def rows(i: int, feature: Feature) -> Rows:
         values, gradients = standardised(feature, scaling.centre[i], scaling.gain[i])
@@ -197,6 +197,13 @@ def _centred(
         is_terminal=targets.is_terminal.astype(values.dtype),
     )
     return fitted, values - level, gradients - tilt
+
+
+def _has_hinge(gradients: Float[Array, "d M"]) -> Bool[Array, ""]:
+    """Whether the slope drops to zero at once, as an option's does, and not by fading out."""
+    squares = jnp.sum(gradients**2, axis=0)
+    sloping = squares > 0
+    return ~jnp.all(sloping) & jnp.all(squares > _ABRUPT * jnp.mean(squares), where=sloping)
 
 
 def _is_curved(basis: Basis, frame: Frame) -> bool:

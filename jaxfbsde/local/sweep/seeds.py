@@ -27,12 +27,16 @@ def feature_ridges(p: int) -> int:
     return p + min(p - 1, _MIXED)
 
 
-def free_weights(K: int, d: int, p: int) -> np.ndarray:
+def free_weights(K: int, d: int, names: list[str]) -> np.ndarray:
     """Which weights of each ridge a fit may move."""
+    p = len(names)
     free = np.ones((K, d + p + 1), bool)
     free[:p, :-1] = np.eye(p, d + p, d, dtype=bool)
     free[1:, d] = False  # another ridge that mixed in g would only compete with the warp
     free[feature_ridges(p) :, d:-1] = False
+    if "payoff" in names and "switch" in names:
+        # A narrow ridge that strays from the kink leaves wiggles, which the upper bound collects.
+        free[p + names.index("switch") - 1, :-1] = False
     return free
 
 

@@ -6,9 +6,10 @@ The fits and the passes run on threads. The pairs of fits are numbered, and each
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -27,9 +28,10 @@ from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_in_turn
 from .memory import check_compiled
 from .request import Request, memory_needed
 from .results.solution import Solution
+from .runtime.programs import Stage, brief_stage
 from .runtime.sharding import unsharded
 from .runtime.workers import Workers
-from .stages import plan, stage, thread_count
+from .stages import plan, plan_ahead, thread_count
 
 _PATHS_PER_PROBE = 2  # so that the paths and the probes of a pass cost about the same
 _RAREST = 8  # neither waits for more rounds than this, since its noise may have a heavy tail
@@ -69,7 +71,8 @@ class Schedule:
 
 def is_graded(ready: Request) -> bool:
     """Whether something fast has drawn the steps to itself, and left few for the other times."""
-    steps = np.diff(unsharded(plan)(ready).grid.times)
+    with Workers(1) as workers:
+        steps = np.diff(plan_ahead(workers, _first_sweep, ready).grid.times)
     return bool(steps.max() > _GRADED * steps.min())
 
 
@@ -77,10 +80,9 @@ def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -
     """Each fit starts from its own predecessor, and sweeps until its particles are well placed."""
     assert isinstance(ready.scheme, LocalRegression)
     began, most = time.monotonic(), most_sweeps(ready.problem, ready.scheme)
-    blank = unsharded(plan)(ready)
     durations = []
 
-    def fit(chain: int, workers: Workers) -> Fitted:
+    def fit(blank: Fitted, chain: int, workers: Workers) -> Fitted:
         fitted = blank if last is None else unsharded(_adopt)(blank, last.fits[chain])
         for _ in range(most):
             start = time.monotonic()
@@ -92,12 +94,10 @@ def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -
         return fitted
 
     with Workers(thread_count(ready)) as workers:
-        arguments = ready, blank, _label(0, 0)
-        programs = (_fit, arguments), (_pass, (*arguments, _WHOLE))
-        for compiling in [workers.submit(unsharded(_compile(fn)), *args) for fn, args in programs]:
-            compiling.result()
+        blank = plan_ahead(workers, _first_sweep, ready)
+        unsharded(functools.partial(_compile, workers))(ready, blank)
         compiled = time.monotonic()
-        running = [workers.submit(fit, chain, workers) for chain in range(2)]
+        running = [workers.submit(fit, blank, chain, workers) for chain in range(2)]
         fits = tuple(future.result() for future in running)
     return Fits(fits, compiled - began, max(durations) * 2 / min(workers.count, 2))
 
@@ -141,20 +141,26 @@ def _passes(ready: Request, number: int, fits: tuple[Fitted, ...], schedule: Sch
             yield tally
 
 
+def _compile(workers: Workers, ready: Request, blank: Fitted) -> None:
+    """The fit on one thread, and all else on another. Under explicit axes each waits its turn."""
+    if not is_traced(blank):
+        lowered = _fit.lower(ready, blank, _label(0, 0))
+        for task in workers.submit(lowered.compile), workers.submit(_rehearse, ready, blank):
+            task.result()
+
+
+def _rehearse(ready: Request, blank: Fitted) -> tuple:
+    """Call every program but the fit, on an empty pass through the empty model."""
+    tally = _pass(ready, blank, _label(0, 0), Wanted(np.False_, np.False_))
+    return _conclude(ready, blank, tally, tally), _pool(tally, tally), _is_misguided(blank.swept)
+
+
 def _label(number: int, turn: int) -> np.ndarray:
     """What sets the noise of one fit or pass apart from that of all others."""
     return np.array([number, turn], np.int32)
 
 
-def _compile(program: Any) -> Callable:
-    def compile_for(*args: Any) -> None:
-        if not is_traced(args):
-            program.lower(*args).compile()
-
-    return compile_for
-
-
-@stage
+@Stage
 def _fit(ready: Request, last: Fitted, label: Array | np.ndarray) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
@@ -166,7 +172,7 @@ def _first_sweep(ready: Request) -> Fitted:
     return _fit(ready, plan(ready), _label(0, 0))
 
 
-@stage
+@Stage
 def _pass(ready: Request, fitted: Fitted, label: np.ndarray, wanted: Wanted) -> Tally:
     seed, paths = seed_of(ready.key, *label), ready.settings.M
     model, grid, execution = fitted.model, fitted.grid, ready.execution
@@ -174,14 +180,14 @@ def _pass(ready: Request, fitted: Fitted, label: np.ndarray, wanted: Wanted) -> 
     return walk_in_turn(fresh, wanted)
 
 
-@stage
+@brief_stage
 def _conclude(ready: Request, fitted: Fitted, a: Tally, b: Tally) -> tuple[Tally, tuple, Solution]:
     tally = confirm(a, b)
     return tally, noises(tally), conclude(fitted, tally, ready.key, ready.settings, ready.spread)
 
 
-_adopt = stage(adopt)
-_pool, _is_misguided = unsharded(eqx.filter_jit(pool)), unsharded(eqx.filter_jit(is_misguided))
+_adopt = brief_stage(adopt)
+_pool, _is_misguided = unsharded(brief_stage(pool)), unsharded(brief_stage(is_misguided))
 
 
 def _pool_each(totals: tuple[Tally, Tally], more: tuple[Tally, Tally]) -> tuple[Tally, Tally]:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array
 
 from .core.noise import seed_of
-from .inputs import is_traced
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, fit_model, unfitted
 from .local.verify.fresh import Found, Pass, prepare_pass
@@ -19,15 +18,11 @@ from .local.verify.probe import HessianProduct
 from .request import Request, check_functions
 from .results.solution import Solution
 from .runtime import progress
-from .runtime.execution import numerics
+from .runtime.programs import Stage, brief_stage, is_transformed
+from .runtime.sharding import unsharded
 from .runtime.workers import Workers, cores
 
 _MOST_THREADS = 8
-
-
-def stage(fn: Callable) -> Callable:
-    """fn as a compiled program."""
-    return eqx.filter_jit(numerics()(fn))
 
 
 def thread_count(ready: Request) -> int:
@@ -40,10 +35,9 @@ def thread_count(ready: Request) -> int:
 
 def can_run(ready: Request) -> bool:
     """Whether there are cores to share, and neither a transformation nor a mesh is in force."""
-    # Inside `jit` the arguments may all be constants, but even a new array is traced.
-    arrays = jax.tree.leaves(eqx.filter((ready, jax.device_put(np.int32(0))), eqx.is_array))
-    if not isinstance(ready.scheme, LocalRegression) or is_traced(arrays):
+    if not isinstance(ready.scheme, LocalRegression) or is_transformed(ready):
         return False
+    arrays = jax.tree.leaves(eqx.filter(ready, eqx.is_array))
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     plain = ready.execution.mesh is None and all(mesh.empty for mesh in meshes)
     return plain and thread_count(ready) > 1
@@ -51,8 +45,9 @@ def can_run(ready: Request) -> bool:
 
 def run(ready: Request) -> Solution:
     """Fit, and correct on fresh paths."""
-    empty = plan(ready)
     with Workers(thread_count(ready)) as workers:
+        empty = plan_ahead(workers, _planned_fit, ready)
+        _fit_model.lower(ready, empty)
         rehearsal = workers.submit(_rehearse, ready, empty)
         fitted = workers.submit(_fit_model, ready, empty).result()
         rehearsal.result()
@@ -63,6 +58,21 @@ def run(ready: Request) -> Solution:
             if ready.execution.progress:
                 progress.draw("fresh paths", done, len(tasks))
     return _finish(ready, fitted, fresh, _stacked(found))
+
+
+def plan_ahead(workers: Workers, planned_fit: Callable, ready: Request) -> Fitted:
+    """The plan. While it compiles, this thread traces the fit, which is the longest wait.
+
+    Threads that trace at once only hold each other up, so the order matters.
+    """
+    eqx.filter_eval_shape(unsharded(plan), ready)
+    planning = workers.submit(unsharded(plan), ready)
+    eqx.filter_eval_shape(unsharded(planned_fit), ready)
+    return planning.result()
+
+
+def _planned_fit(ready: Request) -> Fitted:
+    return _fit_model(ready, plan(ready))
 
 
 def _rehearse(ready: Request, empty: Fitted) -> Solution:
@@ -85,7 +95,7 @@ def _stacked(found: list[Found]) -> Found:
     return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *found))
 
 
-@stage
+@brief_stage
 def plan(ready: Request) -> Fitted:
     """The pilot, the grid, and an empty model."""
     problem, scheme, key, settings, times, _, _ = ready
@@ -94,24 +104,24 @@ def plan(ready: Request) -> Fitted:
     return unfitted(problem, scheme, seed_of(key), settings.M, settings.N, times)
 
 
-@stage
+@Stage
 def _fit_model(ready: Request, empty: Fitted) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
     return fit_model(empty, scheme, seed_of(key), settings.M, spread, execution)
 
 
-@stage
+@Stage
 def _prepare_pass(ready: Request, fitted: Fitted) -> Pass:
     seed, M = seed_of(ready.key), ready.settings.M
     return prepare_pass(ready.problem, fitted.model, fitted.grid, seed, M, ready.execution)
 
 
-@stage
+@Stage
 def _do_job(fresh: Pass, product: HessianProduct, job: Array) -> tuple[HessianProduct, Found]:
     return fresh.do(product, job)
 
 
-@stage
+@brief_stage
 def _finish(ready: Request, fitted: Fitted, fresh: Pass, found: Found) -> Solution:
     return conclude(fitted, fresh.tally(found), ready.key, ready.settings, ready.spread)

@@ -28,7 +28,7 @@ from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_in_turn
 from .memory import check_compiled
 from .request import Request, memory_needed
 from .results.solution import Solution
-from .runtime.programs import Stage, brief_stage
+from .runtime.programs import brief_stage, stage
 from .runtime.sharding import unsharded
 from .runtime.workers import Workers
 from .stages import plan, plan_ahead, thread_count
@@ -160,7 +160,7 @@ def _label(number: int, turn: int) -> np.ndarray:
     return np.array([number, turn], np.int32)
 
 
-@Stage
+@stage
 def _fit(ready: Request, last: Fitted, label: Array | np.ndarray) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
@@ -172,7 +172,7 @@ def _first_sweep(ready: Request) -> Fitted:
     return _fit(ready, plan(ready), _label(0, 0))
 
 
-@Stage
+@stage
 def _pass(ready: Request, fitted: Fitted, label: np.ndarray, wanted: Wanted) -> Tally:
     seed, paths = seed_of(ready.key, *label), ready.settings.M
     model, grid, execution = fitted.model, fitted.grid, ready.execution

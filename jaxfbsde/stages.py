@@ -18,7 +18,7 @@ from .local.verify.probe import HessianProduct
 from .request import Request, check_functions
 from .results.solution import Solution
 from .runtime import progress
-from .runtime.programs import Stage, brief_stage, is_transformed
+from .runtime.programs import brief_stage, is_transformed, stage
 from .runtime.sharding import unsharded
 from .runtime.workers import Workers, cores
 
@@ -104,20 +104,20 @@ def plan(ready: Request) -> Fitted:
     return unfitted(problem, scheme, seed_of(key), settings.M, settings.N, times)
 
 
-@Stage
+@stage
 def _fit_model(ready: Request, empty: Fitted) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
     return fit_model(empty, scheme, seed_of(key), settings.M, spread, execution)
 
 
-@Stage
+@stage
 def _prepare_pass(ready: Request, fitted: Fitted) -> Pass:
     seed, M = seed_of(ready.key), ready.settings.M
     return prepare_pass(ready.problem, fitted.model, fitted.grid, seed, M, ready.execution)
 
 
-@Stage
+@stage
 def _do_job(fresh: Pass, product: HessianProduct, job: Array) -> tuple[HessianProduct, Found]:
     return fresh.do(product, job)
 

@@ -1,0 +1,33 @@
+"""A brief stage is one function, whether it is a program of its own or a part of the caller's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfbsde.runtime import programs
+
+X = np.linspace(0, 1, 100, dtype=np.float32)
+
+
+def energy(x):
+    return jnp.sum(jnp.sin(x) ** 2)
+
+
+def test_it_runs_alone_and_under_transformations():
+    stage, truth = programs.brief_stage(energy), np.sum(np.sin(X) ** 2)
+    np.testing.assert_allclose(stage(X), truth, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(lambda: stage(X))(), truth, rtol=1e-5)
+    np.testing.assert_allclose(jax.grad(stage)(X), np.sin(2 * X), atol=1e-6)
+
+
+def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setitem(programs._HASTY, "xla_unknown", 1)
+    np.testing.assert_allclose(programs.brief_stage(energy)(X), np.sum(np.sin(X) ** 2), rtol=1e-5)
+
+
+def test_it_is_traced_once():
+    traces = []
+    stage = programs.brief_stage(lambda x: traces.append(x) or energy(x))
+    jax.eval_shape(stage, X)
+    stage(X)
+    assert len(traces) == 1

@@ -47,7 +47,7 @@ def run(ready: Request) -> Solution:
     """Fit, and correct on fresh paths."""
     with Workers(thread_count(ready)) as workers:
         empty = plan_ahead(workers, _planned_fit, ready)
-        _fit_model.lower(ready, empty)
+        _fit_model.lower(ready, empty)  # before the rehearsal competes for Python
         rehearsal = workers.submit(_rehearse, ready, empty)
         fitted = workers.submit(_fit_model, ready, empty).result()
         rehearsal.result()

@@ -89,38 +89,6 @@ def test_a_larger_model_takes_over_a_smaller_one_exactly():
     )
 
 
-def basis_of(f, g, **more):
-    problem = lowered(fb.Problem(f, g, np.ones(3), 1.0, **more))
-    return make_basis(problem, None, jnp.ones(3), jnp.ones(()))
-
-
-def quadratic_cost(t, x, y, z):
-    return -z @ z / 2
-
-
-def test_f_on_g_is_the_driver_at_the_z_of_g():
-    basis = basis_of(quadratic_cost, lambda x: jnp.sin(x).sum(), sigma=2.0)
-    x, frame = np.array([0.3, -1.0, 2.0]), random_slice(0)[1].frame
-    value, gradient = basis.others(frame, jnp.asarray(x))[basis.names().index("f on g") - 1]
-    np.testing.assert_allclose(value, -2 * np.sum(np.cos(x) ** 2))
-    np.testing.assert_allclose(gradient, 2 * np.sin(2 * x))
-
-
-@pytest.mark.parametrize(
-    "f, g",
-    [
-        (lambda t, x, y, z: z.sum() - y**3, lambda x: jnp.sin(x).sum()),
-        (quadratic_cost, lambda x: x @ x),
-        (quadratic_cost, lambda x: jnp.maximum(jnp.sin(x), 0).sum()),
-        (quadratic_cost, lambda x: jnp.abs(jnp.sin(x)).sum()),
-        (quadratic_cost, lambda x: jnp.sin(x).max()),
-        (quadratic_cost, lambda x: jnp.sort(jnp.sin(x))[1]),
-    ],
-)
-def test_f_on_g_is_left_out_where_it_would_add_nothing_or_jump(f, g):
-    assert "f on g" not in basis_of(f, g).names()
-
-
 def test_profiles_hold_a_wave_a_quartic_and_a_kink():
     s = np.linspace(-3, 3, 301)
     for width, slope in ((1 / 3, np.sin(2 * s)), (1 / 3, s**3), (30, np.sign(s))):

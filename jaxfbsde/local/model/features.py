@@ -17,10 +17,9 @@ from jaxtyping import Array, Float, Scalar
 from ...equation.dynamics import State
 from ...equation.functions import specimens
 from ...equation.problem import Problem, driver, driver_reads, terminal
-from ...equation.tracing.analysis import branches, reads, switches
+from ...equation.tracing.analysis import switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.execution import numerics
-from ...runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
 from ..stopping import stopping_rules
@@ -54,13 +53,11 @@ class Basis(eqx.Module):
     switch_count: int = eqx.field(static=True)
     user_count: int = eqx.field(static=True)
     has_source: bool = eqx.field(static=True)
-    has_f_on_g: bool = eqx.field(static=True, default=False)
 
     def names(self) -> list[str]:
         """The features, in order."""
         names = ["g"] + ["payoff"] * len(stopping_rules(self.problem))
         names += ["switch"] * self.switch_count + ["f"] * self.has_source
-        names += ["f on g"] * self.has_f_on_g
         names += ["radius", "maximum", "maximum"] * (self.problem.d > 1)
         return names + ["user"] * self.user_count
 
@@ -84,8 +81,6 @@ class Basis(eqx.Module):
         if self.has_source:
             flat = jnp.zeros(problem.q, x.dtype)
             functions += [lambda x: driver(problem, t, x, frame.typical_y, flat)]
-        if self.has_f_on_g:
-            functions += [lambda x: _f_on_g(problem, frame, x)]
         found = [with_gradient(function, x) for function in functions]
         if problem.d > 1:
             scaled = (x - problem.x0) * inverse(self.widths)
@@ -110,9 +105,7 @@ def make_basis(problem: Problem, user: Callable | None, widths: State, extreme: 
         shapes = specimens(problem.x0, problem.q, "t", "x")
         user_count = jax.eval_shape(lambda t, x: user(t, x), *shapes).size
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
-    return Basis(
-        problem, widths, extreme, user, switch_count, user_count, has_source, _bends_g(problem)
-    )
+    return Basis(problem, widths, extreme, user, switch_count, user_count, has_source)
 
 
 @numerics()
@@ -142,25 +135,6 @@ def switches_of(problem: Problem) -> list[Callable]:
     return (
         switches(problem.g)[:_SWITCHES] if problem.d > 1 and isinstance(problem.g, Traced) else []
     )
-
-
-def _f_on_g(problem: Problem, frame: Frame, x: State) -> Scalar:
-    """f at the z of g. To first order in T − t, that is how f changes the shape of u."""
-    z = problem.z(frame.t, x, jax.grad(lambda x: terminal(problem, x))(x))
-    return driver(problem, frame.t, x, frame.typical_y, z)
-
-
-def _bends_g(problem: Problem) -> bool:
-    """Whether `_f_on_g` is smooth, and holds more than g's own slopes and a quadratic do."""
-    gradient = jax.grad(lambda x: terminal(problem, x))
-    try:
-        return (
-            driver_reads(problem, "z")["z"]
-            and not branches(gradient, problem.x0)
-            and reads(lambda x, v: jax.vjp(gradient, x)[1](v), problem.x0, problem.x0)[0]
-        )
-    except UNTRANSFORMABLE:
-        return False
 
 
 def _soft_maxima(x: State, temperature: Scalar) -> list[Feature]:

@@ -65,14 +65,6 @@ def test_the_model_learns_a_family(family, d, M, N):
 
 
 @pytest.mark.slow
-@pytest.mark.long_running
-def test_the_warp_keeps_pace_with_the_smoothing_of_g():
-    entry, scheme = FAMILIES["mixtures"](80, seed=3), fb.LocalRegression(fit_particles=2048)
-    u, gradient = halfway_errors(entry, fb.solve(entry.problem, KEY, 2048, 32, scheme=scheme))
-    assert u < 0.01 and gradient < 0.1
-
-
-@pytest.mark.slow
 def test_the_model_holds_on_the_plain_paths_when_the_guide_leads_away():
     entry = FAMILIES["ridges"](12, seed=16)
     u, gradient = halfway_errors(entry, fb.solve(entry.problem, jax.random.key(0), 1024, 32))

@@ -87,8 +87,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     seen, near_T = data.see(ridges), later.is_terminal > 0
     loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, jumps, jumps & near_T)
     if curved := _is_curved(basis, frame):
-        g_share = loss.seen_share(features.rows[0].gradients)
-        data = data._replace(warped_g=features.warped_g, g_share=g_share)
+        data = data._replace(warped_g=features.warped_g)
 
     def reseed(best: Candidate) -> Ridges:
         return reseeded(names, best, seen.inputs, loss.cloud.weights)

@@ -71,8 +71,7 @@ class Schedule:
 
 def is_graded(ready: Request) -> bool:
     """Whether something fast has drawn the steps to itself, and left few for the other times."""
-    with Workers(1) as workers:
-        steps = np.diff(plan_ahead(workers, _first_sweep, ready).grid.times)
+    steps = np.diff(unsharded(plan)(ready).grid.times)
     return bool(steps.max() > _GRADED * steps.min())
 
 

@@ -65,6 +65,17 @@ def test_the_model_learns_a_family(family, d, M, N):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
+@pytest.mark.parametrize("family", ["mixtures", "chains"])
+def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(family, tmp_path):
+    """One needs the warp to keep pace with the smoothing of g, and the other needs f on g."""
+    entry, scheme = FAMILIES[family](80, seed=3), fb.LocalRegression(fit_particles=2048)
+    fb.save(fb.solve(entry.problem, KEY, 2048, 32, scheme=scheme), file := tmp_path / "u.npz")
+    u, gradient = halfway_errors(entry, fb.load(file, entry.problem))
+    assert u < 0.01 and gradient < 0.1
+
+
+@pytest.mark.slow
 def test_the_model_holds_on_the_plain_paths_when_the_guide_leads_away():
     entry = FAMILIES["ridges"](12, seed=16)
     u, gradient = halfway_errors(entry, fb.solve(entry.problem, jax.random.key(0), 1024, 32))

@@ -1,5 +1,7 @@
 """The parts of the model and its fit, against finite differences and dense linear algebra."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,19 +76,57 @@ def test_a_ridge_keeps_its_width_under_a_feature_that_grows_fast():
     np.testing.assert_allclose(found, np.maximum(widths, 0.25), rtol=0.05)
 
 
-def test_a_larger_model_takes_over_a_smaller_one_exactly():
+@pytest.mark.parametrize("gains_a_feature", [False, True])
+def test_a_larger_model_takes_over_a_smaller_one_exactly(gains_a_feature):
     basis, fitted, random = random_slice(0, particles=4)
     row = pack(fitted)
     stack = jax.tree.map(lambda data: jnp.stack([data] * 3), row)
     small = Model(basis, jnp.linspace(0, 1, 3), jnp.zeros(3, bool), stack)
+    richer = dataclasses.replace(basis, has_f_on_g=gains_a_feature)
     empty = Model(
-        basis, jnp.linspace(0, 1, 5), jnp.zeros(5, bool), nothing_swept(basis, 4, 64, 9).slices
+        richer, jnp.linspace(0, 1, 5), jnp.zeros(5, bool), nothing_swept(richer, 4, 64, 9).slices
     )
     large, x = resized(small, empty).slice(1), jnp.asarray(random.normal(1, 0.5, 3))
     assert large.trend.form.shape == (3, 3) and fitted.trend.form.shape == (3,)
     np.testing.assert_allclose(
-        evaluate(basis, large, x).gradient, evaluate(basis, fitted, x).gradient
+        evaluate(richer, large, x).gradient, evaluate(basis, fitted, x).gradient
     )
+
+
+def basis_of(f, g, particles=1024, **more):
+    problem = lowered(fb.Problem(f, g, np.ones(3), 1.0, **more))
+    return make_basis(problem, None, jnp.ones(3), jnp.ones(()), particles)
+
+
+def quadratic_cost(t, x, y, z):
+    return -z @ z / 2
+
+
+def test_f_on_g_is_the_driver_at_the_z_of_g():
+    basis = basis_of(quadratic_cost, lambda x: jnp.sin(x).sum(), sigma=2.0)
+    x, frame = np.array([0.3, -1.0, 2.0]), random_slice(0)[1].frame
+    value, gradient = basis.others(frame, jnp.asarray(x))[basis.names().index("f on g") - 1]
+    np.testing.assert_allclose(value, -2 * np.sum(np.cos(x) ** 2))
+    np.testing.assert_allclose(gradient, 2 * np.sin(2 * x))
+
+
+@pytest.mark.parametrize(
+    "f, g",
+    [
+        (lambda t, x, y, z: z.sum() - y**3, lambda x: jnp.sin(x).sum()),
+        (quadratic_cost, lambda x: x @ x),
+        (quadratic_cost, lambda x: jnp.maximum(jnp.sin(x), 0).sum()),
+        (quadratic_cost, lambda x: jnp.abs(jnp.sin(x)).sum()),
+        (quadratic_cost, lambda x: jnp.sin(x).max()),
+        (quadratic_cost, lambda x: jnp.sort(jnp.sin(x))[1]),
+    ],
+)
+def test_f_on_g_is_left_out_where_it_would_add_nothing_or_jump(f, g):
+    assert "f on g" not in basis_of(f, g).names()
+
+
+def test_a_small_cloud_does_without_f_on_g():
+    assert "f on g" not in basis_of(quadratic_cost, lambda x: jnp.sin(x).sum(), 256).names()
 
 
 def test_profiles_hold_a_wave_a_quartic_and_a_kink():

@@ -140,12 +140,11 @@ def unfitted(
     """The pilot, the grid, and an empty model."""
     pilot = look(problem, seed, N)
     grid = make_grid(problem, pilot, N, times)
-    basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme)
+    particles = scheme.particles(M, problem.d)
+    basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme, particles)
     n = slice_count(problem, N)
     kept = -(-np.arange(n + 1) * N // n)
-    swept = nothing_swept(
-        basis, n, scheme.particles(M, problem.d), scheme.anchor_count(M, problem.d)
-    )
+    swept = nothing_swept(basis, n, particles, scheme.anchor_count(M, problem.d))
     return Fitted(
         Model(basis, grid.times[kept], grid.exercise[kept], swept.slices), swept, grid, pilot
     )

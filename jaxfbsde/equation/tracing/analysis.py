@@ -52,6 +52,17 @@ def may_jump(fn: Traced) -> bool:
     return any(map(inside, fn.program.steps))
 
 
+def branches(fn: Callable, *args: Any) -> bool:
+    """Whether `fn` compares or rounds real numbers. A gradient does so wherever it has a jump."""
+
+    def inside(jaxpr: Any) -> bool:
+        steps = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in (*_STAIRCASES, "eq", "sort"))
+        found = any(is_float(eqn.invars[0].aval) for eqn in steps)
+        return found or any(map(inside, core.subjaxprs(jaxpr)))
+
+    return inside(jax.make_jaxpr(fn)(*args).jaxpr)
+
+
 def footprint(fn: Traced) -> list[int]:
     """The sizes of the arrays that `fn` computes for each point."""
 

@@ -17,9 +17,10 @@ from jaxtyping import Array, Float, Scalar
 from ...equation.dynamics import State
 from ...equation.functions import specimens
 from ...equation.problem import Problem, driver, driver_reads, terminal
-from ...equation.tracing.analysis import switches
+from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.execution import numerics
+from ...runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
 from ..stopping import stopping_rules
@@ -31,6 +32,8 @@ _SWITCHES = 1  # the later ones are mostly the same basket against other strikes
 # A feature is cut off at this many standard deviations, beyond which it is an outlier of a heavy
 # tail and not a trend.
 _LIMIT = 50.0
+# With fewer particles, a model that is free in more ways mostly extrapolates worse.
+LARGE_CLOUD = 512
 
 Feature = tuple[Scalar, State]  # a value and its gradient
 
@@ -53,13 +56,14 @@ class Basis(eqx.Module):
     switch_count: int = eqx.field(static=True)
     user_count: int = eqx.field(static=True)
     has_source: bool = eqx.field(static=True)
+    has_f_on_g: bool = eqx.field(static=True, default=False)
 
     def names(self) -> list[str]:
         """The features, in order."""
         names = ["g"] + ["payoff"] * len(stopping_rules(self.problem))
         names += ["switch"] * self.switch_count + ["f"] * self.has_source
         names += ["radius", "maximum", "maximum"] * (self.problem.d > 1)
-        return names + ["user"] * self.user_count
+        return names + ["user"] * self.user_count + ["f on g"] * self.has_f_on_g
 
     def warped_g(self, frame: Frame, warp: Float[Array, "2 d"], x: State) -> Feature:
         """g, after each coordinate is stretched about the cloud's centre, and shifted."""
@@ -94,18 +98,23 @@ class Basis(eqx.Module):
                 return jnp.ravel(user(t, x)).astype(x.dtype)
 
             found += zip(own(x), jax.jacrev(own)(x), strict=True)
+        if self.has_f_on_g:
+            found += [with_gradient(lambda x: _f_on_g(problem, frame, x), x)]
         return found
 
 
 @numerics()
-def make_basis(problem: Problem, user: Callable | None, widths: State, extreme: Scalar) -> Basis:
-    """The recipe of the features for this problem."""
+def make_basis(
+    problem: Problem, user: Callable | None, widths: State, extreme: Scalar, particles: int = 0
+) -> Basis:
+    """The recipe of the features for this problem, and a fit to this many particles."""
     user_count = 0
     if user is not None:
         shapes = specimens(problem.x0, problem.q, "t", "x")
         user_count = jax.eval_shape(lambda t, x: user(t, x), *shapes).size
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
-    return Basis(problem, widths, extreme, user, switch_count, user_count, has_source)
+    has_f_on_g = particles >= LARGE_CLOUD and _bends_g(problem)
+    return Basis(problem, widths, extreme, user, switch_count, user_count, has_source, has_f_on_g)
 
 
 @numerics()
@@ -135,6 +144,25 @@ def switches_of(problem: Problem) -> list[Callable]:
     return (
         switches(problem.g)[:_SWITCHES] if problem.d > 1 and isinstance(problem.g, Traced) else []
     )
+
+
+def _f_on_g(problem: Problem, frame: Frame, x: State) -> Scalar:
+    """f at the z of g. To first order in T − t, that is how f changes the shape of u."""
+    z = problem.z(frame.t, x, jax.grad(lambda x: terminal(problem, x))(x))
+    return driver(problem, frame.t, x, frame.typical_y, z)
+
+
+def _bends_g(problem: Problem) -> bool:
+    """Whether `_f_on_g` is smooth, and holds more than g's own slopes and a quadratic do."""
+    gradient = jax.grad(lambda x: terminal(problem, x))
+    try:
+        return (
+            driver_reads(problem, "z")["z"]
+            and not branches(gradient, problem.x0)
+            and reads(lambda x, v: jax.vjp(gradient, x)[1](v), problem.x0, problem.x0)[0]
+        )
+    except UNTRANSFORMABLE:
+        return False
 
 
 def _soft_maxima(x: State, temperature: Scalar) -> list[Feature]:

@@ -84,7 +84,7 @@ class LocalField(Field):
         model, basis = self.model, self.model.basis
         parts = {"times": model.times, "exercise": model.exercise, "correction": self.correction}
         parts |= {"widths": basis.widths, "extreme": basis.extreme, "checks": self.checks}
-        header = {"features": {name: getattr(basis, name) for name in _COUNTS}}
+        header = {"features": {name: getattr(basis, name) for name in (*_COUNTS, "has_f_on_g")}}
         return Stored(
             VERSION, header, named("model", parts) | named("slices", model.slices.unpack())
         )
@@ -92,6 +92,7 @@ class LocalField(Field):
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
         old = self.model.basis
         basis = make_basis(problem, features, old.widths, old.extreme)
+        basis = dataclasses.replace(basis, has_f_on_g=old.has_f_on_g)
         checks = fingerprint(problem)
         if any(getattr(basis, name) != getattr(old, name) for name in _COUNTS):
             return None

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.tracing.analysis import reads
 from ...runtime.refusal import UNTRANSFORMABLE
-from ..model.features import Basis, Feature, Frame, standardised
+from ..model.features import LARGE_CLOUD, Basis, Feature, Frame, standardised
 from ..model.profiles import WIDE
 from ..model.slice import Ridges, Slice, Trend, evaluate, tilted
 from ..scaling import Scaling, inverse, size, standardise
@@ -87,7 +87,8 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     seen, near_T = data.see(ridges), later.is_terminal > 0
     loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, jumps, jumps & near_T)
     if curved := _is_curved(basis, frame):
-        data = data._replace(warped_g=features.warped_g)
+        g_share = loss.seen_share(features.rows[0].gradients) if M >= LARGE_CLOUD else None
+        data = data._replace(warped_g=features.warped_g, g_share=g_share)
 
     def reseed(best: Candidate) -> Ridges:
         return reseeded(names, best, seen.inputs, loss.cloud.weights)

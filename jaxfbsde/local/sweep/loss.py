@@ -24,6 +24,7 @@ _OUTLIER = 8.0  # times the mean squared residual: a particle beyond it must not
 # the values must lead, since JAX's gradient does not see it.
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 1.0
 _BEFORE_JUMP, _AT_JUMP = 2.0, 10.0
+_LEAST_SHARE = 1e-3
 
 Values = Float[Array, " M"]
 
@@ -69,6 +70,7 @@ class Data(NamedTuple):
     warped_g: Callable[[Array], Rows] | None  # after a change of the warp, if JAX can follow one
     targets: Rows
     free: np.ndarray  # marks the weights that may move
+    g_share: Scalar | None = None  # of g's squared gradient that no quadratic explains, if known
 
     def see(self, ridges: Ridges) -> Seen:
         """The ridges' sum and its gradient, and the steps on the way."""
@@ -99,6 +101,11 @@ class Loss(NamedTuple):
         values = residual.values - self.projected * values
         values = self.value_weight * (values - values @ self.cloud.weights)
         return Rows(values, residual.gradients - self.projected * gradients)
+
+    def seen_share(self, gradients: Vectors) -> Scalar:
+        """How much of their mean square is left when a quadratic is taken off."""
+        left = gradients - self.projected * self.cloud.affine_part(gradients)[1]
+        return _LEAST_SHARE + jnp.sum(left**2) * inverse(jnp.sum(gradients**2))
 
     def means(self, rows: Rows) -> Float[Array, "2"]:
         """The mean square, over the particles that train and over those that are held out."""

@@ -21,6 +21,7 @@ from .loss import Data, Loss, Seen
 _BLOCK, _LARGE_BLOCK, _FEW_DIMENSIONS = 16, 40, 8
 _PROFILE_DAMPING, _WEIGHT_DAMPING = 1e-3, 0.1  # relative to the curvature of the loss
 _TRUST = 0.02  # of the loss: the price of turning a ridge right round
+_WARP_SHARE = 0.3  # of its estimated curvature; under the whole, the warp lags the smoothing of g
 _THIN = 1e-2  # the variance of an argument, under which it has no direction to speak of
 _ROUGH = 1.0  # how much dearer a profile's term of degree 4 is than its first
 _JITTER = 1e-5  # relative; enough for a Cholesky factorisation in float32
@@ -73,10 +74,14 @@ def precondition(
     trust = _TRUST * level / (jnp.sum(ridges.weights[:, :-1] ** 2, axis=1, keepdims=True) + _THIN)
     weight_damping = _WEIGHT_DAMPING * in_weights + trust
 
-    in_warp = (
-        (ridges.weights[:, d] @ at.seen.slopes) * at.seen.feature_gradients[0]
-    ) ** 2 @ weights
-    in_warp = (in_warp + jnp.mean(in_warp)) * np.array([[1], [d**0.5]], dtype)
+    of_g = ((ridges.weights[:, d] @ at.seen.slopes) * at.seen.feature_gradients[0]) ** 2 @ weights
+    in_warp = (of_g + jnp.mean(of_g)) * np.array([[1], [d**0.5]], dtype)
+    slopes = at.term_slopes
+    if data.g_share is not None:
+        in_warp *= _WARP_SHARE * data.g_share
+        # A profile that only scales g scales its quadratic part too, which the loss does not see.
+        unseen = np.eye(len(lengths), dtype=dtype)[0] * (1 - data.g_share**0.5)
+        slopes -= unseen[:, None, None] * (slopes[0] @ weights)[:, None]
     warp_damping = _PROFILE_DAMPING * in_warp + _TRUST * level
 
     # A normal prior as wide as the ridge itself, so that one which explains nothing fades.
@@ -89,7 +94,7 @@ def precondition(
 
     means = jnp.stack([along @ weights for along in at.seen.feature_gradients])
     units = (on_s + on_features @ means) * inverse(jnp.sqrt(length))
-    slopes = at.term_slopes * jnp.sqrt(lengths * weights)[:, None]
+    slopes *= jnp.sqrt(lengths * weights)[:, None]
     values = at.term_values - (at.term_values @ weights)[..., None]
     values *= loss.value_weight * jnp.sqrt(weights)
     inverses = Preconditioner(

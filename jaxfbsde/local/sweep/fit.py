@@ -141,9 +141,10 @@ def _features(
     found = [g(warp), *jax.vmap(lambda x: basis.others(frame, x), 1, -1)(columns)]
     centres, gains = standardise(jnp.stack([values for values, _ in found], axis=1))
     # At T the ridges must do without g, or they would learn nothing. If they can, it stays out.
-    unused = (targets.is_terminal | (later.scaling.gain[0] == 0)) & (names == "g")
-    # So must they without the payoff, which is mostly g again: its kink would outlast many steps.
-    # And with a jump it would fit the values and leave Z at zero.
+    # And with it f on g, which would only compete with ridges that have learnt the same shapes.
+    unused = (targets.is_terminal | (later.scaling.gain[0] == 0)) & np.isin(names, ["g", "f on g"])
+    # At T they must do without the payoff too, which is mostly g again: its kink would outlast many
+    # steps. And with a jump it would fit the values and leave Z at zero.
     unused |= (targets.is_terminal | jumps) & (names == "payoff")
     scaling = Scaling(centres, jnp.where(unused, 0.0, gains))
 

@@ -107,9 +107,8 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         trend=_improved_trend(trend, s, loss, best, unit),
         is_terminal=jnp.zeros_like(unit),
     )
-    share = jnp.where(not curved or _has_hinge(whole.gradients), _FAIR_START, _GOOD_START)
-    allowed = share * loss.means(loss.rows(whole))[1] + goal.loss + 1e-8 * variation
-    g_leads = targets.is_terminal & ~jumps & ~(best.losses[1] <= allowed)
+    learnt = _has_learnt(loss, whole, best, curved, goal.loss + 1e-8 * variation)
+    g_leads = targets.is_terminal & ~jumps & ~learnt
     fitted = jax.lax.cond(g_leads, lambda: _led_by_g(fitted, features.g_gain), lambda: fitted)
     used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
     held_out = best.losses[1] * inverse(variation)
@@ -168,6 +167,16 @@ def _improved_trend(trend: Trend, s: Array, loss: Loss, best: Candidate, unit: S
     return trend._replace(
         profiles=trend.profiles + scale * profiles, form=trend.form + scale * form
     )
+
+
+def _has_learnt(loss: Loss, g: Rows, best: Candidate, curved: bool, floor: Scalar) -> Array:
+    """Whether the ridges fit g well enough to do without it."""
+    kinked = jnp.asarray(not curved or _has_hinge(g.gradients))
+    excess = best.losses - jnp.where(kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
+    # A small loss in training shows that the shapes suit g. Later slices see new particles, which
+    # mend the overfitting.
+    trusted = ~kinked & (len(g.values) >= LARGE_CLOUD)
+    return jnp.where(trusted, jnp.mean(excess), excess[1]) <= floor
 
 
 def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:

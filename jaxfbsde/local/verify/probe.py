@@ -25,12 +25,13 @@ from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, driver
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
-from .walk import Lanes, Node, Walked
+from .walk import Lanes, Node, Sum, Walked
 
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
 _SECANTS = np.array([1, -1, 1 / 4])  # the points on ŵ at which the gradient of f is taken
 _QUADRATIC = 0.2  # the share by which the secants' curvatures may differ
+_WILD = 10  # a control this many times larger than all that it controls has met a singularity
 
 
 class HessianProduct(NamedTuple):
@@ -92,7 +93,7 @@ def read_probes(
     def between(lanes: Array) -> Array:
         return jnp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
-    tails = walked.lower.plain - walked.lower.control
+    tails = _controlled(walked.lower, len(probes.numbers))
     value, slope = between(tails), between(tails[::2] - tails[1::2]) / (2 * probes.kick_size)
     weight = between(walked.branch_discount) * probes.duration
     bias = jnp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
@@ -115,3 +116,10 @@ def read_probes(
     length = jnp.linalg.norm(along_z, axis=1)
     found = HessianProduct(along_y, length, along_z * inverse(length)[:, None], is_exact)
     return found, Bias(bias, jnp.where(product.is_exact, bias, 0.0))
+
+
+def _controlled(sums: Sum, probes: int) -> Float[Array, " B"]:
+    """The lanes' sums less their controls, which a feature of unbounded curvature can blow up."""
+    plain, control = (lanes.reshape(probes, -1) for lanes in sums)
+    limit = _WILD * jnp.max(jnp.abs(plain), axis=1, keepdims=True)
+    return (plain - jnp.clip(control, -limit, limit)).ravel()

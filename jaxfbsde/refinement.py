@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .core.noise import seed_of
 from .inputs import is_traced
@@ -83,9 +83,9 @@ def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -
 
     def fit(blank: Fitted, chain: int, workers: Workers) -> Fitted:
         fitted = blank if last is None else unsharded(_adopt)(blank, last.fits[chain])
-        for _ in range(most):
+        for left in reversed(range(most)):
             start = time.monotonic()
-            fitted = unsharded(_fit)(ready, fitted, _label(number, chain))
+            fitted = unsharded(_fit)(ready, fitted, _label(number, chain), np.bool_(left > 0))
             wanted = bool(_is_misguided(fitted.swept))
             durations.append(time.monotonic() - start)
             if not wanted or workers.abandoned.is_set() or time.monotonic() >= deadline:
@@ -143,7 +143,7 @@ def _passes(ready: Request, number: int, fits: tuple[Fitted, ...], schedule: Sch
 def _compile(workers: Workers, ready: Request, blank: Fitted) -> None:
     """The fit on one thread, and all else on another. Under explicit axes each waits its turn."""
     if not is_traced(blank):
-        lowered = _fit.lower(ready, blank, _label(0, 0))
+        lowered = _fit.lower(ready, blank, _label(0, 0), np.False_)
         for task in workers.submit(lowered.compile), workers.submit(_rehearse, ready, blank):
             task.result()
 
@@ -160,15 +160,16 @@ def _label(number: int, turn: int) -> np.ndarray:
 
 
 @stage
-def _fit(ready: Request, last: Fitted, label: Array | np.ndarray) -> Fitted:
+def _fit(ready: Request, last: Fitted, label: Array | np.ndarray, may_scout: ArrayLike) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
-    return sweep_again(last, scheme, seed_of(key, *label), settings.M, spread, execution)
+    seed = seed_of(key, *label)
+    return sweep_again(last, scheme, seed, settings.M, spread, execution, may_scout)
 
 
 @eqx.filter_jit
 def _first_sweep(ready: Request) -> Fitted:
-    return _fit(ready, plan(ready), _label(0, 0))
+    return _fit(ready, plan(ready), _label(0, 0), np.False_)
 
 
 @stage

@@ -28,11 +28,12 @@ from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
 
-# Work is particles × steps × (d + _OVERHEAD). These amounts take some seconds.
-_FIT_WORK, _PASS_WORK = 7e6, 6e6
-_OVERHEAD = 16  # what a particle costs apart from its coordinates, in coordinates
+# The work of a fit is particles × steps × (d + ridges), and that of a pass is
+# paths × steps × (d + _OVERHEAD). These amounts take some seconds.
+_FIT_WORK, _PASS_WORK = 8e6, 6e6
+_OVERHEAD = 16  # what a path costs apart from its coordinates, in coordinates
 # A finer tolerance than this starts on twice the steps, on a narrow problem or a graded grid.
-_FINE_RTOL, _NARROW = 3e-3, 50
+_FINE_RTOL, _NARROW = 3e-3, 34
 _FIRST_STEPS, _FIRST_ANCHORS = 32, 48
 # A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
 # allowed, and if this many ridges are enough, they are there from the start.
@@ -89,7 +90,7 @@ def solve_to(
         sized = scheme or LocalRegression()
         anchors = sized.anchors or effort.anchors
         sized = dataclasses.replace(sized, fit_particles=effort.particles, anchors=anchors)
-        paths = _power_of_two(_PASS_WORK / _width(problem) / effort.N, 128, 2**15)
+        paths = _power_of_two(_PASS_WORK / (_dimension(problem) + _OVERHEAD) / effort.N, 128, 2**15)
         ready = prepare(problem, key, paths, effort.N, sized, None, spread, execution, memory_limit)
         if is_traced(ready):
             raise TypeError("solve_to is a Python loop. Under jit, vmap or grad, use solve.")
@@ -108,7 +109,7 @@ def solve_to(
         fine = rtol < _FINE_RTOL
         thorough = fine and max_seconds >= _LEISURE
         first = _first_effort(problem, _FIRST_STEPS, thorough, scheme)
-        if fine and (_width(problem) < _NARROW or is_graded(prepared(first))):
+        if fine and (_dimension(problem) < _NARROW or is_graded(prepared(first))):
             first = _first_effort(problem, 2 * _FIRST_STEPS, thorough, scheme)
         for solution in _attempts(request, first, tolerance, began + max_seconds):
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
@@ -203,16 +204,17 @@ def _first_effort(problem: Any, N: int, thorough: bool, scheme: LocalRegression 
     dates = getattr(problem, "exercise_times", None)
     if dates is not None and known(dates) is not None:
         N = 4 * len(dates) * max(round(N / (4 * len(dates))), 1)
-    particles = _power_of_two(_FIT_WORK / _width(problem) / N, 256, 8192)
+    d = getattr(problem, "d", 1)
+    anchors = min(_FIRST_ANCHORS, 12 * d)
+    particles = _power_of_two(_FIT_WORK / (_dimension(problem) + anchors) / N, 256, 8192)
     particles = (scheme and scheme.fit_particles) or particles
-    d, anchors = getattr(problem, "d", 1), _FIRST_ANCHORS
     if thorough and anchors < (each := d + d // 4) <= _RICH_ANCHORS:
         anchors = each if driver_reads(lowered(problem), "z")["z"] else anchors
-    return Effort(particles, min(anchors, particles // 16 + 1, 12 * d), N)
+    return Effort(particles, min(anchors, particles // 16 + 1), N)
 
 
-def _width(problem: Any) -> int:
-    return _OVERHEAD + (max(problem.d, problem.q) if isinstance(problem, Problem) else 0)
+def _dimension(problem: Any) -> int:
+    return max(problem.d, problem.q) if isinstance(problem, Problem) else 0
 
 
 def _power_of_two(wanted: float, least: int, most: int) -> int:

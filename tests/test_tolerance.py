@@ -7,7 +7,8 @@ import pytest
 from common import KEY, assert_right, black_scholes, call
 
 import jaxfbsde as fb
-from jaxfbsde import tolerance
+from jaxfbsde import refinement, tolerance
+from jaxfbsde.inputs import is_traced
 from jaxfbsde.local.verify.estimate import Tally, counting, moments, pool, pooled
 from jaxfbsde.refinement import Schedule
 
@@ -109,3 +110,36 @@ def test_a_spike_in_time_doubles_the_first_steps(name, steps, monkeypatch):
     monkeypatch.setattr(tolerance, "_attempts", stop)
     with pytest.raises(StopIteration, match=f"^{steps}$"):
         fb.solve_to(fb.problems.CATALOGUE[name](d=100).problem, KEY)
+
+
+@pytest.mark.slow
+def test_only_a_sweep_that_will_be_repeated_is_rough(monkeypatch):
+    """Each sweep that may scout is also run in full, on the same noise."""
+    sweep, steps = refinement._fit, {}
+
+    def both_ways(ready, last, label, may_scout):
+        found = sweep(ready, last, label, may_scout)
+        if not is_traced(found):
+            pair = found, sweep(ready, last, label, np.False_)
+            counts = [int(one.swept.records.unpack().fit_steps.sum()) for one in pair]
+            steps.setdefault(int(label[1]), []).append(counts)
+        return found
+
+    both_ways.lower = sweep.lower
+    monkeypatch.setattr(refinement, "_fit", both_ways)
+    entry = fb.problems.FAMILIES["ridges"](4, seed=16)
+    solution = solve_to(entry.problem, rtol=0.05, max_seconds=900)
+    assert_right(solution, entry.reference.value, 0.051)
+    assert len(steps) == 2
+    for first, *_, last in steps.values():
+        assert first[0] < first[1] and last[0] == last[1]
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_a_feature_of_unbounded_curvature_leaves_the_probes_quiet():
+    """g clamps Σ log|xᵢ|, which makes that sum a feature. The true bias is about 1e-6."""
+    entry = fb.problems.allen_cahn_log()
+    solution = fb.solve_to(entry.problem, KEY, rtol=2e-3, max_seconds=900)
+    assert_right(solution, entry.reference.value, 2.01e-3)
+    assert solution.errors.regression < 5e-5

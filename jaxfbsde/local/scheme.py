@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..core.noise import Seed, Stream, normals
 from ..equation.functions import traced
@@ -166,8 +166,9 @@ def sweep_again(
     M: int,
     spread: Float[Array, " d"] | None,
     execution: Execution,
+    may_scout: ArrayLike = False,
 ) -> Fitted:
-    """One backward sweep, which starts from the last."""
+    """One backward sweep, which starts from the last. One that will be repeated may be rough."""
     model, problem = last.model, last.model.basis.problem
     particles = execution.particles(scheme.particles(M, problem.d))
     x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
@@ -180,6 +181,7 @@ def sweep_again(
         exercise=model.exercise,
         particles=particles,
         jumps=last.pilot.jumps,
+        may_scout=jnp.asarray(may_scout),
         directions=scheme.directions,
         from_a_point=spread is None,
     )

@@ -44,6 +44,7 @@ class Targets(NamedTuple):
     is_typical: Bool[Array, " M"]  # or sent off on purpose, to where the fit is poorer
     is_terminal: Bool[Array, ""]
     slack: Scalar  # above 1 if an error in the gradient would do little harm, and below if much
+    rough: Scalar  # if the slice will only guide the next sweep, the share of loss that it may keep
 
 
 class Fit(NamedTuple):
@@ -94,7 +95,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
         return reseeded(names, best, seen.inputs, loss.cloud.weights)
 
     variation = jnp.mean(whole.squares())
-    goal = _goal(variation, M, targets.slack, near_T)
+    goal = _goal(variation, targets, near_T)
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal)
 
     weights, profiles, warp = best.ridges
@@ -117,12 +118,13 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, jumps: Bool[Array, "
     )
 
 
-def _goal(variation: Scalar, particles: int, slack: Scalar, near_T: Bool[Array, ""]) -> Goal:
-    enough = (_ENOUGH / particles) ** 2
+def _goal(variation: Scalar, targets: Targets, near_T: Bool[Array, ""]) -> Goal:
+    enough, slack = (_ENOUGH / len(targets.x)) ** 2, targets.slack
     share = jnp.clip(slack * enough, _LEAST_SLACK * enough, max(_HARMLESS, enough))
+    least_gain = jnp.where(targets.rough > 0, 1.0, _LEAST_GAIN)  # no step gains all, so one is all
     return Goal(
-        loss=variation * share / jnp.where(near_T, 10, 1),
-        least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, _LEAST_GAIN),
+        loss=variation * jnp.maximum(share, targets.rough) / jnp.where(near_T, 10, 1),
+        least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, least_gain),
         patience=jnp.where(near_T, 2, 1),
         iterations=jnp.where(near_T & (slack < 1), _MORE_ITERATIONS, _ITERATIONS),
     )

@@ -37,6 +37,8 @@ from .targets import Pair
 # Sweep again while E∫|∂f/∂z − guide|²dt exceeds this: the particles are then more than about a
 # standard deviation away from where the solution's information comes from.
 _MISGUIDED = 0.5
+# Once that is certain, the rest of a sweep only scouts for the next, and may keep this much loss.
+_ROUGH_GUIDE = 0.05
 # The share of a path's error that is carried one step further. The pair sees the next slice at
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
 _MEMORY = 0.6
@@ -54,6 +56,7 @@ class Carry(NamedTuple):
     missed_value: Float[Array, " M"]
     missed_gradient: Float[Array, "M d"]
     theta: Float[Array, "M q"]
+    lag: Scalar  # E∫|∂f/∂z − guide|²dt from here to T
 
 
 class Record(NamedTuple):
@@ -98,6 +101,7 @@ class Sweep(eqx.Module):
     exercise: Bool[Array, " n+1"]
     particles: Int[Array, " M"]
     jumps: Bool[Array, ""]
+    may_scout: Bool[Array, ""]  # whether another sweep will follow, if this one calls for it
     directions: int = eqx.field(static=True)
     from_a_point: bool = eqx.field(static=True)
 
@@ -133,7 +137,8 @@ class Sweep(eqx.Module):
         unfitted = jnp.all(start.ridges.weights == 0)
         data = jnp.where(unfitted, pack(seeded).data, pack(start).data)
         zeros = jnp.zeros((M, problem.q), x.dtype)
-        return Carry(dataclasses.replace(pack(start), data=data), 0 * x[:, 0], 0 * x, zeros)
+        packed = dataclasses.replace(pack(start), data=data)
+        return Carry(packed, 0 * x[:, 0], 0 * x, zeros, jnp.zeros((), x.dtype))
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
         later, n = state.slice.unpack(), len(self.times) - 1
@@ -169,7 +174,12 @@ class Sweep(eqx.Module):
         drift_squared = _mean_square(f.theta)
         gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, drift_squared)
         is_typical = self.follows_guide() | (step.theta is None)
-        targets = Targets(t, x, values, gradients_now, is_typical, is_terminal, slack)
+        unfollowed = f.theta if step.theta is None else f.theta - step.theta
+        misguided = step.dt * _mean_square(unfollowed, self.follows_guide())
+        lag = state.lag + finite(misguided)
+        scouts = self.may_scout & (lag > _MISGUIDED)
+        rough = jnp.where(scouts, _ROUGH_GUIDE * jnp.minimum(slack, 1), 0.0)
+        targets = Targets(t, x, values, gradients_now, is_typical, is_terminal, slack, rough)
 
         def fit() -> Fit:
             return fit_slice(self.basis, later, targets, self.jumps)
@@ -188,9 +198,7 @@ class Sweep(eqx.Module):
         memory = jnp.where(fitted.steps > 0, _MEMORY, 1.0).astype(x.dtype)
         kept = jnp.where(stops | is_terminal, 0.0, memory)
         missed_gradients = jnp.where(at_jump, 0.0, kept[:, None] * fitted.missed_gradients)
-        carry = Carry(pack(now), kept * fitted.missed_values, missed_gradients, f.theta)
-        lag = f.theta if step.theta is None else f.theta - step.theta
-        misguided = step.dt * _mean_square(lag, self.follows_guide())
+        carry = Carry(pack(now), kept * fitted.missed_values, missed_gradients, f.theta, lag)
         return carry, (fitted.anchors_used, fitted.held_out, fitted.steps, misguided, drift_squared)
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:

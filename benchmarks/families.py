@@ -15,7 +15,7 @@ from jaxfbsde.problems import FAMILIES, Entry
 from .cases import matching
 from .measure import cold, header, row
 
-SEEDS = 2001, 2002, 2003  # the method was developed on seeds below 2000
+SEEDS = 4001, 4002, 4003  # the method was developed on seeds below 4000
 _LOOSER = {"wells": 2e-3, "mixtures": 2e-3}
 
 

@@ -5,5 +5,6 @@
 - `record`: from JAX's trace of a function to a program.
 - `snapshot`: the function as a `Problem` holds it, and as the solver takes it.
 - `linalg`: keeps dense linear algebra from hanging.
+- `waves`: keeps sines and cosines from being computed many times over.
 - `analysis`: what the solver wants to know of a function's form.
 """

@@ -15,6 +15,7 @@ from ...runtime.sharding import as_inside, unsharded
 from .linalg import adapt
 from .program import Program
 from .record import Recorder
+from .waves import computed_once
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -167,7 +168,7 @@ def _take(name: str, tree: Any, leaves: list, is_input: tuple, shapes: Shapes) -
         return jax.tree.unflatten(tree, [next(given) if c else leaf for leaf, c in pairs])(*given)
 
     def attempt() -> tuple[Recorder, Program, Any]:
-        recorder = Recorder(name, adapt)
+        recorder = Recorder(name, lambda call: adapt(computed_once(call)))
         with full_precision():
             return recorder, *recorder.record(
                 flat, *inputs, *map(as_inside, shapes), held=len(inputs)

@@ -10,7 +10,7 @@ import pytest
 import jaxfbsde as fb
 from jaxfbsde.equation.problem import dynamics_of, lowered
 from jaxfbsde.local.model import profiles
-from jaxfbsde.local.model.features import Frame, make_basis
+from jaxfbsde.local.model.features import Basis, Frame, make_basis
 from jaxfbsde.local.model.slice import Model, evaluate
 from jaxfbsde.local.packing import pack
 from jaxfbsde.local.scaling import Scaling
@@ -108,6 +108,18 @@ def test_f_on_g_is_the_driver_at_the_z_of_g():
     value, gradient = basis.others(frame, jnp.asarray(x))[basis.names().index("f on g") - 1]
     np.testing.assert_allclose(value, -2 * np.sum(np.cos(x) ** 2))
     np.testing.assert_allclose(gradient, 2 * np.sin(2 * x))
+
+
+@pytest.mark.parametrize("gain", [0.0, 0.5])
+def test_f_on_g_is_skipped_only_where_it_counts_for_nothing(gain, monkeypatch):
+    basis, x = basis_of(quadratic_cost, lambda x: jnp.sin(x).sum()), jnp.array([0.3, -1.0, 2.0])
+    random, others = np.random.default_rng(0), Basis.others
+    fitted = jax.tree.map(lambda a: random.uniform(0.1, 0.3, a.shape), blank_slice(basis, 64, 4))
+    fitted.scaling.gain[-1] = gain
+    fitted = jax.tree.map(jnp.asarray, fitted._replace(is_terminal=0.0))
+    found = evaluate(basis, fitted, x)
+    monkeypatch.setattr(Basis, "others", lambda basis, frame, x, **_: others(basis, frame, x))
+    jax.tree.map(np.testing.assert_allclose, found, evaluate(basis, fitted, x))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ learn a radius or a maximum in many dimensions. To add a feature, add its value 
 `Basis.others`, and its name in `Basis.names`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
@@ -74,8 +75,8 @@ class Basis(eqx.Module):
         )
         return value, (1 + stretch) * gradient
 
-    def others(self, frame: Frame, x: State) -> list[Feature]:
-        """The features after the first, which have no parameters."""
+    def others(self, frame: Frame, x: State, last_is_used: ArrayLike = True) -> list[Feature]:
+        """The features after the first. f on g is dear, so zeros stand in for it where unused."""
         problem, t = self.problem, frame.t
         functions: list[Callable] = [
             lambda x, rule=rule: rule.payoff(t, x) for rule in stopping_rules(problem)
@@ -99,7 +100,8 @@ class Basis(eqx.Module):
 
             found += zip(own(x), jax.jacrev(own)(x), strict=True)
         if self.has_f_on_g:
-            found += [with_gradient(lambda x: _f_on_g(problem, frame, x), x)]
+            f_on_g = functools.partial(with_gradient, lambda x: _f_on_g(problem, frame, x))
+            found += [jax.lax.cond(last_is_used, f_on_g, lambda x: (0 * x[0], 0 * x), x)]
         return found
 
 

@@ -86,5 +86,8 @@ def known_control(
     )
     third /= 1 + (variance / _RESOLVED) ** 2
     terms = second * ((xi @ loadings.T) ** 2 - variance) / 2
-    total = jnp.sum(terms + third * move * (move**2 - 3 * variance) / 6)
-    return total if form is None else total + (jnp.sum(xi * (xi @ form)) - dt * jnp.trace(form)) / 2
+    # Without `finite`, XLA would fuse the matrix products into the sums, where they are far slower.
+    total = jnp.sum(finite(terms + third * move * (move**2 - 3 * variance) / 6))
+    if form is None:
+        return total
+    return total + (jnp.sum(finite(xi * (xi @ form))) - dt * jnp.trace(form)) / 2

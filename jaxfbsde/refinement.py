@@ -75,6 +75,11 @@ def is_graded(ready: Request) -> bool:
     return bool(steps.max() > _GRADED * steps.min())
 
 
+def g_jumps(ready: Request) -> bool:
+    """Whether the pilot found a jump in g."""
+    return bool(unsharded(plan)(ready).pilot.jumps)
+
+
 def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -> Fits:
     """Each fit starts from its own predecessor, and sweeps until its particles are well placed."""
     assert isinstance(ready.scheme, LocalRegression)

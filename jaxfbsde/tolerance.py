@@ -23,7 +23,7 @@ from .inputs import is_traced, known, positive
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
-from .refinement import Fits, check_fit, fit_twice, is_graded, refine
+from .refinement import Fits, check_fit, fit_twice, g_jumps, is_graded, refine
 from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
@@ -33,6 +33,7 @@ from .runtime import progress as bar
 _FIT_WORK, _PASS_WORK = 8e6, 6e6
 _OVERHEAD = 16  # what a path costs apart from its coordinates, in coordinates
 # A finer tolerance than this starts on twice the steps, on a narrow problem or a graded grid.
+# Not if g jumps: the variance of a path then falls only as √Δt, and more paths are the better buy.
 _FINE_RTOL, _NARROW = 3e-3, 34
 _FIRST_STEPS, _FIRST_ANCHORS = 32, 48
 # A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
@@ -110,7 +111,8 @@ def solve_to(
         thorough = fine and max_seconds >= _LEISURE
         first = _first_effort(problem, _FIRST_STEPS, thorough, scheme)
         if fine and (_dimension(problem) < _NARROW or is_graded(prepared(first))):
-            first = _first_effort(problem, 2 * _FIRST_STEPS, thorough, scheme)
+            finer = _first_effort(problem, 2 * _FIRST_STEPS, thorough, scheme)
+            first = first if g_jumps(prepared(finer)) else finer
         for solution in _attempts(request, first, tolerance, began + max_seconds):
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
                 best = solution

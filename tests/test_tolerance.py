@@ -102,8 +102,8 @@ def test_the_rounds_follow_neymans_allocation(ratio, share):
     assert schedule.probes / schedule.paths == pytest.approx(share, rel=0.02)
 
 
-@pytest.mark.parametrize("name, steps", [("hamilton_jacobi", 64), ("hjb", 32)])
-def test_a_spike_in_time_doubles_the_first_steps(name, steps, monkeypatch):
+@pytest.mark.parametrize("name, steps", [("hamilton_jacobi", 64), ("hjb", 32), ("digital", 32)])
+def test_a_spike_in_time_doubles_the_first_steps_and_a_jump_does_not(name, steps, monkeypatch):
     def stop(request, effort, *_):
         raise StopIteration(effort.N)
 

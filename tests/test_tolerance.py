@@ -84,12 +84,16 @@ def test_pooled_passes_have_the_moments_of_one(seed):
 def test_a_half_that_was_skipped_changes_nothing():
     def tally(seed):
         samples = np.random.default_rng(seed).exponential(size=(6, 100)).astype(np.float32)
-        return Tally(np.float32(1), *map(moments, samples), np.float32(0), np.int32(0))
+        return Tally(
+            np.float32(1), *map(moments, samples), samples[0, :5], np.float32(0), np.int32(0)
+        )
 
     a, b = tally(0), tally(1)
     found = pool(a, counting(b, paths=True, probes=False))
     np.testing.assert_allclose(found.bias, a.bias, rtol=1e-5)
     np.testing.assert_allclose(found.correction, pooled(a.correction, b.correction), rtol=1e-5)
+    np.testing.assert_allclose(found.offsets, (a.offsets + b.offsets) / 2, rtol=1e-5)
+    np.testing.assert_array_equal(pool(a, counting(b, paths=False, probes=True)).offsets, a.offsets)
 
 
 @pytest.mark.parametrize("ratio, share", [(0, 1 / 8), (0.5, 0.5), (3, 3), (1e9, 8)])

@@ -49,7 +49,9 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     model = (size.slices + 1) * row
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices
-    fresh = (plan_pass(problem, size.M, execution).lanes * point + 24 * size.M) // execution.devices
+    lanes = plan_pass(problem, size.M, execution).lanes
+    trails = 10 * size.N * (size.M // lanes)
+    fresh = (lanes * point + 24 * size.M) // execution.devices + trails
     # A sweep's slices are copied once, and a guided one keeps those of the last.
     stages = pilot, (2 + size.guided) * model + sweep, 2 * model + fresh
     return max(stages) + parameter_count(problem) + 16 * size.N + 2**15

@@ -16,7 +16,7 @@ from .model.features import fingerprint
 from .model.field import LocalField
 from .model.slice import evaluate
 from .scheme import Fitted, LocalRegression, fit_model, unfitted
-from .stopping import reflect
+from .stopping import reflect, stopping_rules
 from .verify.estimate import Tally, estimate
 from .verify.fresh import prepare_pass, walk_in_turn
 
@@ -46,8 +46,10 @@ def conclude(
 ) -> Solution:
     """The solution that a fit and the tally of its fresh passes amount to."""
     model, swept = fitted.model, fitted.swept
-    problem, first = model.basis.problem, model.slice(0)
-    found = estimate(tally, fitted.pilot.unseen)
+    problem, found = model.basis.problem, estimate(tally, fitted.pilot.unseen)
+    if spread is None and not stopping_rules(problem):  # or the paths say too little of the levels
+        model = model.raised(jnp.interp(model.times, fitted.grid.times, tally.offsets))
+    first = model.slice(0)
     value, gradient, _ = evaluate(model.basis, first, problem.x0)
     _, gradient, _ = reflect(problem, first.moment(model.exercise[0]), problem.x0, value, gradient)
     correction = found.y0 - value if spread is None else jnp.zeros_like(value)

@@ -7,6 +7,7 @@ With s the standardised coordinates and F the standardised features,
 The first sum holds the ridges. The rest, the trend, is linear in its coefficients.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import State
-from ..packing import Packed
+from ..packing import Packed, pack
 from ..scaling import Scaling, finite
 from ..stopping import Moment
 from .features import Basis, Frame, standardised
@@ -126,6 +127,12 @@ class Model(eqx.Module):
     def slice(self, k: Array | int) -> Slice:
         """The model at times[k]."""
         return self.slices.unpack(k)
+
+    def raised(self, offsets: Float[Array, " n+1"]) -> "Model":
+        """The model, with a constant added to each slice."""
+        slices = self.slices.unpack()
+        trend = slices.trend._replace(level=slices.trend.level + offsets)
+        return dataclasses.replace(self, slices=pack(slices._replace(trend=trend), offsets.shape))
 
 
 def noise_loadings(basis: Basis, fitted: Slice) -> Float[Array, "K q"]:

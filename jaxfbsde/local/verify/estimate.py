@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.status import first_failure
 from ..scaling import finite, inverse, size
@@ -72,6 +72,7 @@ class Tally(NamedTuple):
     gap: Moments  # between stopping with hindsight and by the model's rule
     bias: Moments  # from the probes
     exact_bias: Moments  # the part of it that comes from where f is quadratic
+    offsets: Float[Array, " N+1"]  # the mean of u − û over the paths, at each node
     disagreement: Scalar  # between independent fits, beyond what chance explains
     status: Int[Array, ""]
 
@@ -87,8 +88,10 @@ def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
 
 def pool(a: Tally, b: Tally) -> Tally:
     """Two passes through one model, as one."""
-    parts = [pooled(first, second) for first, second in zip(a[1:-2], b[1:-2], strict=True)]  # type: ignore[arg-type]
-    return Tally(a.start, *parts, a.disagreement, first_failure(a.status, b.status))  # type: ignore[call-arg, arg-type]
+    parts = [pooled(first, second) for first, second in zip(a[1:-3], b[1:-3], strict=True)]  # type: ignore[arg-type]
+    offsets = a.offsets + (b.offsets - a.offsets) * b.correction.n / parts[0].n
+    status = first_failure(a.status, b.status)
+    return Tally(a.start, *parts, offsets, a.disagreement, status)  # type: ignore[call-arg, arg-type]
 
 
 def confirm(a: Tally, b: Tally) -> Tally:
@@ -100,7 +103,7 @@ def confirm(a: Tally, b: Tally) -> Tally:
     explained = chance + jnp.abs(_removable(a) - _removable(b))
     disagreement = jnp.maximum(jnp.abs(correction.mean - a.correction.mean) - explained, 0)
     return pool(a, b._replace(correction=correction, stopped=stopped))._replace(
-        disagreement=disagreement
+        offsets=a.offsets, disagreement=disagreement
     )
 
 

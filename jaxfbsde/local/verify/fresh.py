@@ -69,6 +69,7 @@ class Found(NamedTuple):
     lower: Sum
     upper: Float[Array, "*jobs B"]
     status: Int[Array, "*jobs B"]
+    trail: Float[Array, "*jobs N+1 3"]
     bias: Bias
 
 
@@ -138,6 +139,13 @@ def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
     return jnp.clip(finite(jnp.sum(plain * scaled) / jnp.sum(control * scaled)), 0, 1)
 
 
+def _offsets(trail: Float[Array, "N+1 3"], share: Scalar) -> Float[Array, " N+1"]:
+    """The mean of u − û at each node is what the paths' sums have yet to gain there."""
+    plain, control, discount = jnp.unstack(trail, axis=1)
+    gained = plain - share * control
+    return finite((gained[-1] - gained) * inverse(discount))
+
+
 class Pass(NamedTuple):
     """A fresh pass, as jobs that one program can do in turn, or on several threads."""
 
@@ -160,19 +168,22 @@ class Pass(NamedTuple):
         bias = Bias(*2 * [jnp.zeros_like(product.y)])
         if plan.probes:
             product, bias = read_probes(problem, probes, product, walked)
-        return product, Found(walked.start, walked.lower, walked.upper, walked.status, bias)
+        ends = walked.start, walked.lower, walked.upper, walked.status
+        return product, Found(*ends, walked.trail, bias)
 
     def skip(self, product: HessianProduct, _: Array) -> tuple[HessianProduct, Found]:
         """What stands in for a job that is not done."""
         zero, bias = jnp.zeros(self.plan.lanes, product.y.dtype), jnp.zeros_like(product.y)
-        return product, Found(zero, Sum(zero, zero), zero, zero.astype(jnp.int32), Bias(bias, bias))
+        trail = jnp.zeros((len(self.course.grid.times), 3), zero.dtype)
+        ends = zero, Sum(zero, zero), zero, zero.astype(jnp.int32)
+        return product, Found(*ends, trail, Bias(bias, bias))
 
     def tally(self, found: Found) -> Tally:
         """From the stacked results of all the jobs, in the plan's order."""
         problem, plan = self.course.problem, self.plan
         probe_jobs = 2 * -(-plan.probes // plan.batch_probes)
         start, *levels, _ = jax.tree.map(
-            lambda a: a[probe_jobs:].reshape(-1, _LEVELS, a.shape[1]), found
+            lambda a: a[probe_jobs:].reshape(-1, _LEVELS, *a.shape[1:]), found
         )
 
         def of_probes(bias: Float[Array, "jobs P"]) -> Moments:
@@ -232,6 +243,7 @@ def _tally(
     lower: Sum,
     upper: Float[Array, "batches levels B"],
     status: Int[Array, "batches levels B"],
+    trails: Float[Array, "batches levels N+1 3"],
 ) -> Tally:
     """Extrapolate each path in Δt, and take the moments."""
     used = _first(paths, upper[:, 0])
@@ -258,6 +270,7 @@ def _tally(
         gap=d,
         bias=biases[0],
         exact_bias=biases[1],
+        offsets=_offsets(jnp.mean(trails[:, 0], axis=0), share),
         disagreement=jnp.zeros_like(start),
         status=code,
     )

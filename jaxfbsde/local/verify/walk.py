@@ -92,6 +92,7 @@ class Walked(NamedTuple):
     branch_node: Node
     branch_discount: Float[Array, " B"]
     status: Int[Array, " B"]
+    trail: Float[Array, "N+1 3"]  # the lanes' mean `Sum` and discount at each node
 
 
 class Course(NamedTuple):
@@ -111,7 +112,7 @@ def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
     N, B, dtype = len(grid.times) - 1, len(lanes.before), problem.x0.dtype
     signs = None if traces is None else path_signs(problem, seed, lanes.after)
 
-    def step(carry: tuple, k: Array) -> tuple[tuple, None]:
+    def step(carry: tuple, k: Array) -> tuple[tuple, Array]:
         walkers, dw, j, count, ends = carry
         # One step more than the grid has, of length zero, asks the model at T.
         to = jnp.minimum(k, N)
@@ -127,7 +128,9 @@ def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
             visit = functools.partial(_visit, course, j, to, count)
             return jax.vmap(visit)(lanes, walkers, dw, signs), jnp.zeros_like(dw), to, count + 1
 
-        return (*lax.cond(nodes[to], move, lambda: (walkers, dw, j, count)), ends), None
+        walkers, *rest = lax.cond(nodes[to], move, lambda: (walkers, dw, j, count))
+        means = jnp.mean(jnp.stack([*walkers.running, walkers.discount]), axis=1)
+        return (walkers, *rest, ends), means
 
     zero, still = jnp.zeros(B, dtype), jnp.zeros((B, problem.q), dtype)
     x0, nothing = jnp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero)
@@ -136,8 +139,8 @@ def walk(course: Course, lanes: Lanes, nodes: Bool[Array, " N+1"]) -> Walked:
         node, x0, nothing, zero + 1, nothing, nothing, zero - jnp.inf, going, zero, node, zero
     )
     carry = walkers, still, jnp.int32(0), jnp.int32(0), lanes.ends
-    (last, *_), _ = lax.scan(jax.checkpoint(step), carry, jnp.arange(1, N + 2, dtype=jnp.int32))
-    return jax.vmap(functools.partial(_finish, problem))(last)
+    (last, *_), trail = lax.scan(jax.checkpoint(step), carry, jnp.arange(1, N + 2, dtype=jnp.int32))
+    return Walked._make((*jax.vmap(functools.partial(_finish, problem))(last), trail))
 
 
 def _visit(
@@ -236,7 +239,8 @@ def _consider_stopping(rule: StoppingRule, walker: Walker, node: Node, now: Mome
     return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
 
 
-def _finish(problem: Problem, walker: Walker) -> Walked:
+def _finish(problem: Problem, walker: Walker) -> tuple:
+    """One lane's part of `Walked`."""
     node, (plain, control) = walker.node, walker.running
     payoff = terminal(problem, node.x)
     # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
@@ -246,7 +250,7 @@ def _finish(problem: Problem, walker: Walker) -> Walked:
     discount = jnp.where(walker.stopped, 0.0, walker.discount)
     status = _status(node.x, payoff, node.f, lower.plain + upper)
     branch = walker.branch_node, walker.branch_discount
-    return Walked(walker.start, lower, upper, node.x, discount, *branch, status)
+    return walker.start, lower, upper, node.x, discount, *branch, status
 
 
 def _where(condition: Array, a: Any, b: Any) -> Any:

@@ -15,7 +15,7 @@ from jaxfbsde.problems import FAMILIES, Entry
 from .cases import matching
 from .measure import cold, header, row
 
-SEEDS = 4001, 4002, 4003  # the method was developed on seeds below 4000
+SEEDS = 5001, 5002, 5003  # the method was developed on seeds below 5000
 _LOOSER = {"wells": 2e-3, "mixtures": 2e-3}
 
 

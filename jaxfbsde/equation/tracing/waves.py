@@ -1,8 +1,8 @@
 """Sines and cosines that are computed once, however many kernels read them.
 
 XLA takes them for cheap, and repeats them inside every kernel that needs their value, even for each
-element of a broadcast. On a CPU each is a call to the C library, and the repeats can be half of a
-solve. So they become primitives of ours, which end in a division by one. XLA repeats no division.
+element of a broadcast. On a CPU each is a call to the C library, and the repeats can be a third of
+a pass. So they become primitives of ours, which end in a division by one. XLA repeats no division.
 """
 
 from collections.abc import Callable

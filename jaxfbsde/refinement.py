@@ -28,7 +28,7 @@ from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_in_turn
 from .memory import check_compiled
 from .request import Request, memory_needed
 from .results.solution import Solution
-from .runtime.programs import brief_stage, stage
+from .runtime.programs import brief_stage, large_stage, stage
 from .runtime.sharding import unsharded
 from .runtime.workers import Workers
 from .stages import plan, plan_ahead, thread_count
@@ -90,7 +90,8 @@ def fit_twice(ready: Request, number: int, last: Fits | None, deadline: float) -
         fitted = blank if last is None else unsharded(_adopt)(blank, last.fits[chain])
         for left in reversed(range(most)):
             start = time.monotonic()
-            fitted = unsharded(_fit)(ready, fitted, _label(number, chain), np.bool_(left > 0))
+            may_scout = np.bool_(left > 0 and start < deadline)
+            fitted = unsharded(_fit)(ready, fitted, _label(number, chain), may_scout)
             wanted = bool(_is_misguided(fitted.swept))
             durations.append(time.monotonic() - start)
             if not wanted or workers.abandoned.is_set() or time.monotonic() >= deadline:
@@ -164,7 +165,7 @@ def _label(number: int, turn: int) -> np.ndarray:
     return np.array([number, turn], np.int32)
 
 
-@stage
+@large_stage
 def _fit(ready: Request, last: Fitted, label: Array | np.ndarray, may_scout: ArrayLike) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)

@@ -18,7 +18,7 @@ from .local.verify.probe import HessianProduct
 from .request import Request, check_functions
 from .results.solution import Solution
 from .runtime import progress
-from .runtime.programs import brief_stage, is_transformed, stage
+from .runtime.programs import brief_stage, is_transformed, large_stage, stage
 from .runtime.sharding import unsharded
 from .runtime.workers import Workers, cores
 
@@ -104,7 +104,7 @@ def plan(ready: Request) -> Fitted:
     return unfitted(problem, scheme, seed_of(key), settings.M, settings.N, times)
 
 
-@stage
+@large_stage
 def _fit_model(ready: Request, empty: Fitted) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)

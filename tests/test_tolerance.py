@@ -138,6 +138,10 @@ def test_only_a_sweep_that_will_be_repeated_is_rough(monkeypatch):
     for first, *_, last in steps.values():
         assert first[0] < first[1] and last[0] == last[1]
 
+    steps.clear()
+    assert not solve_to(entry.problem, rtol=1e-9, max_seconds=1e-3).ok
+    assert [found == full for ((found, full),) in steps.values()] == [True, True]
+
 
 @pytest.mark.slow
 @pytest.mark.long_running

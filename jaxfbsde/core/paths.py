@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from ..equation.problem import Problem, lowered
 from ..inputs import count
 from ..runtime.execution import Execution, numerics
+from ..runtime.fusion import copied
 from ..runtime.sharding import unsharded
 from .noise import Seed, Stream, normals, seed_of
 
@@ -93,9 +94,8 @@ def _advance(problem: Problem, start: Stretch, N: int) -> tuple[Array, tuple]:
 
     def move(x: Array, step: tuple) -> tuple[Array, tuple]:
         k, t, dt = step
-        dw = jnp.sqrt(dt) * normals(
-            start.seed, start.stream, start.particles, k, problem.q, x.dtype
-        )
+        xi = normals(start.seed, start.stream, start.particles, k, problem.q, x.dtype)
+        dw = jnp.sqrt(dt) * copied(xi, k)  # or it is drawn in the kernel that overwrites x
         theta = None if start.guide is None else start.guide(k, x)
         x_next = advance(t, x, dt, dw if theta is None else dw + theta * dt)
         # The last segment of a fold may reach past the end of the grid.

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..runtime.fusion import copied
+
 
 class Packed(eqx.Module):
     """The leaves of a pytree, end to end along the last axis of `data`."""
@@ -49,15 +51,6 @@ def pack(pytree: Any, rows: tuple[int, ...] = ()) -> Packed:
     ]
     xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
     return Packed(xp.concatenate(parts, axis=-1), tree, shapes)
-
-
-def copied(taken: Any, index: Array) -> Any:
-    """The same arrays, which were taken from others at this index, in buffers of their own.
-
-    XLA would fuse the indexing into every kernel that reads them, and those would then run without
-    the CPU's vectors, ten times slower. It does not fuse through a branch.
-    """
-    return jax.lax.cond(index >= 0, lambda: taken, lambda: jax.tree.map(jnp.zeros_like, taken))
 
 
 def _is_tall(shape: tuple[int, ...]) -> bool:

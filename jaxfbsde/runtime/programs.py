@@ -11,8 +11,10 @@ import numpy as np
 from ..inputs import is_traced
 from .execution import numerics
 
+# A sweep then compiles in half the time, and runs up to half as long again.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # These compile five times faster, and run up to seven times slower.
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_HASTY = _OLDER_EMITTERS | {"xla_backend_optimization_level": 0}
 
 
 def stage(fn: Callable) -> Any:
@@ -20,22 +22,36 @@ def stage(fn: Callable) -> Any:
     return eqx.filter_jit(numerics()(fn))
 
 
-def brief_stage(fn: Callable) -> Callable:
+def large_stage(fn: Callable) -> "_Optioned":
+    """The same, for one that takes far longer to compile than to run."""
+    return _Optioned(fn, _OLDER_EMITTERS)
+
+
+def brief_stage(fn: Callable) -> "_Optioned":
     """The same, for one that runs so briefly that optimising it would never pay."""
-    part = stage(fn)
+    return _Optioned(fn, _HASTY)
 
-    @functools.cache
-    def alone() -> Callable:
-        """Only an outermost program may have options. It shares the tracing of the part."""
-        options = dict(filter(_is_known, _HASTY.items()))
-        whole = functools.wraps(fn)(lambda *args: part(*args))
+
+class _Optioned:
+    """A stage with options for the compiler, which only an outermost program may have."""
+
+    def __init__(self, fn: Callable, options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, fn)
+        self._fn, self._part, self._options = fn, stage(fn), options
+
+    def __call__(self, *args: Any) -> Any:
+        return self._part(*args) if is_transformed(args) else self._alone(*args)
+
+    def lower(self, *args: Any) -> Any:
+        """The outermost program, ready to compile."""
+        return self._alone.lower(*args)
+
+    @functools.cached_property
+    def _alone(self) -> Any:
+        """It shares the tracing of the part."""
+        options = dict(filter(_is_known, self._options.items()))
+        whole = functools.wraps(self._fn)(lambda *args: self._part(*args))
         return eqx.filter_jit(whole, compiler_options=options)  # type: ignore[call-overload]
-
-    @functools.wraps(fn)
-    def run(*args: Any) -> Any:
-        return part(*args) if is_transformed(args) else alone()(*args)
-
-    return run
 
 
 def is_transformed(args: Any) -> bool:

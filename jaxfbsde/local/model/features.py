@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
@@ -75,8 +75,8 @@ class Basis(eqx.Module):
         )
         return value, (1 + stretch) * gradient
 
-    def others(self, frame: Frame, x: State, last_is_used: ArrayLike = True) -> list[Feature]:
-        """The features after the first. f on g is dear, so zeros stand in for it where unused."""
+    def others(self, frame: Frame, x: State, gains: Array | None = None) -> list[Feature]:
+        """The features after the first. f on g is dear, so zeros stand in if its gain is zero."""
         problem, t = self.problem, frame.t
         functions: list[Callable] = [
             lambda x, rule=rule: rule.payoff(t, x) for rule in stopping_rules(problem)
@@ -101,7 +101,11 @@ class Basis(eqx.Module):
             found += zip(own(x), jax.jacrev(own)(x), strict=True)
         if self.has_f_on_g:
             f_on_g = functools.partial(with_gradient, lambda x: _f_on_g(problem, frame, x))
-            found += [jax.lax.cond(last_is_used, f_on_g, lambda x: (0 * x[0], 0 * x), x)]
+            if gains is None:
+                found += [f_on_g(x)]
+            else:
+                is_used = gains[self.names().index("f on g")] != 0
+                found += [jax.lax.cond(is_used, f_on_g, lambda x: (0 * x[0], 0 * x), x)]
         return found
 
 

@@ -25,7 +25,7 @@ def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tup
     """φ(a) and φ′(a), by Horner's rule. The leading axes broadcast."""
     square = 1 + a * a
     shrink = jax.lax.rsqrt(square)
-    linear, kink, *powers = jnp.unstack(coefficients, axis=-1)
+    linear, kink, *powers = jnp.unstack(jnp.moveaxis(coefficients, -1, 0))  # as `pack` stores them
     tau, total = a * shrink, powers.pop()
     rise, total = total, total * tau + powers.pop()
     for coefficient in reversed(powers):

@@ -92,7 +92,7 @@ def evaluate(basis: Basis, fitted: Slice, x: State) -> Evaluation:
     """The model's value and gradient."""
     frame, (weights, profiles, warp), d = fitted.frame, fitted.ridges, len(x)
     g = basis.warped_g(frame, warp, x)
-    others = basis.others(frame, x, last_is_used=fitted.scaling.gain[-1] != 0)
+    others = basis.others(frame, x, gains=fitted.scaling.gain)
     features = list(map(standardised, [g, *others], *fitted.scaling))
     values = jnp.stack([value for value, _ in features])
     arguments = frame.scaling(x) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]

@@ -22,10 +22,11 @@ from ...equation.dynamics import State
 from ...equation.problem import Problem, driver, driver_reads, dynamics_of, functions_of, terminal
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
+from ...runtime.fusion import copied
 from ..linearised import linearise, tamed
 from ..model.features import Basis
 from ..model.slice import Slice, evaluate, noise_loadings, tilted
-from ..packing import Packed, copied, pack
+from ..packing import Packed, pack
 from ..scaling import finite, inverse, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
 from ..stopping import reflect, stopping_rules

@@ -1,7 +1,7 @@
 """From the fresh pass's tallies to an answer and a 95% error bar in three parts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
@@ -77,10 +77,13 @@ class Tally(NamedTuple):
     status: Int[Array, ""]
 
 
+_OF_PATHS, _OF_PROBES = ("correction", "time_error", "stopped", "gap"), ("bias", "exact_bias")
+
+
 def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
     """The tally, in which the paths or the probes may count for nothing."""
-    names = dict.fromkeys(("correction", "time_error", "stopped", "gap"), paths)
-    for name, counts in (names | dict.fromkeys(("bias", "exact_bias"), probes)).items():
+    names = dict.fromkeys(_OF_PATHS, paths) | dict.fromkeys(_OF_PROBES, probes)
+    for name, counts in names.items():
         found = getattr(tally, name)
         tally = tally._replace(**{name: found._replace(n=jnp.where(counts, found.n, 0.0))})
     return tally
@@ -88,10 +91,11 @@ def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
 
 def pool(a: Tally, b: Tally) -> Tally:
     """Two passes through one model, as one."""
-    parts = [pooled(first, second) for first, second in zip(a[1:-3], b[1:-3], strict=True)]  # type: ignore[arg-type]
-    offsets = a.offsets + (b.offsets - a.offsets) * b.correction.n / parts[0].n
-    status = first_failure(a.status, b.status)
-    return Tally(a.start, *parts, offsets, a.disagreement, status)  # type: ignore[call-arg, arg-type]
+    names = _OF_PATHS + _OF_PROBES
+    parts: dict[str, Any] = {name: pooled(getattr(a, name), getattr(b, name)) for name in names}
+    both = a._replace(**parts)
+    offsets = a.offsets + (b.offsets - a.offsets) * b.correction.n / both.correction.n
+    return both._replace(offsets=offsets, status=first_failure(a.status, b.status))
 
 
 def confirm(a: Tally, b: Tally) -> Tally:

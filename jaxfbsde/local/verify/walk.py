@@ -22,9 +22,9 @@ from ...core.noise import Seed, Stream, bridge, normals
 from ...core.status import Status, first_failure, unless
 from ...equation.forward import exprel
 from ...equation.problem import Problem, State, dynamics_of, terminal
+from ...runtime.fusion import copied
 from ..linearised import implicit_share, in_domain, linearise
 from ..model.slice import Model, evaluate
-from ..packing import copied
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
 from ..stopping import Moment, StoppingRule, stopping_rules

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .core.noise import seed_of
+from .local.lattice.table import may_table, tabled
 from .local.plan.needs import known_needs, no_needs
 from .local.plan.pilot import Pilot
 from .local.run import conclude
@@ -51,6 +52,8 @@ def run(ready: Request) -> Solution:
     """Fit, and correct on fresh paths."""
     with Workers(thread_count(ready)) as workers:
         empty = _plan_ahead(workers, ready)
+        if (solution := by_lattice(ready, empty)) is not None:
+            return solution
         _fit_model.lower(ready, empty)  # before the rehearsal competes for Python
         rehearsal = workers.submit(_rehearse, ready, empty)
         fitted = workers.submit(_fit_model, ready, empty).result()
@@ -62,6 +65,14 @@ def run(ready: Request) -> Solution:
             if ready.execution.progress:
                 progress.draw("fresh paths", done, len(tasks))
     return _finish(ready, fitted, fresh, _stacked(found))
+
+
+def by_lattice(ready: Request, empty: Fitted) -> Solution | None:
+    """The solution, if a lattice serves for it."""
+    if not may_table(empty):
+        return None
+    fitted = unsharded(_tabled)(empty, ready.spread)
+    return unsharded(_read_table)(ready, fitted) if fitted.swept.sweeps else None
 
 
 def _plan_ahead(workers: Workers, ready: Request) -> Fitted:
@@ -107,6 +118,14 @@ def plan(ready: Request, pilot: Pilot | None = None) -> Fitted:
     if pilot is None:
         check_functions(ready)
     return unfitted(problem, scheme, settings.M, settings.N, times, pilot)
+
+
+_tabled = stage(tabled)
+
+
+@brief_stage
+def _read_table(ready: Request, fitted: Fitted) -> Solution:
+    return conclude(fitted, None, ready.key, ready.settings, ready.spread)
 
 
 @large_stage

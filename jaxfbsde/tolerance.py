@@ -21,6 +21,9 @@ from .core.status import SolveError, Status
 from .effort import Effort, first_effort, pass_paths, plain_effort
 from .equation.problem import Problem
 from .inputs import is_traced, positive
+from .local.fitted import Fitted
+from .local.lattice.table import COARSEST, FINEST, may_table
+from .local.plan.needs import known_needs
 from .local.plan.pilot import Pilot
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
@@ -30,7 +33,7 @@ from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
 from .runtime.sharding import unsharded
-from .stages import plan
+from .stages import by_lattice, plan
 
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
@@ -90,7 +93,11 @@ def solve_to(
     try:
         seen = unsharded(plan)(prepared(plain_effort(problem, rtol, max_seconds, scheme)))
         first = first_effort(problem, rtol, max_seconds, scheme, seen)
-        for solution in _attempts(request, first, tolerance, began + max_seconds, seen.pilot):
+        deadline = began + max_seconds
+        by_paths = _attempts(request, first, tolerance, deadline, seen.pilot)
+        for solution in _lattices_or(
+            by_paths, lambda N: prepared(first._replace(N=N)), seen, deadline
+        ):
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
                 best = solution
             if solution.ok and solution.error <= tolerance(solution):
@@ -111,6 +118,22 @@ def solve_to(
     if throw:
         raise SolveError(best.status)
     return best
+
+
+def _lattices_or(
+    by_paths: Iterator[Solution], request: Callable, seen: Fitted, deadline: float
+) -> Iterator[Solution]:
+    """The solutions on the coarsest lattices and on the finest, or by paths if neither serves."""
+    served = False
+    for N in (COARSEST, FINEST) if may_table(seen.with_needs(known_needs)) else ():
+        if served and time.monotonic() >= deadline:
+            return
+        ready = request(N)
+        if (solution := by_lattice(ready, unsharded(plan)(ready, seen.pilot))) is not None:
+            served = True
+            yield solution
+    if not served:
+        yield from by_paths
 
 
 def _attempts(

@@ -30,12 +30,22 @@ class Fitted(NamedTuple):
     def doubt(self) -> Scalar:
         """The span of g, if u carries itself into a sharp front near x0, and otherwise 0.
 
-        The fit may misplace such a front, and paths on either side of it would never know.
+        The fit may misplace such a front, and paths on either side of it would never know. It may
+        even lose one, so the pilot is asked too.
         """
-        problem, (_, peak, _, (low, high)) = self.model.basis.problem, self.pilot.steering
+        problem, line = self.model.basis.problem, self.model.basis.line
+        _, peak, _, (low, high), overturns = self.pilot.steering
         steepness = problem.T * jnp.max(self.swept.records.unpack().steepness)
         is_sharp = steepness > jnp.where(peak > _INVISCID, _BREAKING, _SHARP)
-        return jnp.where(is_sharp & is_carried(problem), high - low, 0.0)
+        is_sharp |= overturns & (peak > _INVISCID / 2)
+        is_placed = jnp.array(False) if line is None else line.is_used()
+        return jnp.where(is_sharp & is_carried(problem) & ~is_placed, high - low, 0.0)
+
+    def after(self, swept: Swept) -> "Fitted":
+        """The same, with this sweep's slices."""
+        return self._replace(
+            model=dataclasses.replace(self.model, slices=swept.slices), swept=swept
+        )
 
     def with_needs(self, choose: Callable[[Needs], Needs]) -> "Fitted":
         """The same, with other needs."""

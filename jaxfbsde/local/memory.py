@@ -30,10 +30,11 @@ class Size(NamedTuple):
     anchors: int
     guided: bool
     feature_work: int  # numbers for one point in the user's features
+    nodes: int  # of a lattice
 
 
 def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
-    """The most that the pilot, the sweep or the fresh pass holds."""
+    """The most that the pilot, the lattices, the sweep or the fresh pass holds."""
     d, width, work = problem.d, max(problem.d, problem.q), problem_work(problem)
     used = driver_reads(problem)
     functions = max([size.feature_work, *(_COPIES[name] * work[name] for name in work)])
@@ -46,14 +47,15 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
             pilot, 2 * SOURCE_PATHS * len(SAMPLES) * (width // 2 + max(width, *work.values()))
         )
     row = (20 + ridges) * d + 2 * d * d * has_full_form(size.particles, d) + 20 * ridges
-    model = (size.slices + 1) * row
+    model = (size.slices + 1) * (row + size.nodes)
+    lattices = size.nodes * (4 * (size.slices + 1) + width + work["f"] + work["g"])
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices
     lanes = plan_pass(problem, size.M, execution).lanes
     trails = 10 * size.N * (size.M // lanes)
     fresh = (lanes * point + 24 * size.M) // execution.devices + trails
     # A sweep's slices are copied once, and a guided one keeps those of the last.
-    stages = pilot, (2 + size.guided) * model + sweep, 2 * model + fresh
+    stages = pilot, model + lattices, (2 + size.guided) * model + sweep, 2 * model + fresh
     return max(stages) + parameter_count(problem) + 16 * size.N + 2**15
 
 

@@ -1,5 +1,7 @@
 """A whole run of the default scheme, from the problem to the `Solution`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,13 +14,14 @@ from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime.execution import Execution
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
+from .lattice.table import tabled
 from .model.features import fingerprint
 from .model.field import LocalField
 from .model.slice import evaluate
 from .scheme import Fitted, LocalRegression, fit_model, unfitted
 from .stopping import reflect, stopping_rules
-from .verify.estimate import Tally, estimate
-from .verify.fresh import prepare_pass, walk_in_turn
+from .verify.estimate import Estimate, Tally, estimate
+from .verify.fresh import Wanted, prepare_pass, walk_in_turn
 
 
 def run(
@@ -33,28 +36,29 @@ def run(
     """Fit, correct on fresh paths, and give y0 its derivatives."""
     frozen, scheme, times, spread = lax.stop_gradient((problem, scheme, times, spread))
     seed, M = seed_of(key), settings.M
-    empty = unfitted(frozen, scheme, M, settings.N, times)
+    empty = tabled(unfitted(frozen, scheme, M, settings.N, times), spread)
     fitted = fit_model(empty, scheme, seed, M, spread, execution)
-    tally = walk_in_turn(prepare_pass(frozen, fitted, seed, M, execution))
+    line = fitted.model.basis.line
+    wanted = None if line is None else Wanted(*2 * [~line.is_used()])
+    tally = walk_in_turn(prepare_pass(frozen, fitted, seed, M, execution), wanted)
     solution = conclude(fitted, tally, key, settings, spread)
     finished = Sensitivity(fitted, scheme, seed, spread, M, execution)
     return solution.replace(y0=differentiable(jax.tree.leaves(problem), solution.y0, finished))
 
 
 def conclude(
-    fitted: Fitted, tally: Tally, key: Array, settings: Settings, spread: Array | None
+    fitted: Fitted, tally: Tally | None, key: Array, settings: Settings, spread: Array | None
 ) -> Solution:
-    """The solution that a fit and the tally of its fresh passes amount to."""
-    model, swept = fitted.model, fitted.swept
-    problem, found = (
-        model.basis.problem,
-        estimate(tally, fitted.pilot.unseen, fitted.pilot.needs.is_rough),
-    )
-    if spread is None and not stopping_rules(problem):  # or the paths say too little of the levels
+    """The solution that a fit and the tally of its fresh passes amount to. A table has none."""
+    model, swept, found = fitted.model, fitted.swept, _estimate(fitted, tally)
+    problem, line = model.basis.problem, model.basis.line
+    # With a spread or an obstacle, the paths say too little of the levels.
+    if tally is not None and spread is None and not stopping_rules(problem):
         model = model.raised(jnp.interp(model.times, fitted.grid.times, tally.offsets))
     first = model.slice(0)
     value, gradient, _ = evaluate(model.basis, first, problem.x0)
     _, gradient, _ = reflect(problem, first.moment(model.exercise[0]), problem.x0, value, gradient)
+    gradient = gradient if line is None else jnp.where(line.is_used(), line.grad0, gradient)
     correction = found.y0 - value if spread is None else jnp.zeros_like(value)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     stats["unplaced"] = doubt = fitted.doubt()
@@ -62,7 +66,7 @@ def conclude(
         problem,
         key,
         settings,
-        code=first_failure(swept.status, tally.status),
+        code=swept.status if tally is None else first_failure(swept.status, tally.status),
         y0=found.y0,
         z0=problem.z(jnp.zeros_like(problem.T), problem.x0, gradient)[: problem.audible.sum()],
         grad0=gradient,
@@ -71,4 +75,18 @@ def conclude(
         bounds=(found.lower, found.upper),
         stats=stats,
         field=LocalField(model, correction, fingerprint(problem)),
+    )
+
+
+def _estimate(fitted: Fitted, tally: Tally | None) -> Estimate:
+    """That of the table if it is in use, and otherwise that of the paths."""
+    line, pilot = fitted.model.basis.line, fitted.pilot
+    of_paths = None if tally is None else estimate(tally, pilot.unseen, pilot.needs.is_rough)
+    if line is None:
+        assert of_paths is not None
+        return of_paths
+    y0, error, zero = line.y0, line.error, jnp.zeros_like(line.y0)
+    of_table = Estimate(y0, zero, zero, error, zero, y0 - error, y0 + error)
+    return jax.tree.map(
+        functools.partial(jnp.where, line.is_used()), of_table, of_paths or of_table
     )

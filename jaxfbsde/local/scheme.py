@@ -21,6 +21,7 @@ from ..memory import function_work
 from ..runtime.execution import Execution
 from . import memory
 from .fitted import Fitted
+from .lattice.table import node_count
 from .model.features import Basis, make_basis
 from .model.slice import Model
 from .plan.grid import make_grid
@@ -98,7 +99,8 @@ class LocalRegression(eqx.Module):
             slice_count(problem, N),
             self.anchor_count(M, problem.d),
         )
-        return memory.numbers_held(problem, memory.Size(M, N, *counts, guided, own), execution)
+        size = memory.Size(M, N, *counts, guided, own, node_count(problem, N))
+        return memory.numbers_held(problem, size, execution)
 
     def numbers_taped(self, problem: Problem, M: int, N: int, execution: Execution) -> int:
         """About how many more it holds for a derivative."""
@@ -187,7 +189,7 @@ def sweep_again(
         from_a_point=spread is None,
     )
     guided = steers(model.basis)
-    return _with(last, sweep_once(sweep, execution.shard(x), last.swept, guided, execution))
+    return last.after(sweep_once(sweep, execution.shard(x), last.swept, guided, execution))
 
 
 def fit_model(
@@ -198,20 +200,15 @@ def fit_model(
     spread: Float[Array, " d"] | None,
     execution: Execution,
 ) -> Fitted:
-    """Sweep, and again under the last model's drift while that helps."""
+    """Sweep, and again under the last model's drift while that helps. A table needs none."""
     most = most_sweeps(empty.model.basis, scheme)
 
     def again(last: Swept) -> Swept:
-        return sweep_again(_with(empty, last), scheme, seed, M, spread, execution).swept
+        return sweep_again(empty.after(last), scheme, seed, M, spread, execution).swept
 
     def unfinished(last: Swept) -> Array:
         return (last.sweeps == 0) | ((last.sweeps < most) & is_misguided(last))
 
-    swept = again(empty.swept) if most == 1 else lax.while_loop(unfinished, again, empty.swept)
-    return _with(empty, swept)
-
-
-def _with(fitted: Fitted, swept: Swept) -> Fitted:
-    return fitted._replace(
-        model=dataclasses.replace(fitted.model, slices=swept.slices), swept=swept
-    )
+    if most == 1 and empty.model.basis.line is None:
+        return empty.after(again(empty.swept))
+    return empty.after(lax.while_loop(unfinished, again, empty.swept))

@@ -110,8 +110,8 @@ class Solution(eqx.Module):
         if self.stats.get("unplaced", 0) > 0:
             return (
                 "u carries itself into a front near x0 that is too sharp for the fit to place, so "
-                "the bar spans all of g at any M and N. A larger sigma or a shorter T widens the "
-                "front."
+                "the bar spans all of g. If u varies along one direction only, N = 128 resolves a "
+                "front that is four times sharper than N = 32 does. A larger sigma widens it."
             )
         return (
             "Sampling error is the largest part: raise M.",

@@ -22,7 +22,9 @@ from ...core.noise import Seed, Stream, even_normals, normals
 from ...equation.problem import Problem, driver_reads, functions_of, heard, terminal
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
+from ..lattice.table import line_of, tabled
 from ..memory import GROUPS, tape_lanes
+from ..model.line import Line
 from ..scaling import inverse
 from ..scheme import Fitted, LocalRegression, fit_model, unfitted
 from ..slopes import unseen_slope
@@ -117,9 +119,34 @@ class Sensitivity(eqx.Module):
         return np.concatenate([marks[i] for i in self.moving])
 
     def _gradient_at(self, shift: Vector) -> Groups:
+        line = self.fitted.model.basis.line
+        if line is None:
+            return self._from_paths(shift)
+        return lax.cond(
+            line.is_used(), lambda: self._from_lattices(shift), lambda: self._from_paths(shift)
+        )
+
+    def _from_paths(self, shift: Vector) -> Groups:
         pathwise = self._by_group(jax.grad(self._batch_slope), shift.shape, shift)
-        jumps = any(map(may_jump, functions_of(self.problem).values()))
-        return self._with_moving_jumps(pathwise, shift) if jumps else pathwise
+        if not any(map(may_jump, functions_of(self.problem).values())):
+            return pathwise
+        values = functools.partial(self._by_group, self._batch_value, ())
+        return self._checked(pathwise, values, shift)
+
+    def _from_lattices(self, shift: Vector) -> Groups:
+        """The table has the slope in x0, and differences find all others."""
+
+        def line(shift: Vector) -> Line:
+            problem = self._shifted(shift)
+            return line_of(problem, self.fitted.pilot, self._times(problem), self.spread)
+
+        def values(shift: Vector) -> Array:
+            found = line(shift)
+            return jnp.full(GROUPS, jnp.where(found.is_used(), found.y0, jnp.nan))
+
+        grad0 = line(shift).grad0
+        in_x0 = jax.grad(lambda shift: self._shifted(shift).x0 @ grad0)(shift)
+        return self._checked(jnp.tile(in_x0, (GROUPS, 1)), values, shift)
 
     def _shifted(self, shift: Vector) -> Problem:
         leaves, tree = jax.tree.flatten(self.problem)
@@ -140,7 +167,7 @@ class Sensitivity(eqx.Module):
         problem = self._shifted(shift)
         times, shared = self._times(problem), (self.scheme, self.seed, self.paths)
         empty = unfitted(problem, self.scheme, self.paths, len(times) - 1, times, self.fitted.pilot)
-        fitted = fit_model(empty, *shared, self.spread, self.execution)
+        fitted = fit_model(tabled(empty, self.spread), *shared, self.spread, self.execution)
         return dataclasses.replace(self, fitted=fitted)
 
     def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> tuple[Array, Array]:
@@ -160,7 +187,7 @@ class Sensitivity(eqx.Module):
         slopes, steps = central_difference(lambda s: estimate(shift + s * unit), step)
         return length * slopes, steps * inverse(length)
 
-    def _with_moving_jumps(self, pathwise: Groups, shift: Vector) -> Groups:
+    def _checked(self, pathwise: Groups, values: Callable, shift: Vector) -> Groups:
         """Check each leaf against a difference of values, which replaces it if they disagree.
 
         One loop does all the jobs: first a direction in each large leaf, and then the entries.
@@ -171,7 +198,6 @@ class Sensitivity(eqx.Module):
         job_leaf, job_entry = jnp.asarray([[*large, *leaf], [*[-1] * len(large), *range(n)]])
         # Leaning one way finds a jump in a sum, and the random part finds any other.
         oblique = 1 + normals(self.seed, Stream.JUMPS, jnp.zeros(1, int), 3, n, shift.dtype)[0]
-        values = functools.partial(self._by_group, self._batch_value, ())
 
         def run(state: tuple) -> tuple:
             slopes, pending, failed = state

@@ -26,6 +26,7 @@ from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
 from ..stopping import stopping_rules
 from .chart import Chart
+from .line import Line
 
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
 _TEMPERATURE = 0.68  # times that deviation, for the warmer of two soft maxima
@@ -60,6 +61,7 @@ class Basis(eqx.Module):
     has_source: bool = eqx.field(static=True)
     has_f_on_g: bool = eqx.field(static=True, default=False)
     chart: Chart = Chart()  # every x and u below is in its units
+    line: Line | None = None
 
     def names(self) -> list[str]:
         """The features, in order."""

@@ -23,6 +23,7 @@ from ..plan.substeps import resolve
 from ..stopping import reflect
 from .chart import Chart
 from .features import Basis, fingerprint, make_basis
+from .line import Line
 from .slice import Model, Slice, evaluate, evaluate_in_chart
 
 VERSION = 2
@@ -94,20 +95,24 @@ class LocalField(Field):
 
     def stored(self) -> Stored:
         model, basis = self.model, self.model.basis
-        parts = {"times": model.times, "exercise": model.exercise, "correction": self.correction}
+        parts: dict[str, Any] = {
+            "times": model.times,
+            "exercise": model.exercise,
+            "correction": self.correction,
+        }
         parts |= {"widths": basis.widths, "extreme": basis.extreme, "checks": self.checks}
         header = {"features": {name: getattr(basis, name) for name in (*_COUNTS, "has_f_on_g")}}
+        parts |= {"chart": basis.chart, "line": basis.line}
         return Stored(
-            VERSION,
-            header,
-            named("model", {**parts, "chart": basis.chart})
-            | named("slices", model.slices.unpack()),
+            VERSION, header, named("model", parts) | named("slices", model.slices.unpack())
         )
 
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
         old, problem = self.model.basis, steered(problem)
         basis = make_basis(problem, features, old.widths, old.extreme)
-        basis = dataclasses.replace(basis, has_f_on_g=old.has_f_on_g, chart=old.chart)
+        basis = dataclasses.replace(
+            basis, has_f_on_g=old.has_f_on_g, chart=old.chart, line=old.line
+        )
         checks = fingerprint(problem)
         if any(getattr(basis, name) != getattr(old, name) for name in _COUNTS):
             return None
@@ -146,6 +151,7 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> LocalField:
     slices = pack(build(Slice, "slices"), times.shape)
     recipe = arrays["model/widths"], arrays["model/extreme"]
     chart = Chart(*(arrays.get(f"model/chart/{name}") for name in Chart._fields))
-    basis = Basis(None, *recipe, None, **header["features"], chart=chart)  # type: ignore[arg-type]
+    line = build(Line, "model/line") if "model/line/values" in arrays else None
+    basis = Basis(None, *recipe, None, **header["features"], chart=chart, line=line)  # type: ignore[arg-type]
     model = Model(basis, times, arrays["model/exercise"], slices)
     return LocalField(model, arrays["model/correction"], arrays["model/checks"])

@@ -94,7 +94,15 @@ def evaluate(basis: Basis, fitted: Slice, x: State) -> Evaluation:
     coordinates, slopes = basis.chart.charted(x)
     height, gradient, arguments = evaluate_in_chart(basis, fitted, coordinates)
     value, slope = basis.chart.value(height, fitted.y_range)
-    return Evaluation(value, slope * slopes * gradient, arguments)
+    gradient = slope * slopes * gradient
+    if basis.line is not None:
+        tabled = basis.line(fitted.frame.t, x)
+        is_used = basis.line.is_used() & (fitted.is_terminal == 0)
+        value, gradient = (
+            jnp.where(is_used, tabled[0], value),
+            jnp.where(is_used, tabled[1], gradient),
+        )
+    return Evaluation(value, gradient, arguments)
 
 
 def evaluate_in_chart(basis: Basis, fitted: Slice, x: State) -> Evaluation:

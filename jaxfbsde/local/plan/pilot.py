@@ -1,7 +1,6 @@
 """A cheap look at the problem before any fitting: does g jump, and what moves fast in time?"""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,20 +15,19 @@ from ...equation.problem import (
     Problem,
     State,
     driver,
-    functions_of,
     has_exact_paths,
     has_normal_paths,
-    obstacle,
     terminal,
 )
-from ...equation.tracing.analysis import may_jump
-from ..linearised import Linearised, greedy, is_carried, is_steered, linearise
+from ..linearised import Linearised, is_carried, is_steered, linearise
 from ..model.chart import Chart
 from ..mover import mover_of
 from ..scaling import finite, inverse, size, standardise
 from ..slopes import both_ways, has_gradient, with_gradient
+from .edges import has_cliff, has_hinge, has_jumps
 from .needs import Needs
 from .routes import hidden_routes
+from .steering import Steering, steering_of
 from .substeps import resolve
 from .tails import WIDENINGS, coordinate_gains, is_rare, payoff_size
 
@@ -38,24 +36,10 @@ SOURCE_PATHS = 8
 # The pilot's noise is the same for every key, so that no key calls for another program.
 SEED = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _STEPS = 32
-_STRONG = 30.0  # T·E|∂f/∂z|², above which the first sweep must search
-_OUT_OF_SIGHT = 9.0  # so it must if a value of g can carry itself to x0 from three deviations away
 _IN_TAILS = 8  # substeps
 _SHEER = 0.15
 _STEERED = 1.0  # T·E|∂f/∂z|², above which f decides where the paths go
-_BISECTIONS = 10  # shrink what a kink leaves unexplained a thousandfold; a jump stays as it is
-_JUMP_SHARE = 0.01  # of the variation of g; smaller jumps count as none
-_ABRUPT = 1e-3  # of the mean squared slope of g: the least that it has beside a hinge
 _WIDEST = 4.0  # times the cloud's width, out to which a g that looks constant is searched
-
-
-class Steering(NamedTuple):
-    """How far the drift ∂f/∂z may carry the paths, if it depends on u."""
-
-    strength: Scalar  # T·E|∂f/∂z|², of the part that u adds
-    peak: Scalar  # the most that it could be, where u carries itself; and otherwise 0
-    stake: Scalar  # the size of g, and of what the greedy drift earns
-    span: Float[Array, "2"]  # of g
 
 
 class Pilot(NamedTuple):
@@ -110,18 +94,16 @@ def look(problem: Problem, N: int) -> Pilot:
     widths = jnp.linspace(0, _WIDEST, PATHS, dtype=x.dtype)[:, None]
     wider = jax.vmap(g)(centre + widths * (x - centre))
     unseen = jnp.max(jnp.abs(finite(wider - values)))
-    jumps = _jumps(g, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
-    is_rough |= _has_cliff(problem, x)
+    jumps = has_jumps(g, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
+    is_rough |= has_cliff(problem, x)
     tilt = jnp.sum(jnp.abs(gradients) * (x - jnp.mean(x, axis=1, keepdims=True)))
     extreme = jnp.where(tilt < 0, -1, 1).astype(x.dtype)
-    steering = _steering(problem, x, values, wider)
-    strength = steering.strength
-    fans = (strength > _STRONG) | (steering.peak > _OUT_OF_SIGHT) if is_steered(problem) else None
-    routes = None
+    steering = steering_of(problem, x, values, wider)
+    fans, routes = steering.is_strong() if is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
         routes = hidden_routes(problem, SEED, stiffness)
         fans |= jnp.any(routes != 0)
-    widening, is_sheer, chart = _tails(problem, substeps, x, values, strength)
+    widening, is_sheer, chart = _tails(problem, substeps, x, values, steering.strength)
     if substeps is not None:  # the error of a step is largest in the tails
         substeps = jnp.where(chart.bends_values(), jnp.maximum(substeps, _IN_TAILS), substeps)
     floor = _floor(problem, x, jnp.minimum(jnp.min(values), steering.span[0]))
@@ -129,7 +111,7 @@ def look(problem: Problem, N: int) -> Pilot:
     widths = _widths(jax.vmap(needs.chart.charted)(x)[0])
     return Pilot(
         jumps,
-        _has_hinge(gradients) & ~jumps & ~chart.bends_values(),
+        has_hinge(gradients) & ~jumps & ~chart.bends_values(),
         stiffness,
         steering,
         level,
@@ -142,24 +124,10 @@ def look(problem: Problem, N: int) -> Pilot:
     )
 
 
-def _steering(problem: Problem, x: Array, values: Array, wider: Array) -> Steering:
-    """`wider` holds g on a wider cloud. If u carries itself, any of those values may reach x0."""
-    T, wider = problem.T, jnp.where(jnp.isfinite(wider), wider, values)
-    span = jnp.stack([jnp.min(wider), jnp.max(wider)])
-    if not is_steered(problem):
-        return Steering(0 * T, 0 * T, 0 * T, span)
-    carried = wider if is_carried(problem) else None
-    _, gains, _, drifts = jax.vmap(functools.partial(greedy, problem, T / 2))(x, carried)
-    stake = T * size(gains) + size(values - jnp.mean(values)) + size(values)
-    squares = T * jnp.sum(drifts**2, axis=1)
-    return Steering(jnp.mean(squares), 0 * T if carried is None else jnp.max(squares), stake, span)
-
-
 def _tails(
     problem: Problem, substeps: Array | None, x: Array, values: Array, strength: Scalar
 ) -> tuple[Scalar, Array, Chart]:
     """The widening that finds a rare payoff, and the model's chart."""
-    T, flat = problem.T, jnp.zeros(problem.q, x.dtype)
     centre, gains = (None, None) if has_normal_paths(problem) else coordinate_gains(x)
 
     def wilder(widening: Scalar) -> Array:
@@ -174,11 +142,7 @@ def _tails(
     wanted = payoff.is_lopsided
 
     # u takes its size from g, unless f has a source of its own, or steers away from large values.
-    def source(t: Scalar, x: State) -> Scalar:
-        return driver(problem, t, problem.x0 + jnp.sqrt(t / T) * (x - problem.x0), 0 * t, flat)
-
-    sources = jax.vmap(source)(T * jnp.linspace(0, 1, PATHS, dtype=x.dtype), x)
-    wanted &= T * size(finite(sources)) <= payoff.mean
+    wanted &= problem.T * size(finite(_sources(problem, x, 0 * problem.T))) <= payoff.mean
     wanted &= strength < _STEERED
     value_gain = jnp.where(wanted, inverse(payoff.mean), 0.0)
     widening = jnp.where(value_gain > 0, payoff.widening, 1.0)
@@ -214,63 +178,19 @@ def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
     )
 
 
-def _has_hinge(gradients: Float[Array, "paths d"]) -> Bool[Array, ""]:
-    """Whether the slope drops to zero at once, as an option's does, and not by fading out."""
-    squares = jnp.sum((gradients * inverse(size(gradients))) ** 2, axis=1)
-    sloping = squares > 0
-    is_abrupt = jnp.all(squares > _ABRUPT * jnp.mean(squares), where=sloping)
-    return jnp.any(sloping) & ~jnp.all(sloping) & is_abrupt
-
-
 def _floor(problem: Problem, x: Array, least: Scalar) -> Scalar:
     """The least g, if f would not take a u of that size any lower; and otherwise −∞."""
+    return jnp.where(jnp.all(_sources(problem, x, least) >= 0), least, -jnp.inf)
+
+
+def _sources(problem: Problem, x: Array, y: Scalar) -> Float[Array, " paths"]:
+    """f at this y and a z of zero, at one time on the way to each of the paths' ends."""
     T, flat = problem.T, jnp.zeros(problem.q, x.dtype)
 
     def source(t: Scalar, x: State) -> Scalar:
-        return driver(problem, t, problem.x0 + jnp.sqrt(t / T) * (x - problem.x0), least, flat)
+        return driver(problem, t, problem.x0 + jnp.sqrt(t / T) * (x - problem.x0), y, flat)
 
-    sources = jax.vmap(source)(T * jnp.linspace(0, 1, PATHS, dtype=x.dtype), x)
-    return jnp.where(jnp.all(sources >= 0), least, -jnp.inf)
-
-
-def _has_cliff(problem: Problem, x: Array) -> Bool[Array, ""]:
-    """Whether an American obstacle jumps. A path that stops only at nodes then errs as √Δt."""
-    is_american = problem.obstacle is not None and problem.exercise_times is None
-    h = functools.partial(obstacle, problem, problem.T / 2)
-    if not (is_american and may_jump(functions_of(problem)["obstacle"])):
-        return jnp.array(False)
-    values, gradients = jax.vmap(functools.partial(with_gradient, h))(x)
-    return _jumps(h, x, values, finite(gradients))
-
-
-def _jumps(fn: Callable, x: Array, values: Array, gradients: Array) -> Bool[Array, ""]:
-    """Bisect between pairs of particles, toward whatever the gradient fails to explain."""
-    half = len(x) // 2
-    chord = x[half:] - x[:half]
-
-    def search(x: State, chord: State, ends: Array, slopes: Array) -> Scalar:
-        def unexplained(a: Array, b: Array) -> Scalar:
-            return jnp.abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
-
-        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            a, b = bracket
-            s = (a[0] + b[0]) / 2
-            value, gradient = with_gradient(fn, x + s * chord)
-            middle = jnp.stack([s, value, finite(gradient) @ chord])
-            left = unexplained(a, middle) > unexplained(middle, b)
-            return jnp.where(left, a, middle), jnp.where(left, middle, b)
-
-        points = jnp.stack([jnp.arange(2, dtype=x.dtype), ends, slopes @ chord], axis=1)
-        left = unexplained(*lax.fori_loop(0, _BISECTIONS, bisect, (points[0], points[1])))
-        return jnp.maximum(left - 16 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(ends)), 0)
-
-    ends, slopes = (jnp.stack([a[:half], a[half:]], axis=1) for a in (values, gradients))
-    left = jnp.sum(finite(jax.vmap(search)(x[:half], chord, ends, slopes)))
-    # In many dimensions a chord cuts through the cloud's empty centre, where g may be far larger.
-    middles = jax.vmap(fn)(x[:half] + chord / 2)
-    variation = jnp.sum(finite(jnp.abs(ends - middles[:, None])))
-    steps = jnp.all(gradients == 0) & jnp.any(ends[:, 0] != ends[:, 1])
-    return (left * inverse(variation) > _JUMP_SHARE) | steps
+    return jax.vmap(source)(T * jnp.linspace(0, 1, PATHS, dtype=x.dtype), x)
 
 
 def source_profile(problem: Problem, pilot: Pilot, times: Array) -> Array:

@@ -105,7 +105,7 @@ class Guide(NamedTuple):
             return still
 
         def fan() -> Float[Array, "M q"]:
-            t, (strength, _, stake, span) = self.times[k], self.pilot.steering
+            t, (strength, _, stake, span, _) = self.times[k], self.pilot.steering
             place = ndtr(normals(self.seed, Stream.DETOURS, self.particles, 2, problem.q, x.dtype))
             at, place = jax.vmap(functools.partial(greedy, problem, t)), place[:, 0]
             if is_carried(problem):  # each takes the speed of one value that u may have

@@ -1,0 +1,146 @@
+"""When a lattice takes the place of the sweep and the fresh pass, how fine it is, and its error.
+
+There are three, each twice as coarse as the last and a little wider. The finest is the model, the
+first two give an extrapolation, and the third tells how far to trust it.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from ...core.noise import Stream, normals
+from ...equation.dynamics import State
+from ...equation.problem import Problem
+from ..fitted import Fitted
+from ..linearised import is_carried
+from ..model.line import Line
+from ..packing import pack
+from ..plan.pilot import PATHS, SEED, Pilot
+from ..scaling import Scaling, inverse
+from ..stopping import stopping_rules
+from ..sweep.sweep import Swept
+from .axis import axis_of
+from .march import Lattice
+
+COARSEST, FINEST = 32, 128  # the N between which the lattices grow finer
+_NODES_PER_STEP = 128
+_MOST_DIMENSIONS = 256
+_COARSENESS, _WIDENING = np.array([1, 2, 4]), np.array([1, 1.25, 1.5])
+_DEVIATIONS = 7.0  # of the noise, beyond the distance that the drift covers
+_PECLET, _MOST_PECLET = 0.3, 0.5  # of the finest cell. Above 2 a front oscillates.
+_PER_DEVIATION = 64  # cells, at the least
+_STABLE = 0.8  # of the longest stable step
+_MOST_STEPS = 300_000
+_LEAST_GAIN = 0.3  # the least r − 1, if halving the cells divides the error by r
+_ROUNDING = 8  # rounding errors in the span of g
+_USEFUL = 0.1  # of that span: the most error that a table may have
+
+
+def node_count(problem: Problem, N: int) -> int:
+    """That of each lattice, or 0 unless u carries itself, and μ, σ and f state the equation."""
+    is_plain = problem.step is None and not stopping_rules(problem)
+    may_serve = is_plain and problem.d <= _MOST_DIMENSIONS and is_carried(problem)
+    return may_serve * _NODES_PER_STEP * min(max(N, COARSEST), FINEST)
+
+
+def may_table(empty: Fitted) -> bool:
+    """Whether `tabled` may do anything."""
+    return empty.pilot.needs.fans is not None and node_count(empty.model.basis.problem, 1) > 0
+
+
+def tabled(empty: Fitted, spread: State | None) -> Fitted:
+    """A finished fit if a lattice serves, and otherwise one that is still empty."""
+    if not may_table(empty):
+        return empty
+    model, pilot = empty.model, empty.pilot
+    line = line_of(model.basis.problem, pilot, model.times, spread)
+    swept = _swept(line, empty.swept, pilot.widths, spread)
+    basis = dataclasses.replace(model.basis, line=line)
+    return empty._replace(model=dataclasses.replace(model, basis=basis)).after(swept)
+
+
+def line_of(problem: Problem, pilot: Pilot, times: Array, spread: State | None) -> Line:
+    """The table at these times, if the wave is strong and plane, and the lattices resolve it."""
+    lattice, serves = _lattice(problem, pilot, node_count(problem, len(times) - 1), spread)
+    widest = lattice._replace(reach=_WIDENING[-1].item() * lattice.reach)
+    longest = _STABLE * lax.map(widest._replace(spacing=4 * lattice.spacing).stable_step, times)
+    fewest = jnp.ceil(jnp.diff(times) / jnp.minimum(longest[1:], longest[:-1]))
+    serves &= 16 * jnp.sum(fewest) <= _MOST_STEPS
+
+    def table(level: tuple[Scalar, Scalar]) -> Float[Array, "n+1 nodes"]:
+        coarseness, widening = level
+        this = lattice._replace(
+            spacing=coarseness * lattice.spacing, reach=widening * lattice.reach
+        )
+        return this.march(times, (16 / coarseness**2 * fewest).astype(jnp.int32))
+
+    def solved() -> Line:
+        tables = lax.map(table, (_COARSENESS.astype(times.dtype), _WIDENING.astype(times.dtype)))
+        span, middle = jnp.ptp(pilot.steering.span), lattice.nodes // 2
+        value, error = _extrapolated(tables[:, 0, middle])
+        error += _ROUNDING * jnp.finfo(span.dtype).eps * (span + jnp.abs(value))
+        rises = tables[:, 0, middle + 1] - tables[:, 0, middle - 1]
+        across = lattice.axis.normal / lattice.spacing
+        gradient = across * _extrapolated(rises / (2 * _COARSENESS).astype(rises.dtype))[0]
+        line = Line(problem.x0, across, times, tables[0], value, gradient, error)
+        is_useful = jnp.all(jnp.isfinite(tables)) & (error <= _USEFUL * span)
+        return jax.tree.map(lambda a: jnp.where(is_useful, a, 0.0), line)
+
+    unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(solved))
+    return lax.cond(serves, solved, lambda: unused)
+
+
+def _lattice(
+    problem: Problem, pilot: Pilot, nodes: int, spread: State | None
+) -> tuple[Lattice, Array]:
+    """The finest, and whether it would serve."""
+    T, (low, high) = problem.T, pilot.steering.span
+    noise = normals(SEED, Stream.START, jnp.arange(PATHS), 0, problem.d, T.dtype)
+    x = problem.x0[None] + noise * (pilot.widths * (1 + jnp.sqrt(pilot.steering.peak)))[None]
+    axis, shares = axis_of(problem, x), jnp.linspace(0, 1, PATHS, dtype=T.dtype)
+    t, y = T * (shares * 37 % 1), low + (high - low) * shares
+
+    viscosity = axis.viscosity(T / 2, problem.x0)
+    deviation = jnp.sqrt(2 * viscosity * T)
+    speed = jnp.max(jax.vmap(axis.speed)(t, x, y, 0 * y))
+    width = jnp.maximum(deviation, jnp.linalg.norm(axis.normal * pilot.widths))
+    reach = speed * T + _DEVIATIONS * width
+    reach += 0 if spread is None else 2 * jnp.abs(axis.normal) @ spread
+    spacing = jnp.minimum(_PECLET * viscosity / speed, deviation / _PER_DEVIATION)
+    spacing = jnp.maximum(spacing * COARSEST * _NODES_PER_STEP, 2 * reach) / nodes
+    serves = axis.is_whole(t, x, y, noise[:, 0] * (high - low) / deviation) & pilot.steering.is_strong()
+    return Lattice(axis, nodes, spacing, reach), serves & (
+        spacing * speed <= _MOST_PECLET * viscosity
+    )
+
+
+def _extrapolated(levels: Float[Array, "3"]) -> tuple[Scalar, Scalar]:
+    """The limit at second order, and what is left of it at the order that the levels show."""
+    change, earlier = levels[0] - levels[1], levels[1] - levels[2]
+    gain = jnp.clip(jnp.sign(change) * earlier * inverse(jnp.abs(change)) - 1, _LEAST_GAIN, 3)
+    # At the full order the next term is of the fourth, and leaves 1/15 of this difference.
+    return levels[0] + change / 3, jnp.abs(4 * change - earlier) / 3 / jnp.maximum(
+        gain, 2 * gain**2 / 3
+    )
+
+
+def _swept(line: Line, nothing: Swept, widths: State, spread: State | None) -> Swept:
+    """If the table is in use, a finished sweep whose slices say only when and where it holds."""
+    slices, times, values = nothing.slices.unpack(), line.times, line.values
+    widths = jnp.sqrt(times / times[-1])[:, None] * widths[None]
+    widths += 0 if spread is None else spread[None] / 4
+    scaling = Scaling(jnp.broadcast_to(line.centre, widths.shape), inverse(widths))
+    slices = slices._replace(
+        frame=slices.frame._replace(t=times, scaling=scaling),
+        y_range=jnp.stack([jnp.min(values, axis=1), jnp.max(values, axis=1)], axis=1),
+        is_terminal=slices.is_terminal.at[:-1].set(0),
+    )
+    records = nothing.records.unpack()._replace(y_mean=values[:-1, values.shape[1] // 2])
+    packed = pack(slices, times.shape), pack(records, times[1:].shape)
+    swept = Swept(*packed, nothing.status, nothing.sweeps + 1)
+    return jax.tree.map(functools.partial(jnp.where, line.is_used()), swept, nothing)

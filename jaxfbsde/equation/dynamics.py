@@ -31,6 +31,11 @@ class Dynamics(eqx.Module):
         """Which of the noises are not silent."""
         return np.ones(self.q, bool)
 
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the shocks of opposite noises may be far from opposite."""
+        return False
+
     @abc.abstractmethod
     def drift(self, t: Scalar, x: State) -> State:
         """μ(t, x)."""
@@ -62,6 +67,10 @@ class Exact(Dynamics):
 
     model: ForwardModel
     order: ClassVar[int] = 2
+
+    @property
+    def is_skewed(self) -> bool:
+        return not self.model.is_exact
 
     def drift(self, t: Scalar, x: State) -> State:
         return self.model.mu(x)
@@ -167,6 +176,10 @@ class Steered(Dynamics):
     @property
     def audible(self) -> np.ndarray:
         return np.arange(self.q) < self.inner.q
+
+    @property
+    def is_skewed(self) -> bool:
+        return self.inner.is_skewed
 
     def drift(self, t: Scalar, x: State) -> State:
         return self.inner.drift(t, x)

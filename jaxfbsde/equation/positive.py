@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Scalar
 
 from .dynamics import Euler, Noise, State, coefficient_at, finite_derivatives
 from .forward import apply, row_squares
-from .square_root import departure, safe_root
+from .square_root import departure, not_under_zero, safe_root
 
 # At this share of its start a root keeps more than _KEPT of its variance, and a σ ∝ x has less.
 _NEAR, _KEPT = 1e-4, 1e-7
@@ -24,6 +24,10 @@ class Positive(Euler):
 
     x0: State
     T: Scalar
+
+    @property
+    def is_skewed(self) -> bool:
+        return True
 
     def roots(self) -> Bool[Array, " d"]:
         """The coordinates whose noise dies out at their own zero, more slowly than they do."""
@@ -65,4 +69,4 @@ class Positive(Euler):
         return mean, self.roots() & (x >= 0) & (mean >= 0)
 
     def _kept(self, t: Scalar, x: State, dt: Scalar, end: State) -> State:
-        return jnp.where(self._mean(t, x, dt)[1], jnp.maximum(end, 0), end)
+        return jnp.where(self._mean(t, x, dt)[1], not_under_zero(end), end)

@@ -207,10 +207,10 @@ def has_exact_paths(problem: Problem) -> bool:
     return isinstance(_best_dynamics(problem), Constant)
 
 
-def has_roots(problem: Problem) -> Array:
-    """Whether the noise of some coordinate dies out at zero, as √x does."""
+def root_coordinates(problem: Problem) -> Array:
+    """Those whose noise dies out at zero, as √x does."""
     dynamics = _best_dynamics(problem)
-    return jnp.any(dynamics.roots()) if isinstance(dynamics, Positive) else jnp.array(False)
+    return dynamics.roots() if isinstance(dynamics, Positive) else jnp.zeros(problem.d, bool)
 
 
 def has_normal_paths(problem: Problem) -> bool:

@@ -7,7 +7,7 @@ scheme of Andersen (2008).
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
+from jax import lax
 from jaxtyping import Array
 
 from ..inputs import real_array, require
@@ -22,6 +22,7 @@ from .forward import (
 )
 
 _QUADRATIC = 1.5  # the variance over the squared mean, up to which a squared normal can serve
+_FARTHEST = 6.0  # an argument of erfc that no noise reaches, and whose value float32 still holds
 
 
 class CoxIngersollRoss(ForwardModel):
@@ -156,7 +157,7 @@ def _transition(
     model: CoxIngersollRoss | Heston, x: Array, dt: Array, dw: Array
 ) -> tuple[Array, Array, Array]:
     """The mean after dt; and for a unit volatility the variance over dt, and the departure."""
-    x, s, volatility = jnp.maximum(x, 0), model.rate * dt, model.volatility
+    x, s, volatility = not_under_zero(x), model.rate * dt, model.volatility
     kept, gained = x * jnp.exp(-s), -model.mean * jnp.expm1(-s)
     mean, spread = kept + gained, exprel(-s) * (kept + gained / 2)
     return mean, spread, departure(mean, spread, volatility, dt, dw)
@@ -174,9 +175,15 @@ def departure(mean: Array, spread: Array, volatility: Array, dt: Array, dw: Arra
 
     # Otherwise zero, or with the chance 2/(1 + ratio) an exponential.
     dt, volatility = (jnp.where(is_quadratic, 1.0, a) for a in (dt, volatility))
-    height = jnp.maximum(-jnp.log((1 + ratio) / 2) - log_ndtr(-dw / jnp.sqrt(dt)), 0)
+    beyond = lax.erfc(jnp.minimum(dw / jnp.sqrt(2 * dt), _FARTHEST)) / 2  # log_ndtr is far slower
+    height = jnp.maximum(-jnp.log((1 + ratio) / 2 * beyond), 0)
     exponential = mean * ((1 + ratio) / 2 * height - 1) / volatility
     return jnp.where(is_quadratic, squared, exponential)
+
+
+def not_under_zero(x: Array) -> Array:
+    """x⁺, with the slope 1 at 0, where many paths sit. `maximum` would give ½."""
+    return jnp.where(x >= 0, x, 0.0)
 
 
 def safe_root(x: Array) -> Array:

@@ -17,7 +17,6 @@ from ..core.noise import Seed, Stream, noises
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.problem import Problem, dynamics_of
 from ..runtime.loops import repeat
-from .model.chart import Chart
 
 FEWEST_STEPS = 8  # for which the substeps are counted: those of the coarsest grid at N = 32
 
@@ -46,11 +45,17 @@ class Mover(eqx.Module):
 
     dynamics: Dynamics
     substeps: Int[Array, ""] | None
-    chart: Chart  # in whose coordinates the shocks are summed
     seed: Seed
     stream: Stream = eqx.field(static=True)
 
-    def advance(
+    def advance(self, path: Array, k: Array, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        """The state after step number k."""
+        if self.substeps is None:
+            return self.dynamics.advance(t, x, dt, dw)
+        steps = Steps(path, k, jnp.int32(1), dt[None], dw[None], jnp.zeros_like(dw))
+        return self.across(steps, t, x).x
+
+    def arrive(
         self,
         path: Array,
         k: Array,
@@ -58,13 +63,15 @@ class Mover(eqx.Module):
         x: State,
         dt: Scalar,
         dw: Noise,
-        sign: ArrayLike = 1.0,
-    ) -> State:
-        """The state after step number k."""
+        drift: Noise,
+        sign: ArrayLike,
+    ) -> Arrival:
+        """The same, with the shock. `sign` mirrors the noise."""
         if self.substeps is None:
-            return self.dynamics.advance(t, x, dt, dw)
-        steps = Steps(path, k, jnp.int32(1), dt[None], dw[None], jnp.zeros_like(dw), sign)
-        return self.across(steps, t, x).x
+            return self.step(t, x, dt, sign * dw, drift)
+        return self.across(
+            Steps(path, k, jnp.int32(1), dt[None], sign * dw[None], drift, sign), t, x
+        )
 
     def across(self, steps: Steps, t: Scalar, x: State) -> Arrival:
         """Take several steps as one, in the same number of substeps and on the same noise."""
@@ -93,19 +100,12 @@ class Mover(eqx.Module):
     def step(self, t: Scalar, x: State, dt: Scalar, dw: Noise, drift: Noise) -> Arrival:
         """One step, without substeps."""
         x_next = self.dynamics.advance(t, x, dt, dw + drift * dt)
-        return Arrival(x_next, self.shock(t, x, dt, dw))
-
-    def shock(self, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
-        """That of one step, in the chart."""
-        slopes = self.chart.charted(lax.stop_gradient(x))[1]
-        return slopes * self.dynamics.shock(t, finite_derivatives(x), dt, dw)
+        return Arrival(x_next, self.dynamics.shock(t, finite_derivatives(x), dt, dw))
 
 
-def mover_of(
-    problem: Problem, substeps: Array | None, seed: Seed, stream: Stream, chart: Chart | None = None
-) -> Mover:
+def mover_of(problem: Problem, substeps: Array | None, seed: Seed, stream: Stream) -> Mover:
     """What moves the paths of this stream."""
-    return Mover(dynamics_of(problem), substeps, chart or Chart(), seed, stream)
+    return Mover(dynamics_of(problem), substeps, seed, stream)
 
 
 class _Progress(NamedTuple):
@@ -132,7 +132,7 @@ def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
     t, (x, shock), dt, dw = now.t, now.at, now.dt + length, now.dw + piece
 
     def move() -> _Progress:
-        more = mover.shock(t, x, dt, dw)
+        more = mover.dynamics.shock(t, finite_derivatives(x), dt, dw)
         at = Arrival(mover.dynamics.substep(t, x, dt, dw + steps.drift * dt), shock + more)
         return _Progress(t + dt, at, jnp.zeros_like(dt), jnp.zeros_like(dw), rest - piece)
 

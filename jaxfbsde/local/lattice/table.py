@@ -113,7 +113,9 @@ def _lattice(
     reach += 0 if spread is None else 2 * jnp.abs(axis.normal) @ spread
     spacing = jnp.minimum(_PECLET * viscosity / speed, deviation / _PER_DEVIATION)
     spacing = jnp.maximum(spacing * COARSEST * _NODES_PER_STEP, 2 * reach) / nodes
-    serves = axis.is_whole(t, x, y, noise[:, 0] * (high - low) / deviation) & pilot.steering.is_strong()
+    serves = (
+        axis.is_whole(t, x, y, noise[:, 0] * (high - low) / deviation) & pilot.steering.is_strong()
+    )
     return Lattice(axis, nodes, spacing, reach), serves & (
         spacing * speed <= _MOST_PECLET * viscosity
     )

@@ -12,7 +12,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
-from ...equation.problem import Problem, dynamics_of, has_exact_paths, has_roots, has_rough_paths
+from ...equation.problem import (
+    Problem,
+    dynamics_of,
+    has_exact_paths,
+    has_rough_paths,
+    root_coordinates,
+)
+from ...equation.tracing.analysis import may_jump
+from ...equation.tracing.snapshot import Traced
 from ..mover import FEWEST_STEPS
 from ..scaling import inverse, size
 
@@ -37,7 +45,7 @@ def resolve(problem: Problem, seed: Seed) -> tuple[Int[Array, ""] | None, Bool[A
     if problem.forward is not None or has_exact_paths(problem):
         return None, jnp.array(False)
     allowed, most = (_ROUGH, _MOST_ROUGH) if has_rough_paths(problem) else (_SMOOTH, _MOST_SMOOTH)
-    at_roots = has_roots(problem)
+    at_roots = jnp.any(root_coordinates(problem))
 
     def doubled(last: Resolution) -> Resolution:
         substeps = jnp.maximum(2 * last.substeps, 1)
@@ -47,7 +55,9 @@ def resolve(problem: Problem, seed: Seed) -> tuple[Int[Array, ""] | None, Bool[A
         return ~last.is_enough & (last.substeps < jnp.where(at_roots, _MOST_AT_ROOTS, most))
 
     found = lax.while_loop(unfinished, doubled, Resolution(jnp.int32(0), jnp.array(False)))
-    return found.substeps, ~found.is_enough | has_rough_paths(problem)
+    # The step for roots is of first order, kinks such as that of √x⁺ included.
+    jumps = any(may_jump(fn) for fn in (problem.mu, problem.sigma) if isinstance(fn, Traced))
+    return found.substeps, jnp.where(at_roots, jumps, ~found.is_enough | has_rough_paths(problem))
 
 
 def _sensitivity(problem: Problem, seed: Seed, steps: Int[Array, ""]) -> Scalar:

@@ -121,7 +121,6 @@ class Shape(NamedTuple):
     is_hinged: Bool[Array, ""]  # like an option: flat on one side, where a quadratic is no help
     may_stop: bool  # its shape then sets the stopping rule, so a bias in it costs more than noise
     is_split: Bool[Array, ""]  # into distant modes, whose levels only a few values tell apart
-    is_heavy: Bool[Array, ""]  # in the tails of x, whose outliers are then mostly noise
 
 
 def loss_for(s: Vectors, residual: Rows, full: bool, shape: Shape, near_T: Bool[Array, ""]) -> Loss:
@@ -137,7 +136,7 @@ def loss_for(s: Vectors, residual: Rows, full: bool, shape: Shape, near_T: Bool[
         jnp.where(shape.is_split, _MOST_WEIGHT, jnp.clip(balance, _LEAST_WEIGHT, _MOST_WEIGHT)),
     )
     squares = gradients + value_weight**2 * values
-    keeps_tail = (shape.is_hinged & ~shape.is_heavy) | shape.is_split | shape.may_stop
+    keeps_tail = shape.is_hinged | shape.is_split | shape.may_stop
     outlier = jnp.where(keeps_tail, _RARE_OUTLIER, _OUTLIER)
     excess = jnp.maximum(squares * inverse(outlier * jnp.mean(squares)), 1)
     weights = jnp.where(jumps, 1.0, excess**-2)

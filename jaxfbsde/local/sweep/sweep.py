@@ -208,7 +208,7 @@ class Sweep(eqx.Module):
         def fit() -> Fit:
             needs, may_stop = self.pilot.needs, bool(stopping_rules(problem))
             jumps = self.pilot.jumps | needs.is_sheer
-            shape = Shape(jumps, self.pilot.is_hinged, may_stop, needs.hides_modes(), chart.bends())
+            shape = Shape(jumps, self.pilot.is_hinged, may_stop, needs.hides_modes())
             return fit_slice(self.basis, later, targets, shape)
 
         if self.from_a_point:

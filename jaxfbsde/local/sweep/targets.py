@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Stream, normals
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
-from ...equation.problem import Problem, driver_reads, has_rough_paths
+from ...equation.problem import Problem, driver_reads, has_rough_paths, root_coordinates
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise, tamed, trust
 from ..model.features import Basis
 from ..model.profiles import with_slope
@@ -111,9 +111,10 @@ class Pair(NamedTuple):
     def _step(self, particle: Particle, drifts: Float[Array, "3 q"]) -> tuple[Array, Prediction]:
         """`drifts` holds ∂f/∂z at the start and at both ends. Better ones come back."""
         problem, t, dt, (_, x, dw, missed) = self.problem, self.t, self.dt, particle
-        increments = dt * (drifts[:1] + drifts[1:]) / 2 + both_ways(dw)
-        ends, (y, gradients, z, f, arguments), pull_back = self._land(particle, increments)
+        pushes = (drifts[:1] + drifts[1:]) / 2
+        ends, skew, (y, gradients, z, f, arguments), pull_back = self._land(particle, pushes)
         value_noise, gradient_noise = self._curvature_noise(x, jnp.mean(arguments, axis=0), dw)
+        value_noise += skew
         s = dt * jnp.mean(f.f_y)
         implicit = implicit_share(s)
         explicit, carried = (1 - implicit) * dt, 1 + (1 - implicit) * s
@@ -133,27 +134,41 @@ class Pair(NamedTuple):
         found = Prediction(mean, z_now, implicit * dt, y[0], gradient, carried, *apart, checks)
         return jnp.concatenate([theta[None], f.theta]), found
 
-    def _land(self, particle: Particle, increments: Array) -> tuple[Array, tuple, Callable]:
-        """Both ends, what the next slice says there, and the way from their gradients back to x."""
-        path, x = particle.number, particle.x
+    def _land(self, particle: Particle, drifts: Array) -> tuple[Array, Scalar, tuple, Callable]:
+        """Both ends, their skew, the next slice there, and the way from its gradients back to x.
 
-        def move(x: State) -> Float[Array, "2 d"]:
-            advance = functools.partial(self.mover.advance, path, self.k, self.t, x, self.length)
-            ends = jax.vmap(advance)(increments, jnp.array([1, -1], x.dtype))
-            return jnp.where(self.dt > 0, ends, x)
+        Beside a root the two shocks do not cancel. The skew is what they add to u at first order.
+        It has mean zero at every x, so it is taken off the value, and its slope off the gradient.
+        """
+        path, x, dw, _ = particle
+        hedge = None
+        if self.mover.dynamics.is_skewed:
+            hedge = jnp.where(
+                self.dt > 0, finite(evaluate(self.basis, self.later, x).gradient), 0.0
+            )
+
+        def move(x: State) -> tuple[Float[Array, "2 d"], Scalar]:
+            arrive = functools.partial(self.mover.arrive, path, self.k, self.t, x, self.length, dw)
+            ends, shocks = jax.vmap(arrive)(drifts, jnp.array([1, -1], x.dtype))
+            skew = jnp.zeros_like(self.dt) if hedge is None else jnp.mean(shocks @ hedge)
+            return jnp.where(self.dt > 0, ends, x), skew
 
         if not has_rough_paths(self.problem):
-            ends, pull_back = jax.vjp(move, x)
-            return ends, jax.vmap(self._arrive)(ends), lambda slopes: pull_back(slopes)[0]
+            (ends, skew), pull_back = jax.vjp(move, x)
+            found = jax.vmap(self._arrive)(ends)
+            return ends, skew, found, lambda slopes: pull_back((slopes, -jnp.ones_like(skew)))[0]
 
         # A path's derivative misses a barrier, and is wild beside a square root. So that of a step
         # without noise stands in, and a difference along random signs adds what it leaves out.
         draw = normals(self.mover.seed, Stream.NUDGES, path[None], self.k, len(x), x.dtype)[0]
         width = inverse(self.later.frame.scaling.gain) / self.basis.chart.charted(x)[1]
         nudge = _NUDGE * width * jnp.sign(draw)
-        ends = jax.vmap(move)(x + np.array([[0], [1], [-1]], x.dtype) * nudge[None])
+        is_positive = root_coordinates(self.problem) & (x >= 0)
+        centre = jnp.where(is_positive, jnp.maximum(x, jnp.abs(nudge)), x)
+        ends, skews = jax.vmap(move)(jnp.stack([x, centre + nudge, centre - nudge]))
         found = jax.vmap(jax.vmap(self._arrive))(ends)
-        values, gradients, middle = found[0], found[1], jnp.mean(increments, axis=0)
+        values, gradients = jnp.mean(found[0], axis=1) - skews, found[1]
+        middle = self.dt * jnp.mean(drifts, axis=0)
         _, steady = jax.vjp(
             lambda x: self.mover.dynamics.substep(self.t, x, self.length, middle), x
         )
@@ -162,10 +177,10 @@ class Pair(NamedTuple):
             total = jnp.sum(slopes, axis=0)
             return jnp.where(self.dt > 0, finite(steady(total)[0]), total)
 
-        rise = jnp.mean(values[1] - values[2]) / 2
-        left = rise - simply(gradients[0] / 2) @ nudge
+        left = (values[1] - values[2]) / 2 - simply(gradients[0] / 2) @ nudge
         rest = jnp.where(self.dt > 0, finite(left / nudge), 0.0)
-        return ends[0], jax.tree.map(lambda a: a[0], found), lambda slopes: simply(slopes) + rest
+        first = jax.tree.map(lambda a: a[0], found)
+        return ends[0], skews[0], first, lambda slopes: simply(slopes) + rest
 
     def _arrive(self, x: State) -> tuple:
         problem, later, t = self.problem, self.later, self.later.frame.t
@@ -187,6 +202,8 @@ class Pair(NamedTuple):
         self, x: State, middle: Float[Array, " K"], dw: Noise
     ) -> tuple[Scalar, State]:
         """The pair's noise along each ridge, where a quadrature can give the mean."""
+        if self.mover.dynamics.is_skewed:  # σ is then far from its value at the cloud's centre
+            return jnp.zeros_like(self.dt), jnp.zeros_like(x)
         root = jnp.sqrt(self.length)
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)

@@ -15,9 +15,7 @@ import jaxfbsde as fb
 from jaxfbsde.problems.entry import Entry, Reference, exact
 from jaxfbsde.problems.reductions import normal_cdf
 
-
-def _no_driver(t: Scalar, x: Array, y: Scalar, z: Array) -> float:
-    return 0.0
+from .hard_cases import no_driver
 
 
 def _refined(value: Callable[[int], float], n: int, origin: str) -> Callable[[], Reference]:
@@ -76,7 +74,7 @@ def sabr_call() -> Entry:
         return jnp.array([[forward, 0], [-0.6 * 0.8 * x[1], 0.8 * 0.8 * x[1]]])
 
     problem = fb.Problem(
-        _no_driver, lambda x: jnp.maximum(x[0] - 0.07, 0), [0.07, 0.4], 10.0, sigma=sigma
+        no_driver, lambda x: jnp.maximum(x[0] - 0.07, 0), [0.07, 0.4], 10.0, sigma=sigma
     )
     return Entry(problem, lambda: Reference(0.0465858, 2e-4, "published"))
 
@@ -88,7 +86,7 @@ def cev_put() -> Entry:
     equation has several solutions; with a put it has one that is bounded.
     """
     problem = fb.Problem(
-        f=_no_driver,
+        f=no_driver,
         g=lambda x: jnp.maximum(2.1 - x[0], 0),
         x0=2.1,
         T=1.0,
@@ -121,7 +119,7 @@ def three_halves_call() -> Entry:
         return jnp.stack([jnp.array([x[0] * jnp.sqrt(v), 0]), row])
 
     problem = fb.Problem(
-        f=_no_driver,
+        f=no_driver,
         g=lambda x: jnp.maximum(x[0] - 100, 0),
         x0=[100.0, v0],
         T=T,
@@ -243,7 +241,7 @@ def stiff_cubic() -> Entry:
     The process is `prob_sde_stiffquadito` in SciML's SDEProblemLibrary.jl.
     """
     problem = fb.Problem(
-        f=_no_driver,
+        f=no_driver,
         g=lambda x: x[0],
         x0=0.5,
         T=3.0,
@@ -265,7 +263,7 @@ def stochastic_heat(d: int = 100, T: float = 0.1) -> Entry:
     """
     laplacian = d**2 * (np.eye(d, k=1) + np.eye(d, k=-1) - 2 * np.eye(d))
     problem = fb.Problem(
-        f=_no_driver,
+        f=no_driver,
         g=lambda x: jnp.mean(x**2),
         x0=np.ones(d),
         T=T,
@@ -280,6 +278,7 @@ def funnel() -> Entry:
     """Control toward a funnel in d = 10: x₁ has variance 9, and the others have variance exp(x₁).
 
     From juliusberner/sde_sampler: conf/target/funnel.yaml, with the noise of conf/sde/bm_pis.yaml.
+    With any longer T the value would be −∞.
     """
 
     def log_density(x: Array) -> Scalar:

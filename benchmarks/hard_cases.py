@@ -21,6 +21,11 @@ def _known(value: float, accuracy: float, origin: str) -> Callable[[], Reference
     return lambda: Reference(value, accuracy, origin)
 
 
+def no_driver(t: Scalar, x: Array, y: Scalar, z: Array) -> float:
+    """f = 0."""
+    return 0.0
+
+
 def _control(t: Scalar, x: Array, y: Scalar, z: Array) -> Scalar:
     return -z @ z / 2
 
@@ -156,7 +161,7 @@ def heston_call() -> Entry:
         return jnp.sqrt(jnp.maximum(x[1], 0)) * rows
 
     problem = fb.Problem(
-        lambda t, x, y, z: 0.0,
+        no_driver,
         lambda x: jnp.maximum(x[0] - 100, 0),
         [100.0, 0.04],
         1.0,
@@ -213,9 +218,7 @@ def langevin() -> Entry:
     def mu(t: Scalar, x: Array) -> Array:
         return jnp.array([x[1], 3 * jnp.sin(x[0] + jnp.pi / 16) - 2 * x[0] - x[1]])
 
-    problem = fb.Problem(
-        lambda t, x, y, z: 0.0, lambda x: x[0], [0.0, -1.0], 20.0, mu, [0.0, math.sqrt(2)]
-    )
+    problem = fb.Problem(no_driver, lambda x: x[0], [0.0, -1.0], 20.0, mu, [0.0, math.sqrt(2)])
     return Entry(problem, _known(0.583, 1e-3, "the Gibbs mean"))
 
 

@@ -13,11 +13,7 @@ import jaxfbsde as fb
 from jaxfbsde.problems.entry import Entry, exact
 from jaxfbsde.problems.reductions import normal_cdf
 
-from .hard_cases import bond
-
-
-def _no_driver(t: Scalar, x: Array, y: Scalar, z: Array) -> float:
-    return 0.0
+from .hard_cases import bond, no_driver
 
 
 def modes(centres: np.ndarray, depths: list[float], lam: float = 1.0) -> Entry:
@@ -69,7 +65,7 @@ def no_touch() -> Entry:
         return jnp.array([x[0] + dw[0], jnp.maximum(x[1], x[0] + dw[0])])
 
     problem = fb.Problem(
-        _no_driver, lambda x: jnp.where(x[1] < 0.8, 1.0, 0.0), [0, 0], 1, 0, [[1], [0]], step=step
+        no_driver, lambda x: jnp.where(x[1] < 0.8, 1.0, 0.0), [0, 0], 1, 0, [[1], [0]], step=step
     )
     return Entry(problem, exact(2 * normal_cdf(0.8) - 1))
 
@@ -92,14 +88,14 @@ def cart() -> Entry:
 def far_digital(d: int = 10) -> Entry:
     """The chance of ending four deviations out along the diagonal."""
     problem = fb.Problem(
-        _no_driver, lambda x: jnp.where(jnp.sum(x) > 4 * d**0.5, 1.0, 0.0), np.zeros(d), 1.0
+        no_driver, lambda x: jnp.where(jnp.sum(x) > 4 * d**0.5, 1.0, 0.0), np.zeros(d), 1.0
     )
     return Entry(problem, exact(normal_cdf(-4)))
 
 
 def cubic_drift() -> Entry:
     """The mean square under dX = (X − X³) dt + dW, long after a start at 10."""
-    problem = fb.Problem(_no_driver, lambda x: x[0] ** 2, 10.0, 10.0, lambda t, x: x - x**3)
+    problem = fb.Problem(no_driver, lambda x: x[0] ** 2, 10.0, 10.0, lambda t, x: x - x**3)
     s = np.linspace(-5, 5, 4001)
     value = np.average(s**2, weights=np.exp(s**2 - s**4 / 2))
     return Entry(problem, exact(value, "the Gibbs mean"))

@@ -91,6 +91,16 @@ def test_a_failure_is_never_a_number(settings, causes):
         run(family(**settings))
 
 
+def test_the_advice_of_a_failure_works():
+    """y′ = y² from 3 blows up after a third, and the hole in f's domain opens at a half."""
+    for problem, truth in [
+        (family(level=3.0, f=(0, 1, 0, 0)), 7.5),
+        (family(level=3.0, hole=0.5), 3.0),
+    ]:
+        assert "shorten T" in run(problem, throw=False).advice
+        assert_right(run(problem.replace(T=0.2)), truth, 1e-2)
+
+
 def test_a_g_that_jax_cannot_differentiate():
     def g(x):
         shape = jax.ShapeDtypeStruct((), x.dtype)

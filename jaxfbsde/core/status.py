@@ -53,9 +53,8 @@ _MESSAGES = {
         "The regression for Z did not converge. Raise its ridge, or work in float64."
     ),
     Status.BLOW_UP: (
-        "The fit blew up to a non-finite value. If the solution itself does so before t = 0, "
-        "shorten T. Otherwise raise N and M, or work in float64. If f steers toward where g is "
-        "exponentially steep, no M or N will do: cap g there."
+        "The fit blew up to a non-finite value. If the solution itself does so before t = 0, or "
+        "would with a slightly longer T, shorten T. Otherwise raise N and M, or work in float64."
     ),
     Status.OUT_OF_TIME: (
         "Time ran out before the tolerance was met; this is the best result so far. "

@@ -44,7 +44,7 @@ def first_effort(
     """`seen` is the plan for the `plain_effort`."""
     needs, steps, d = seen.pilot.needs, np.diff(seen.grid.times), _dimension(problem)
     is_stiff = needs.substeps is not None and needs.substeps > 1 and not needs.is_rough
-    is_stiff = is_stiff and not dynamics_of(lowered(problem)).is_skewed  # a root has its own
+    is_stiff = is_stiff and not dynamics_of(lowered(problem)).has_roots()  # a root has its own
     is_small, is_graded = rtol < _FAIR_RTOL and d <= _FEW, steps.max() > _GRADED * steps.min()
     is_fine = rtol < _FINE_RTOL and (d < _NARROW or is_graded)
     N, most = _FIRST_STEPS, _MOST_PARTICLES

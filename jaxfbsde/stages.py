@@ -15,7 +15,8 @@ from .local.plan.needs import known_needs, no_needs
 from .local.plan.pilot import Pilot
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, fit_model, unfitted
-from .local.verify.fresh import Found, Pass, prepare_pass
+from .local.verify.estimate import Tally, no_tally, wants_probes, with_probes
+from .local.verify.fresh import MOST_ROUNDS, Found, Pass, prepare_pass
 from .local.verify.probe import HessianProduct
 from .request import Request, check_functions
 from .results.solution import Solution
@@ -58,13 +59,30 @@ def run(ready: Request) -> Solution:
         rehearsal = workers.submit(_rehearse, ready, empty)
         fitted = workers.submit(_fit_model, ready, empty).result()
         rehearsal.result()
-        fresh, found = _prepare_pass(ready, fitted), []
-        tasks = [workers.submit(_do_in_turn, fresh, jobs) for jobs in fresh.plan.tasks()]
+        return _correct(workers, ready, fitted)
+
+
+def _correct(workers: Workers, ready: Request, fitted: Fitted) -> Solution:
+    """As `walk_and_probe` does. Each round's probes take the place of the last one's."""
+    fresh, tally = _prepare_pass(ready, fitted), _no_tally(ready)
+    found: list[Found] = []
+    for turn in range(MOST_ROUNDS):
+        planned = fresh.plan.probe_tasks(turn) if turn else fresh.plan.tasks()
+        tasks, new = [workers.submit(_do_in_turn, fresh, jobs) for jobs in planned], []
         for done, task in enumerate(tasks, 1):
-            found += task.result()
+            new += task.result()
             if ready.execution.progress:
                 progress.draw("fresh paths", done, len(tasks))
-    return _finish(ready, fitted, fresh, _stacked(found))
+        found[: len(new)] = new
+        solution, tally, goes_on = _finish(ready, fitted, fresh, _stacked(found), tally)
+        if not goes_on:
+            break
+        tally = jax.device_put(jax.device_get(tally))  # placed as the first, or it compiles again
+    return solution
+
+
+def _no_tally(ready: Request) -> Tally:
+    return jax.device_put(no_tally(ready.settings.N, ready.problem.x0.dtype))
 
 
 def by_lattice(ready: Request, empty: Fitted) -> Solution | None:
@@ -95,7 +113,7 @@ def _rehearse(ready: Request, empty: Fitted) -> Solution:
     fresh = _prepare_pass(ready, empty)
     tasks = fresh.plan.tasks()
     found = _do_in_turn(fresh, tasks[-1]) * sum(map(len, tasks))
-    return _finish(ready, empty, fresh, _stacked(found))
+    return _finish(ready, empty, fresh, _stacked(found), _no_tally(ready))[0]
 
 
 def _do_in_turn(fresh: Pass, jobs: list[tuple[int, int]]) -> list[Found]:
@@ -147,5 +165,10 @@ def _do_job(fresh: Pass, product: HessianProduct, job: Array) -> tuple[HessianPr
 
 
 @brief_stage
-def _finish(ready: Request, fitted: Fitted, fresh: Pass, found: Found) -> Solution:
-    return conclude(fitted, fresh.tally(found), ready.key, ready.settings, ready.spread)
+def _finish(
+    ready: Request, fitted: Fitted, fresh: Pass, found: Found, earlier: Tally
+) -> tuple[Solution, Tally, Array]:
+    """The solution, its tally with the earlier probes, and whether more probes would pay."""
+    tally = with_probes(fresh.tally(found), earlier)
+    goes_on = wants_probes(tally, fitted.pilot.needs.is_rough) & (fresh.plan.probes > 0)
+    return conclude(fitted, tally, ready.key, ready.settings, ready.spread), tally, goes_on

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from .forward import ForwardModel, LowRank, apply
 
@@ -31,9 +31,8 @@ class Dynamics(eqx.Module):
         """Which of the noises are not silent."""
         return np.ones(self.q, bool)
 
-    @property
-    def is_skewed(self) -> bool:
-        """Whether the shocks of opposite noises may be far from opposite."""
+    def has_roots(self) -> Bool[Array, ""] | bool:
+        """Whether some noise dies out at zero, as √x does. The shocks are then skewed."""
         return False
 
     @abc.abstractmethod
@@ -68,8 +67,7 @@ class Exact(Dynamics):
     model: ForwardModel
     order: ClassVar[int] = 2
 
-    @property
-    def is_skewed(self) -> bool:
+    def has_roots(self) -> bool:
         return not self.model.is_exact
 
     def drift(self, t: Scalar, x: State) -> State:
@@ -177,9 +175,8 @@ class Steered(Dynamics):
     def audible(self) -> np.ndarray:
         return np.arange(self.q) < self.inner.q
 
-    @property
-    def is_skewed(self) -> bool:
-        return self.inner.is_skewed
+    def has_roots(self) -> Bool[Array, ""] | bool:
+        return self.inner.has_roots()
 
     def drift(self, t: Scalar, x: State) -> State:
         return self.inner.drift(t, x)

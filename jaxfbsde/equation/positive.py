@@ -25,9 +25,8 @@ class Positive(Euler):
     x0: State
     T: Scalar
 
-    @property
-    def is_skewed(self) -> bool:
-        return True
+    def has_roots(self) -> Bool[Array, ""]:
+        return jnp.any(self.roots())
 
     def roots(self) -> Bool[Array, " d"]:
         """The coordinates whose noise dies out at their own zero, more slowly than they do."""

@@ -17,6 +17,7 @@ from ..core.noise import Seed, Stream, noises
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.problem import Problem, dynamics_of
 from ..runtime.loops import repeat
+from .model.chart import Chart
 
 FEWEST_STEPS = 8  # for which the substeps are counted: those of the coarsest grid at N = 32
 
@@ -45,6 +46,7 @@ class Mover(eqx.Module):
 
     dynamics: Dynamics
     substeps: Int[Array, ""] | None
+    chart: Chart  # in whose coordinates the shocks are summed
     seed: Seed
     stream: Stream = eqx.field(static=True)
 
@@ -100,12 +102,22 @@ class Mover(eqx.Module):
     def step(self, t: Scalar, x: State, dt: Scalar, dw: Noise, drift: Noise) -> Arrival:
         """One step, without substeps."""
         x_next = self.dynamics.advance(t, x, dt, dw + drift * dt)
-        return Arrival(x_next, self.dynamics.shock(t, finite_derivatives(x), dt, dw))
+        return Arrival(x_next, self.shock(t, x, dt, dw))
+
+    def shock(self, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+        """That of one step, in the chart."""
+        slopes = self.chart.charted(lax.stop_gradient(x))[1]
+        return slopes * self.dynamics.shock(t, finite_derivatives(x), dt, dw)
 
 
-def mover_of(problem: Problem, substeps: Array | None, seed: Seed, stream: Stream) -> Mover:
+def mover_of(
+    problem: Problem, substeps: Array | None, seed: Seed, stream: Stream, chart: Chart | None = None
+) -> Mover:
     """What moves the paths of this stream."""
-    return Mover(dynamics_of(problem), substeps, seed, stream)
+    dynamics, chart = dynamics_of(problem), chart or Chart()
+    if chart.gains is not None:  # beside a root a path leaps, and u is then nearer to linear in x
+        chart = chart._replace(gains=jnp.where(dynamics.has_roots(), 0.0, chart.gains))
+    return Mover(dynamics, substeps, chart, seed, stream)
 
 
 class _Progress(NamedTuple):
@@ -132,7 +144,7 @@ def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
     t, (x, shock), dt, dw = now.t, now.at, now.dt + length, now.dw + piece
 
     def move() -> _Progress:
-        more = mover.dynamics.shock(t, finite_derivatives(x), dt, dw)
+        more = mover.shock(t, x, dt, dw)
         at = Arrival(mover.dynamics.substep(t, x, dt, dw + steps.drift * dt), shock + more)
         return _Progress(t + dt, at, jnp.zeros_like(dt), jnp.zeros_like(dw), rest - piece)
 

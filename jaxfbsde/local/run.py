@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -21,7 +22,7 @@ from .model.slice import evaluate
 from .scheme import Fitted, LocalRegression, fit_model, unfitted
 from .stopping import reflect, stopping_rules
 from .verify.estimate import Estimate, Tally, estimate
-from .verify.fresh import Wanted, prepare_pass, walk_in_turn
+from .verify.fresh import prepare_pass, walk_and_probe
 
 
 def run(
@@ -39,8 +40,8 @@ def run(
     empty = tabled(unfitted(frozen, scheme, M, settings.N, times), spread)
     fitted = fit_model(empty, scheme, seed, M, spread, execution)
     line = fitted.model.basis.line
-    wanted = None if line is None else Wanted(*2 * [~line.is_used()])
-    tally = walk_in_turn(prepare_pass(frozen, fitted, seed, M, execution), wanted)
+    wanted = np.True_ if line is None else ~line.is_used()
+    tally = walk_and_probe(prepare_pass(frozen, fitted, seed, M, execution), wanted)
     solution = conclude(fitted, tally, key, settings, spread)
     finished = Sensitivity(fitted, scheme, seed, spread, M, execution)
     return solution.replace(y0=differentiable(jax.tree.leaves(problem), solution.y0, finished))

@@ -1,4 +1,4 @@
-"""A loop whose length is known only when it runs, and which reverse mode can still pass."""
+"""Loops whose length is known only when they run, and which reverse mode and `vmap` can pass."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 _CHECKPOINTS = 8
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether a flag is set in any lane of a `vmap`. A loop that asks this keeps one counter."""
+    return jnp.any(flags)
+
+
+in_any_lane.def_vmap(lambda size, batched, flags: (in_any_lane(flags), False))
 
 
 def repeat(step: Callable, count: Int[Array, ""], constants: Any, state: Any) -> Any:

@@ -35,7 +35,7 @@ class Needs(NamedTuple):
 
     def mover(self, problem: Problem, seed: Seed, stream: Stream) -> Mover:
         """What moves the paths of this stream."""
-        return mover_of(problem, self.substeps, seed, stream)
+        return mover_of(problem, self.substeps, seed, stream, self.chart)
 
 
 def known_needs(needs: Needs) -> Needs:

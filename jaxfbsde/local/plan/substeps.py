@@ -17,7 +17,6 @@ from ...equation.problem import (
     dynamics_of,
     has_exact_paths,
     has_rough_paths,
-    root_coordinates,
 )
 from ...equation.tracing.analysis import may_jump
 from ...equation.tracing.snapshot import Traced
@@ -45,7 +44,7 @@ def resolve(problem: Problem, seed: Seed) -> tuple[Int[Array, ""] | None, Bool[A
     if problem.forward is not None or has_exact_paths(problem):
         return None, jnp.array(False)
     allowed, most = (_ROUGH, _MOST_ROUGH) if has_rough_paths(problem) else (_SMOOTH, _MOST_SMOOTH)
-    at_roots = jnp.any(root_coordinates(problem))
+    at_roots = dynamics_of(problem).has_roots()
 
     def doubled(last: Resolution) -> Resolution:
         substeps = jnp.maximum(2 * last.substeps, 1)

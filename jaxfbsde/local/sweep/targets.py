@@ -141,10 +141,10 @@ class Pair(NamedTuple):
         It has mean zero at every x, so it is taken off the value, and its slope off the gradient.
         """
         path, x, dw, _ = particle
-        hedge = None
-        if self.mover.dynamics.is_skewed:
+        hedge, has_roots = None, self.mover.dynamics.has_roots()
+        if has_roots is not False:
             hedge = jnp.where(
-                self.dt > 0, finite(evaluate(self.basis, self.later, x).gradient), 0.0
+                has_roots & (self.dt > 0), finite(evaluate(self.basis, self.later, x).gradient), 0.0
             )
 
         def move(x: State) -> tuple[Float[Array, "2 d"], Scalar]:
@@ -202,8 +202,6 @@ class Pair(NamedTuple):
         self, x: State, middle: Float[Array, " K"], dw: Noise
     ) -> tuple[Scalar, State]:
         """The pair's noise along each ridge, where a quadrature can give the mean."""
-        if self.mover.dynamics.is_skewed:  # σ is then far from its value at the cloud's centre
-            return jnp.zeros_like(self.dt), jnp.zeros_like(x)
         root = jnp.sqrt(self.length)
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)
@@ -212,7 +210,9 @@ class Pair(NamedTuple):
         heights, slopes = with_slope(self.later.ridges.profiles, middle + moves)
         weights = jnp.concatenate([jnp.full(2, 0.5, dw.dtype), -density])[:, None]
         chart = self.basis.chart
-        weights = jnp.where((self.dt > 0) & ~chart.bends_values(), weights, 0.0)
+        # Beside a root, σ is far from its value at the cloud's centre.
+        is_useless = chart.bends_values() | self.mover.dynamics.has_roots()
+        weights = jnp.where((self.dt > 0) & ~is_useless, weights, 0.0)
         gradient = jnp.sum(weights * slopes, 0) @ self.later.directions()
         return jnp.sum(weights * heights), gradient * chart.charted(x)[1]
 

@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.status import first_failure
 from ..scaling import finite, inverse, size
 
 _NORMAL_95 = 1.96
-# At the expected order, the error is a third of `time_error` for Euler paths and less for others.
-_TIME_SAFETY = 0.6
+# The next term leaves a third of `time_error` after a first order, and a seventh after a second.
+_TIME_SAFETY, _SECOND_ORDER_SAFETY = 0.6, 0.22
 # If halving Δt divides the error by r: the r − 1 of √Δt, and the least that the grids may show.
 _ROUGH, _LEAST_SMOOTH, _LEAST_ROUGH = math.sqrt(2) - 1, 0.3, 0.05
 _STALLED = 0.3  # an r − 1 under this is itself still falling
@@ -107,6 +108,23 @@ def pool(a: Tally, b: Tally) -> Tally:
     return both._replace(offsets=offsets, status=first_failure(a.status, b.status))
 
 
+def with_probes(tally: Tally, other: Tally) -> Tally:
+    """The tally, with the probes of another through the same model."""
+    both: dict[str, Any] = {
+        name: pooled(getattr(tally, name), getattr(other, name)) for name in _OF_PROBES
+    }
+    return tally._replace(**both)
+
+
+def no_tally(N: int, dtype: Any) -> Tally:
+    """What no path and no probe amount to."""
+    zero = np.zeros((), dtype)
+    samples: dict[str, Any] = dict.fromkeys(_OF_PATHS + _OF_PROBES, Moments(zero, zero, zero, zero))
+    others: dict[str, Any] = dict.fromkeys(("start", "weight", "disagreement"), zero)
+    others |= {"offsets": np.zeros(N + 1, dtype), "status": np.zeros((), np.int32)}
+    return Tally(**samples, **others)
+
+
 def confirm(a: Tally, b: Tally) -> Tally:
     """The passes through two independent fits, as corrections to the first."""
     correction, stopped = (
@@ -158,7 +176,9 @@ def _time_part(tally: Tally, is_rough: ArrayLike, size_of: Callable[[Moments], S
     doubted = jnp.minimum(size_of(earlier) / (1 + _ROUGH), size_of(change) + change.half_width)
     amount = jnp.maximum(size_of(change), jnp.where(is_rough, doubted, 0.0))
     lower_order = finite(_shortfall(tally, is_rough) * amount)
-    return jnp.maximum(_TIME_SAFETY * size_of(tally.time_error), lower_order)
+    is_second_order = (tally.weight > 0) & (tally.weight < 0.5)
+    safety = jnp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
+    return jnp.maximum(safety * size_of(tally.time_error), lower_order)
 
 
 class Estimate(NamedTuple):
@@ -199,6 +219,14 @@ def noises(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar]:
     biases = _time_part(tally, is_rough, lambda found: found.stderr) + tally.gap.half_width
     paths = jnp.hypot(tally.correction.half_width, biases)
     return paths, _BIAS_SAFETY * math.hypot(1, _BIAS_SAFETY) * tally.bias.stderr
+
+
+def wants_probes(tally: Tally, is_rough: ArrayLike) -> Bool[Array, ""]:
+    """Whether the probes' noise is most of the bar."""
+    of_paths, of_probes = noises(tally, is_rough)
+    rounding = _ROUNDING * jnp.finfo(of_paths.dtype).eps * jnp.abs(tally.start)
+    rest = of_paths + rounding + sum(proven_biases(tally, is_rough))
+    return (tally.status == 0) & (of_probes > rest)
 
 
 def proven_biases(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar, Scalar]:

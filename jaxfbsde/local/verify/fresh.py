@@ -4,6 +4,7 @@ Every path is walked three times with the same noise: on the grid, on every seco
 fourth. The first two give an extrapolation in Δt, and the third tells how far to trust it.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -11,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
 from ...equation.problem import Problem, driver_reads, dynamics_of, heard
 from ...runtime.execution import Execution
+from ...runtime.loops import in_any_lane
 from ..fitted import Fitted
 from ..model.slice import evaluate
 from ..plan.grid import Grid
@@ -24,12 +26,13 @@ from ..softened import jumps_in_y, softened
 from ..stopping import stopping_rules
 from .controls import controlled
 from .curvature import has_curvature, traces_of
-from .estimate import Moments, Tally, counting, moments
+from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes, with_probes
 from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
 from .strata import Layout, grouped_moments, layout
 from .walk import Course, Flocks, Lanes, Sum, walk
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
+MOST_ROUNDS = 16  # of probes, while their noise is most of the bar
 _FEWEST_PROBES = 32
 _MOST_REPEATS = 16
 _BATCH_NUMBERS = 2**16  # lanes × dimensions: a batch's arrays then stay in the CPU's cache
@@ -55,11 +58,13 @@ class Plan(NamedTuple):
 
     def tasks(self) -> list[list[tuple[int, int]]]:
         """Each job's kind and first path or probe. Only the jobs of one task need run in order."""
-        probes = range(0, self.probes, self.batch_probes)
         paths = itertools.product(range(0, self.paths, self.lanes), range(self.walks))
-        return [[(_FIRST, first), (_SECOND, first)] for first in probes] + [
-            [(level, first)] for first, level in paths
-        ]
+        return self.probe_tasks(0) + [[(level, first)] for first, level in paths]
+
+    def probe_tasks(self, turn: int) -> list[list[tuple[int, int]]]:
+        """Those of one round of probes."""
+        firsts = range(turn * self.probes, (turn + 1) * self.probes, self.batch_probes)
+        return [[(_FIRST, first), (_SECOND, first)] for first in firsts]
 
 
 class Wanted(NamedTuple):
@@ -229,7 +234,7 @@ def prepare_pass(
     return Pass(course, plan, execution, unprobed, layout(z0, fitted.grid.times))
 
 
-def walk_in_turn(fresh: Pass, wanted: Wanted | None = None) -> Tally:
+def walk_in_turn(fresh: Pass, wanted: Wanted | None = None, turn: ArrayLike = 0) -> Tally:
     """The pass, in one compiled loop. A half that is not wanted comes back as an empty sample."""
     jobs = np.concatenate(fresh.plan.tasks(), dtype=np.int32)
 
@@ -238,10 +243,35 @@ def walk_in_turn(fresh: Pass, wanted: Wanted | None = None) -> Tally:
         fresh.execution.report("fresh paths", number + 1, len(jobs))
         if wanted is None:
             return fresh.do(product, job)
+        job = job.at[1].add(jnp.where(job[0] < _FIRST, 0, turn * fresh.plan.probes))
         return lax.cond(jnp.where(job[0] < _FIRST, *wanted), fresh.do, fresh.skip, product, job)
 
     tally = fresh.tally(lax.scan(do, fresh.unprobed, (np.arange(len(jobs)), jobs))[1])
     return tally if wanted is None else counting(tally, *wanted)
+
+
+def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
+    """The pass, and then further rounds of probes for as long as their noise is most of the bar."""
+    if not fresh.plan.probes:
+        return walk_in_turn(fresh)
+
+    def again(state: tuple) -> tuple:
+        turn, total, goes_on = state
+        found = walk_in_turn(fresh, Wanted(is_wanted & (turn == 0), is_wanted), turn)
+        more = lax.cond(turn == 0, lambda: found, lambda: with_probes(total, found))
+        total = jax.tree.map(functools.partial(jnp.where, goes_on), more, total)
+        return (
+            turn + 1,
+            total,
+            goes_on & is_wanted & wants_probes(total, fresh.course.needs.is_rough),
+        )
+
+    def unfinished(state: tuple) -> Array:
+        return in_any_lane(state[2]) & (state[0] < MOST_ROUNDS)
+
+    times = fresh.course.grid.times
+    start = jnp.int32(0), no_tally(len(times) - 1, times.dtype), jnp.array(True)
+    return lax.while_loop(unfinished, again, start)[1]
 
 
 def _first(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:

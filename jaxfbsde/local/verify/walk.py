@@ -267,7 +267,8 @@ def _visit(
     # The share of the source that is taken at the step's start does not move with ΔW.
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
     is_linear = pieces is None and (problem.forward is None or is_exact)
-    gain = jnp.sum(slope * dw) if is_linear else jnp.sum(gradient * shock)
+    in_chart = gradient / mover.chart.charted(x)[1]
+    gain = jnp.sum(slope * dw) if is_linear else jnp.sum(in_chart * shock)
     if is_lured:
         gain -= value * jnp.sum(lure * dw)
         walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))

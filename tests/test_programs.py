@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfbsde.runtime import programs
+from jaxfbsde.runtime.loops import in_any_lane
 
 X = np.linspace(0, 1, 100, dtype=np.float32)
 
@@ -31,3 +32,9 @@ def test_it_is_traced_once():
     jax.eval_shape(stage, X)
     stage(X)
     assert len(traces) == 1
+
+
+def test_the_lanes_of_a_vmap_share_one_answer():
+    flags = jnp.array([[False, False], [False, True]])
+    assert jax.vmap(jax.vmap(in_any_lane, out_axes=None), out_axes=None)(flags)
+    assert not jax.vmap(in_any_lane, out_axes=None)(flags[0])

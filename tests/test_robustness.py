@@ -70,6 +70,19 @@ def test_a_jump_under_a_nonlinear_driver():
     assert_right(fb.solve(problem, KEY, 32768, 16, scheme=scheme), truth, 0.1)
 
 
+def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(monkeypatch):
+    problem = family(wave=1.0, sigma=[2.0, 2.0], f=(0, 0, 0, -1.0))
+    s = np.linspace(-8, 8, 2001)
+    truth = (
+        -np.log(np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))) / 2
+    )
+    probed = run(problem)
+    monkeypatch.setattr("jaxfbsde.stages.MOST_ROUNDS", 1)
+    once = run(problem)
+    assert_right(probed, truth, 0.05)
+    assert probed.errors.regression < once.errors.regression and probed.stderr == once.stderr
+
+
 def test_a_g_that_underflows_on_every_path():
     solution = run(family(tail=1.0))
     assert solution.ok and abs(solution.y0) < 1e-12

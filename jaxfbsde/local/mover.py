@@ -66,7 +66,7 @@ class Mover(eqx.Module):
         dt: Scalar,
         dw: Noise,
         drift: Noise,
-        sign: ArrayLike,
+        sign: Scalar,
     ) -> Arrival:
         """The same, with the shock. `sign` mirrors the noise."""
         if self.substeps is None:

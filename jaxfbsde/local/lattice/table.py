@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Scalar
 from ...core.noise import Stream, normals
 from ...equation.dynamics import State
 from ...equation.problem import Problem
+from ...runtime.refusal import UNTRANSFORMABLE
 from ..fitted import Fitted
 from ..linearised import is_carried
 from ..model.line import Line
@@ -44,7 +45,10 @@ _USEFUL = 0.1  # of that span: the most error that a table may have
 def node_count(problem: Problem, N: int) -> int:
     """That of each lattice, or 0 unless u carries itself, and μ, σ and f state the equation."""
     is_plain = problem.step is None and not stopping_rules(problem)
-    may_serve = is_plain and problem.d <= _MOST_DIMENSIONS and is_carried(problem)
+    try:
+        may_serve = is_plain and problem.d <= _MOST_DIMENSIONS and is_carried(problem)
+    except UNTRANSFORMABLE:  # the checks of the run say why
+        may_serve = False
     return may_serve * _NODES_PER_STEP * min(max(N, COARSEST), FINEST)
 
 

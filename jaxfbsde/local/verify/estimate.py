@@ -118,7 +118,7 @@ def with_probes(tally: Tally, other: Tally) -> Tally:
 
 def no_tally(N: int, dtype: Any) -> Tally:
     """What no path and no probe amount to."""
-    zero = np.zeros((), dtype)
+    zero: Any = np.zeros((), dtype)
     samples: dict[str, Any] = dict.fromkeys(_OF_PATHS + _OF_PROBES, Moments(zero, zero, zero, zero))
     others: dict[str, Any] = dict.fromkeys(("start", "weight", "disagreement"), zero)
     others |= {"offsets": np.zeros(N + 1, dtype), "status": np.zeros((), np.int32)}

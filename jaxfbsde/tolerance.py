@@ -95,9 +95,8 @@ def solve_to(
         first = first_effort(problem, rtol, max_seconds, scheme, seen)
         deadline = began + max_seconds
         by_paths = _attempts(request, first, tolerance, deadline, seen.pilot)
-        for solution in _lattices_or(
-            by_paths, lambda N: prepared(first._replace(N=N)), seen, deadline
-        ):
+        attempts = _lattices_or(by_paths, lambda N: prepared(first._replace(N=N)), seen, deadline)
+        for solution in attempts:
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
                 best = solution
             if solution.ok and solution.error <= tolerance(solution):

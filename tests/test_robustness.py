@@ -9,6 +9,11 @@ from scipy.special import ndtr
 
 import jaxfbsde as fb
 from benchmarks.measure import repeat
+from jaxfbsde import stages
+from jaxfbsde.core.noise import seed_of
+from jaxfbsde.local.verify.estimate import estimate
+from jaxfbsde.local.verify.fresh import prepare_pass, walk_and_probe
+from jaxfbsde.runtime.workers import Workers
 
 X0 = np.array([0.3, -0.2])
 
@@ -77,10 +82,32 @@ def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(monkeypatch):
         -np.log(np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))) / 2
     )
     probed = run(problem)
-    monkeypatch.setattr("jaxfbsde.stages.MOST_ROUNDS", 1)
+    monkeypatch.setattr(stages, "MOST_ROUNDS", 1)
     once = run(problem)
     assert_right(probed, truth, 0.05)
     assert probed.errors.regression < once.errors.regression and probed.stderr == once.stderr
+
+
+@pytest.mark.slow
+def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(monkeypatch):
+    """The fit is shared, since rounding can send it another way."""
+    correct, calls = stages._correct, []
+    monkeypatch.setattr(stages, "_correct", lambda *args: calls.append(args) or correct(*args))
+    run(family(wave=1.0, sigma=[2.0, 2.0], f=(0, 0, 0, -1.0)))
+    (_, ready, fitted), keys = calls[0], jax.random.split(KEY, 6)
+
+    def whole(key):
+        fresh = prepare_pass(ready.problem, fitted, seed_of(key), 1024, ready.execution)
+        tally = walk_and_probe(fresh, np.True_)
+        return tally.bias.n, estimate(tally, fitted.pilot.unseen).regression
+
+    probes, together = jax.jit(jax.vmap(whole))(keys)
+    with Workers(1) as workers:
+        alone = [
+            correct(workers, ready._replace(key=key), fitted).errors.regression for key in keys
+        ]
+    assert probes.min() < probes.max()
+    np.testing.assert_allclose(together, alone, rtol=1e-2)
 
 
 def test_a_g_that_underflows_on_every_path():

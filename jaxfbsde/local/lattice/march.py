@@ -21,6 +21,10 @@ class Lattice(NamedTuple):
     spacing: Scalar
     reach: Scalar  # beyond which the equation is taken to stay as it is there
 
+    def scaled(self, coarseness: Scalar | float, widening: Scalar | float) -> "Lattice":
+        """As many nodes, farther apart and with a longer reach."""
+        return self._replace(spacing=coarseness * self.spacing, reach=widening * self.reach)
+
     def points(self, shift: Scalar | float = 0.0) -> Float[Array, "nodes d"]:
         """The nodes, moved by this share of a cell."""
         cells = jnp.arange(self.nodes, dtype=self.spacing.dtype) - self.nodes // 2 + shift

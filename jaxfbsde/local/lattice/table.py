@@ -71,16 +71,14 @@ def tabled(empty: Fitted, spread: State | None) -> Fitted:
 def line_of(problem: Problem, pilot: Pilot, times: Array, spread: State | None) -> Line:
     """The table at these times, if the wave is strong and plane, and the lattices resolve it."""
     lattice, serves = _lattice(problem, pilot, node_count(problem, len(times) - 1), spread)
-    widest = lattice._replace(reach=_WIDENING[-1].item() * lattice.reach)
-    longest = _STABLE * lax.map(widest._replace(spacing=4 * lattice.spacing).stable_step, times)
+    coarsest = lattice.scaled(_COARSENESS[-1].item(), _WIDENING[-1].item())
+    longest = _STABLE * lax.map(coarsest.stable_step, times)
     fewest = jnp.ceil(jnp.diff(times) / jnp.minimum(longest[1:], longest[:-1]))
     serves &= 16 * jnp.sum(fewest) <= _MOST_STEPS
 
     def table(level: tuple[Scalar, Scalar]) -> Float[Array, "n+1 nodes"]:
         coarseness, widening = level
-        this = lattice._replace(
-            spacing=coarseness * lattice.spacing, reach=widening * lattice.reach
-        )
+        this = lattice.scaled(coarseness, widening)
         return this.march(times, (16 / coarseness**2 * fewest).astype(jnp.int32))
 
     def solved() -> Line:
@@ -117,12 +115,9 @@ def _lattice(
     reach += 0 if spread is None else 2 * jnp.abs(axis.normal) @ spread
     spacing = jnp.minimum(_PECLET * viscosity / speed, deviation / _PER_DEVIATION)
     spacing = jnp.maximum(spacing * COARSEST * _NODES_PER_STEP, 2 * reach) / nodes
-    serves = (
-        axis.is_whole(t, x, y, noise[:, 0] * (high - low) / deviation) & pilot.steering.is_strong()
-    )
-    return Lattice(axis, nodes, spacing, reach), serves & (
-        spacing * speed <= _MOST_PECLET * viscosity
-    )
+    is_plane = axis.is_whole(t, x, y, noise[:, 0] * (high - low) / deviation)
+    resolves = spacing * speed <= _MOST_PECLET * viscosity
+    return Lattice(axis, nodes, spacing, reach), pilot.steering.is_strong() & is_plane & resolves
 
 
 def _extrapolated(levels: Float[Array, "3"]) -> tuple[Scalar, Scalar]:
@@ -130,9 +125,8 @@ def _extrapolated(levels: Float[Array, "3"]) -> tuple[Scalar, Scalar]:
     change, earlier = levels[0] - levels[1], levels[1] - levels[2]
     gain = jnp.clip(jnp.sign(change) * earlier * inverse(jnp.abs(change)) - 1, _LEAST_GAIN, 3)
     # At the full order the next term is of the fourth, and leaves 1/15 of this difference.
-    return levels[0] + change / 3, jnp.abs(4 * change - earlier) / 3 / jnp.maximum(
-        gain, 2 * gain**2 / 3
-    )
+    difference = jnp.abs(4 * change - earlier) / 3
+    return levels[0] + change / 3, difference / jnp.maximum(gain, 2 * gain**2 / 3)
 
 
 def _swept(line: Line, nothing: Swept, widths: State, spread: State | None) -> Swept:

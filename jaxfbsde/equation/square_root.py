@@ -183,7 +183,7 @@ def departure(mean: Array, spread: Array, volatility: Array, dt: Array, dw: Arra
 
 def not_under_zero(x: Array) -> Array:
     """x⁺, with the slope 1 at 0, where many paths sit. `maximum` would give ½."""
-    return jnp.where(x >= 0, x, 0.0)
+    return jnp.where(x < 0, 0.0, x)  # which lets a NaN through
 
 
 def safe_root(x: Array) -> Array:

@@ -14,6 +14,7 @@ from .slopes import with_gradient
 _PLAUSIBLE = 4.0  # times the RMS drift of the particles
 _MOST_GROWTH = 0.7  # of Δt·∂f/∂y
 _HUGE = 1e9
+_FLAT = 1e-3  # of a slope: enough to keep its direction, which is all that |z| reads
 
 
 class Linearised(NamedTuple):
@@ -101,11 +102,12 @@ class Greedy(NamedTuple):
 
 
 def greedy(problem: Problem, t: Scalar, x: State, carried: Scalar | None = None) -> Greedy:
-    """A `carried` value takes the place of y."""
+    """A `carried` value takes the place of y. u is then all but flat, so the drift is its speed."""
     payoff, gradient = with_gradient(lambda x: terminal(problem, x), x)
     y = payoff if carried is None else carried
     f_x = linearise(problem, t, x, y, problem.z(t, x, finite(gradient))).f_x
     z = problem.z(t, x, finite(gradient) + (problem.T - t) * f_x)
+    z = z if carried is None else _FLAT * z
     f, given = linearise(problem, t, x, y, z), linearise(problem, t, x, 0 * y, 0 * z).theta
     # f may be written so that the two parts cancel, as a price and the slope in an inventory do.
     given = jnp.where(jnp.sum((f.theta - given) ** 2) <= jnp.sum(f.theta**2), given, 0.0)

@@ -24,14 +24,18 @@ class Steering(NamedTuple):
     """What the pilot saw of it."""
 
     strength: Scalar  # T·E|∂f/∂z|², of the part that u adds
-    peak: Scalar  # the most that it could be, where u carries itself; and otherwise 0
+    peak: Scalar  # the most that a value of u alone could make it, if u carries itself; or else 0
     stake: Scalar  # the size of g, and of what the greedy drift earns
     span: Float[Array, "2"]  # of g
     overturns: Bool[Array, ""]  # without noise, several values of g would carry themselves to x0
 
     def is_strong(self) -> Bool[Array, ""]:
         """Whether the particles must search for where it leads."""
-        return (self.strength > _STRONG) | (self.peak > _OUT_OF_SIGHT)
+        return (self.strength > _STRONG) | self.is_wave()
+
+    def is_wave(self) -> Bool[Array, ""]:
+        """Whether they must because u carries itself."""
+        return self.peak > _OUT_OF_SIGHT
 
 
 def steering_of(problem: Problem, x: Array, values: Array, wider: Array) -> Steering:
@@ -40,16 +44,17 @@ def steering_of(problem: Problem, x: Array, values: Array, wider: Array) -> Stee
     span, never = jnp.stack([jnp.min(wider), jnp.max(wider)]), jnp.array(False)
     if not is_steered(problem):
         return Steering(0 * T, 0 * T, 0 * T, span, never)
-    carried = wider if is_carried(problem) else None
-    _, gains, _, drifts = jax.vmap(functools.partial(greedy, problem, T / 2))(x, carried)
+    at = jax.vmap(functools.partial(greedy, problem, T / 2))
+    _, gains, _, drifts = at(x)
     stake = T * size(gains) + size(values - jnp.mean(values)) + size(values)
-    squares = T * jnp.sum(drifts**2, axis=1)
-    if carried is None:
-        return Steering(jnp.mean(squares), 0 * T, stake, span, never)
-    far, speeds = _from_afar(problem, x)
+    strength = T * jnp.mean(jnp.sum(drifts**2, axis=1))
+    if not is_carried(problem):
+        return Steering(strength, 0 * T, stake, span, never)
+    squares, (far, speeds) = T * jnp.sum(at(x, wider).chosen ** 2, axis=1), _from_afar(problem, x)
+    strength = jnp.maximum(strength, jnp.mean(squares))
     span = jnp.stack([jnp.fmin(span[0], jnp.nanmin(far)), jnp.fmax(span[1], jnp.nanmax(far))])
     peak = jnp.maximum(jnp.max(squares), jnp.max(speeds))
-    return Steering(jnp.mean(squares), peak, stake, span, _overturns(problem, span))
+    return Steering(strength, peak, stake, span, _overturns(problem, span))
 
 
 def _from_afar(problem: Problem, x: Array) -> tuple[Array, Array]:

@@ -103,14 +103,15 @@ class Guide(NamedTuple):
         still = jnp.zeros((len(x), problem.q), x.dtype)
         if fans is None:
             return still
+        strength, _, stake, span, _ = steering = self.pilot.steering
+        at = jax.vmap(functools.partial(greedy, problem, self.times[k]))
 
-        def fan() -> Float[Array, "M q"]:
-            t, (strength, _, stake, span, _) = self.times[k], self.pilot.steering
-            place = ndtr(normals(self.seed, Stream.DETOURS, self.particles, 2, problem.q, x.dtype))
-            at, place = jax.vmap(functools.partial(greedy, problem, t)), place[:, 0]
-            if is_carried(problem):  # each takes the speed of one value that u may have
-                found = at(x, span[0] + (_WIDER * (place - 0.5) + 0.5) * (span[1] - span[0]))
-                return found.given + found.chosen
+        def of_values(place: Array) -> Float[Array, "M q"]:
+            """Each takes the speed of one value that u may have."""
+            found = at(x, span[0] + (_WIDER * (place - 0.5) + 0.5) * (span[1] - span[0]))
+            return found.given + found.chosen
+
+        def of_shares(place: Array) -> Float[Array, "M q"]:
             payoffs, _, given, drift = at(x)
             share = _TIMID * (_BOLD / _TIMID) ** place
             share /= 1 + share * self.pilot.stiffness * jnp.diff(self.times).at[k].get(mode="clip")
@@ -119,6 +120,12 @@ class Guide(NamedTuple):
             return self._routed(
                 given + tamed(share[:, None] * drift, strength / problem.T, problem.T)
             )
+
+        def fan() -> Float[Array, "M q"]:
+            draws = normals(self.seed, Stream.DETOURS, self.particles, 2, problem.q, x.dtype)
+            if not is_carried(problem):
+                return of_shares(ndtr(draws[:, 0]))
+            return lax.cond(steering.is_wave(), of_values, of_shares, ndtr(draws[:, 0]))
 
         return lax.cond(fans, fan, lambda: still)
 

@@ -51,6 +51,15 @@ class Dynamics(eqx.Module):
         """The step to take where one for each step of the grid is too few."""
         return self.advance(t, x, dt, dw)
 
+    def coast(self, t: Scalar, x: State, dt: Scalar, push: Noise) -> State:
+        """About the mean of a step, if W has this drift over it.
+
+        Beside a root most steps end at zero, so one without noise is nowhere near their mean.
+        """
+        if self.has_roots() is False:
+            return self.substep(t, x, dt, push)
+        return Euler(len(x), self.drift, 0.0).substep(t, x, dt, jnp.zeros_like(x))
+
     def shock(self, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         """The leading part of a step's departure from its mean. Its own mean is exactly zero."""
         return self.diffuse(t, x, dw)

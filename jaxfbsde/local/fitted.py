@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from .linearised import is_carried
 from .model.slice import Model
 from .plan.grid import Grid
 from .plan.needs import Needs
@@ -16,7 +15,8 @@ from .sweep.sweep import Swept
 
 # T times the slope of ∂f/∂z in W. A fit may smear a front, and so show only that the wave breaks.
 _SHARP, _BREAKING = 12.0, 2.5
-_INVISCID = 30.0  # the Péclet number T·|∂f/∂z|², above which a wave that breaks is a sharp front
+# The Péclet numbers T·|∂f/∂z|² under which no wave breaks, and above which it leaves a sharp front.
+_VISCOUS, _INVISCID = 1.0, 30.0
 
 
 class Fitted(NamedTuple):
@@ -39,7 +39,7 @@ class Fitted(NamedTuple):
         is_sharp = steepness > jnp.where(peak > _INVISCID, _BREAKING, _SHARP)
         is_sharp |= overturns & (peak > _INVISCID / 2)
         is_placed = jnp.array(False) if line is None else line.is_used()
-        return jnp.where(is_sharp & is_carried(problem) & ~is_placed, high - low, 0.0)
+        return jnp.where(is_sharp & (peak > _VISCOUS) & ~is_placed, high - low, 0.0)
 
     def after(self, swept: Swept) -> "Fitted":
         """The same, with this sweep's slices."""

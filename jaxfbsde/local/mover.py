@@ -49,6 +49,7 @@ class Mover(eqx.Module):
     chart: Chart  # in whose coordinates the shocks are summed
     seed: Seed
     stream: Stream = eqx.field(static=True)
+    always_cuts: bool = eqx.field(static=True, default=False)  # `substeps` is known not to be 1
 
     def advance(self, path: Array, k: Array, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         """The state after step number k."""
@@ -89,7 +90,7 @@ class Mover(eqx.Module):
         def by_substeps() -> Arrival:
             return repeat(_gather, steps.used * substeps, (self, steps), start).at
 
-        return lax.cond(substeps > 1, by_substeps, at_once)
+        return by_substeps() if self.always_cuts else lax.cond(substeps > 1, by_substeps, at_once)
 
     def coarser(self, share: Scalar) -> "Mover":
         """With only the substeps that a step of this share of T needs. The sweep asks no more."""

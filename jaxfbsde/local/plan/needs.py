@@ -4,6 +4,7 @@ The pilot finds these out as numbers, so under a caller's `jit` the program hold
 the problem's form allows. Elsewhere those that are not needed are dropped before compiling.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Needs(NamedTuple):
     fans: Bool[Array, ""] | None  # f steers so hard that the particles must search for its modes
     routes: Float[Array, "starts q"] | None  # steady drifts to modes, if some are hidden from x0
     floor: Scalar  # u is never under this, so it does not pay to stop for less
+    are_known: bool = False  # so every remedy that is left acts
 
     def hides_modes(self) -> Bool[Array, ""]:
         """Whether there are routes to take."""
@@ -35,7 +37,8 @@ class Needs(NamedTuple):
 
     def mover(self, problem: Problem, seed: Seed, stream: Stream) -> Mover:
         """What moves the paths of this stream."""
-        return mover_of(problem, self.substeps, seed, stream, self.chart)
+        mover = mover_of(problem, self.substeps, seed, stream, self.chart)
+        return dataclasses.replace(mover, always_cuts=self.are_known is True)
 
 
 def known_needs(needs: Needs) -> Needs:
@@ -58,4 +61,5 @@ def _kept(needs: Needs, acts: Callable) -> Needs:
         fans=needs.fans if acts(needs.fans, False) else None,
         routes=needs.routes if acts(needs.routes, 0) else None,
         chart=Chart(centre, gains, value_gain if acts(value_gain, 0) else None),
+        are_known=True,
     )

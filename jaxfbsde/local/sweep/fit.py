@@ -49,6 +49,7 @@ class Targets(NamedTuple):
     gradients: Float[Array, "M d"]
     is_typical: Bool[Array, " M"]  # or sent off on purpose, to where the fit is poorer
     is_terminal: Bool[Array, ""]
+    loudness: Float[Array, " M"] | None  # what each particle's errors count for, if not all alike
     slack: Scalar  # above 1 if an error in the gradient would do little harm, and below if much
     rough: Scalar  # if the slice will only guide the next sweep, the share of loss that it may keep
 
@@ -92,7 +93,7 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit
     data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, names))
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(features.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0
-    loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, shape, near_T)
+    loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, shape, near_T, targets.loudness)
     at_jump = shape.jumps & near_T
     if curved := _is_curved(basis, frame):
         g_share = loss.seen_share(features.rows[0].gradients) if M >= LARGE_CLOUD else None
@@ -216,7 +217,9 @@ def _centred(
     squares = jnp.sum((gradients * inverse(fitted.frame.scaling.gain)[None]) ** 2, axis=1)
     may_be_wild = basis.chart.bends() & (not stopping_rules(basis.problem))
     is_tame = ~may_be_wild | (squares <= _WILD * jnp.mean(jnp.sqrt(squares)) ** 2)
-    tilt = jnp.mean(gradients, axis=0, where=(targets.is_typical & is_tame)[:, None])
+    counts, loudness = targets.is_typical & is_tame, targets.loudness
+    shares = 1.0 if loudness is None else loudness[:, None] / jnp.mean(loudness, where=counts)
+    tilt = jnp.mean(shares * gradients, axis=0, where=counts[:, None])
     tilt = jnp.where(at_jump, 0.0, finite(tilt))
     values = targets.values - found.value - (targets.x - centre) @ tilt
     level = jnp.mean(values, where=targets.is_typical)

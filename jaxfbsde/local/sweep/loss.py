@@ -121,25 +121,34 @@ class Shape(NamedTuple):
     is_hinged: Bool[Array, ""]  # like an option: flat on one side, where a quadratic is no help
     may_stop: bool  # its shape then sets the stopping rule, so a bias in it costs more than noise
     is_split: Bool[Array, ""]  # into distant modes, whose levels only a few values tell apart
+    has_roots: Bool[Array, ""] | bool  # where only the values keep its slope from drifting
 
 
-def loss_for(s: Vectors, residual: Rows, full: bool, shape: Shape, near_T: Bool[Array, ""]) -> Loss:
+def loss_for(
+    s: Vectors,
+    residual: Rows,
+    full: bool,
+    shape: Shape,
+    near_T: Bool[Array, ""],
+    loudness: Values | None,
+) -> Loss:
     """Weights that suit the residual before the fit. `full` is whether all of Q is fitted."""
     (d, M), jumps, at_jump = s.shape, shape.jumps, shape.jumps & near_T
     values = (residual.values - jnp.mean(residual.values)) ** 2
     gradients = residual.gradients - jnp.mean(residual.gradients, axis=1, keepdims=True)
     gradients = jnp.sum(gradients**2, axis=0)
     balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
+    needs_values = shape.is_split | shape.has_roots
     value_weight = jnp.where(
         jumps,
         jnp.where(at_jump, _AT_JUMP, _BEFORE_JUMP),
-        jnp.where(shape.is_split, _MOST_WEIGHT, jnp.clip(balance, _LEAST_WEIGHT, _MOST_WEIGHT)),
+        jnp.where(needs_values, _MOST_WEIGHT, jnp.clip(balance, _LEAST_WEIGHT, _MOST_WEIGHT)),
     )
     squares = gradients + value_weight**2 * values
     keeps_tail = shape.is_hinged | shape.is_split | shape.may_stop
     outlier = jnp.where(keeps_tail, _RARE_OUTLIER, _OUTLIER)
     excess = jnp.maximum(squares * inverse(outlier * jnp.mean(squares)), 1)
-    weights = jnp.where(jumps, 1.0, excess**-2)
+    weights = jnp.where(jumps, 1.0, excess**-2) * (1.0 if loudness is None else loudness)
     held = jnp.arange(M, dtype=jnp.int32) % _HELD_OUT == _HELD_OUT - 1
     train, test = jnp.where(held, 0.0, weights), jnp.where(held, weights, 0.0)
     cloud = cloud_of(s, train / jnp.sum(train), full)

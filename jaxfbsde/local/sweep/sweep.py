@@ -19,11 +19,20 @@ from ...core.paths import Step, Stretch, fold_backward
 from ...core.status import Status, first_failure, unless
 from ...core.step import Expectation, backward_step, sweep_status
 from ...equation.dynamics import State
-from ...equation.problem import Problem, driver, driver_reads, functions_of, heard, terminal
+from ...equation.problem import (
+    Problem,
+    driver,
+    driver_reads,
+    dynamics_of,
+    functions_of,
+    heard,
+    terminal,
+)
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
 from ...runtime.fusion import copied
 from ..linearised import is_steered, linearise
+from ..model.chart import Chart
 from ..model.features import Basis
 from ..model.slice import Slice, evaluate_in_chart, noise_loadings, tilted
 from ..packing import Packed, pack
@@ -49,6 +58,7 @@ _ROUGH_GUIDE = 0.05
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
 _MEMORY = 0.6
 _MOST_SLACK = 10
+_LOUDNESS = 0.2, 2.0  # its range
 
 
 class Carry(NamedTuple):
@@ -203,12 +213,14 @@ class Sweep(eqx.Module):
         length = jnp.diff(self.times).at[step.k].get(mode="clip")
         rises = jnp.sqrt(length) * jnp.linalg.norm(expectation.z, axis=1)
         in_chart = jax.vmap(chart.sample)(x, values, gradients_now, rises)
-        targets = Targets(t, *in_chart, is_typical, is_terminal, slack, rough)
+        loudness = _loudness(problem, chart, t, x)
+        targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, rough)
 
         def fit() -> Fit:
             needs, may_stop = self.pilot.needs, bool(stopping_rules(problem))
             jumps = self.pilot.jumps | needs.is_sheer
-            shape = Shape(jumps, self.pilot.is_hinged, may_stop, needs.hides_modes())
+            has_roots = dynamics_of(problem).has_roots()
+            shape = Shape(jumps, self.pilot.is_hinged, may_stop, needs.hides_modes(), has_roots)
             return fit_slice(self.basis, later, targets, shape)
 
         if self.from_a_point:
@@ -293,6 +305,19 @@ def _directions(problem: Problem, z: Float[Array, "M q"]) -> Float[Array, "M q"]
     return unit(
         heard(problem, z + 0.1 * unit(jnp.mean(z, axis=0))[None] + 1e-4 / z.shape[1] ** 0.5)
     )
+
+
+def _loudness(problem: Problem, chart: Chart, t: Scalar, x: Array) -> Float[Array, " M"] | None:
+    """Each particle's noise variance beside the others', if they may crowd where it dies out.
+
+    A step of the equation shrinks an error in z, and may not shrink one in the gradient.
+    """
+    if (has_roots := dynamics_of(problem).has_roots()) is False:
+        return None
+    coordinates, slopes = jax.vmap(chart.charted)(x)
+    across = jnp.broadcast_to(slopes.T, x.T.shape).T * standardise(coordinates).gain[None]
+    variances = jnp.sum(finite(jax.vmap(problem.z, (None, 0, 0))(t, x, across)) ** 2, axis=1)
+    return jnp.where(has_roots, jnp.clip(variances * inverse(jnp.mean(variances)), *_LOUDNESS), 1.0)
 
 
 def _slack(problem: Problem, drift_squared: Scalar) -> Scalar:

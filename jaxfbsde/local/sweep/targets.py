@@ -169,9 +169,7 @@ class Pair(NamedTuple):
         found = jax.vmap(jax.vmap(self._arrive))(ends)
         values, gradients = jnp.mean(found[0], axis=1) - skews, found[1]
         middle = self.dt * jnp.mean(drifts, axis=0)
-        _, steady = jax.vjp(
-            lambda x: self.mover.dynamics.substep(self.t, x, self.length, middle), x
-        )
+        _, steady = jax.vjp(lambda x: self.mover.dynamics.coast(self.t, x, self.length, middle), x)
 
         def simply(slopes: Array) -> State:
             total = jnp.sum(slopes, axis=0)

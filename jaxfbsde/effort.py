@@ -47,11 +47,12 @@ def first_effort(
     is_stiff = is_stiff and not dynamics_of(lowered(problem)).has_roots()  # a root has its own
     is_small, is_graded = rtol < _FAIR_RTOL and d <= _FEW, steps.max() > _GRADED * steps.min()
     is_fine = rtol < _FINE_RTOL and (d < _NARROW or is_graded)
+    is_driven = rtol < _FAIR_RTOL and needs.fans  # the coarse grids could not follow a strong drift
     N, most = _FIRST_STEPS, _MOST_PARTICLES
     if not seen.pilot.jumps:  # or a path's variance falls only as √Δt, and paths are the better buy
         if is_small and (is_stiff or needs.chart.bends_values()):
             N, most = 4 * N, _FEW_PARTICLES * d
-        elif is_fine or (is_small and not has_exact_paths(lowered(problem))):
+        elif is_fine or is_driven or (is_small and not has_exact_paths(lowered(problem))):
             N = 2 * N
     return plain_effort(problem, rtol, seconds, scheme, N, most)
 

@@ -6,7 +6,6 @@ The fits and the passes run on threads. The pairs of fits are numbered, and each
 import collections
 import contextlib
 import dataclasses
-import functools
 import itertools
 import time
 from collections.abc import Iterator
@@ -92,10 +91,12 @@ def fit_twice(
 
     with Workers(thread_count(ready)) as workers:
         blank = unsharded(plan)(ready, pilot).with_needs(known_needs)
-        unsharded(functools.partial(_compile, workers))(ready, blank)
+        compiling = _compile(workers, ready, blank)
         compiled = time.monotonic()
         running = [workers.submit(fit, blank, chain, workers) for chain in range(2)]
         fits = tuple(future.result() for future in running)
+        for task in compiling:
+            task.result()
     is_rough = bool(blank.pilot.needs.is_rough)
     return Fits(fits, is_rough, compiled - began, max(durations) * 2 / min(workers.count, 2))
 
@@ -139,12 +140,21 @@ def _passes(ready: Request, number: int, fits: tuple[Fitted, ...], schedule: Sch
             yield tally
 
 
-def _compile(workers: Workers, ready: Request, blank: Fitted) -> None:
-    """The fit on one thread, and all else on another. Under explicit axes each waits its turn."""
-    if not is_traced(blank):
-        lowered = _fit.lower(ready, blank, _label(0, 0), np.False_)
-        for task in workers.submit(lowered.compile), workers.submit(_rehearse, ready, blank):
-            task.result()
+def _compile(workers: Workers, ready: Request, blank: Fitted) -> list[Future]:
+    """Wait for the fit to compile, while another thread compiles all else, and may go on doing so.
+
+    Under explicit axes each waits its turn.
+    """
+    tasks: list[Future] = []
+
+    def start(ready: Request, blank: Fitted) -> None:
+        if not is_traced(blank):
+            lowered = _fit.lower(ready, blank, _label(0, 0), np.False_)
+            tasks.extend([workers.submit(lowered.compile), workers.submit(_rehearse, ready, blank)])
+            tasks[0].result()
+
+    unsharded(start)(ready, blank)
+    return tasks
 
 
 def _rehearse(ready: Request, blank: Fitted) -> tuple:

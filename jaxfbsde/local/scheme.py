@@ -184,7 +184,7 @@ def sweep_again(
         exercise=model.exercise,
         particles=particles,
         pilot=last.pilot,
-        may_scout=jnp.asarray(may_scout),
+        scouts_from=jnp.where(may_scout, last.swept.next_allowed_lag(), jnp.inf),
         directions=scheme.directions,
         from_a_point=spread is None,
     )

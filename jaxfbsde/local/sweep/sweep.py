@@ -52,6 +52,8 @@ from .targets import Pair, Particle
 # Sweep again while E∫|∂f/∂z − guide|²dt exceeds this: the particles are then more than about a
 # standard deviation away from where the solution's information comes from.
 _MISGUIDED = 0.5
+# The steps' own error may keep it higher, so two sweeps in a row under this are enough too.
+_SETTLED = 2.0
 # Once that is certain, the rest of a sweep only scouts for the next, and may keep this much loss.
 _ROUGH_GUIDE = 0.05
 # The share of a path's error that is carried one step further. The pair sees the next slice at
@@ -96,6 +98,16 @@ class Swept(NamedTuple):
     records: Packed
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
+    allowed_lag: Scalar
+
+    def lag(self) -> Scalar:
+        """E∫|∂f/∂z − guide|²dt."""
+        return jnp.sum(finite(self.records.unpack().misguided))
+
+    def next_allowed_lag(self) -> Scalar:
+        """The `allowed_lag` of a sweep that follows this one."""
+        is_near = (self.sweeps > 0) & (self.status == 0) & (self.lag() < _SETTLED)
+        return jnp.where(is_near, _SETTLED, _MISGUIDED).astype(self.allowed_lag.dtype)
 
 
 def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swept:
@@ -106,7 +118,8 @@ def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swe
 
     at_end, zero = pack(blank_slice(basis, particles, anchors)), jnp.zeros((), jnp.int32)
     record = pack(Record(*jnp.zeros(len(Record._fields), at_end.data.dtype)))
-    return Swept(stacked(at_end, steps + 1), stacked(record, steps), zero, zero)
+    slices, records = stacked(at_end, steps + 1), stacked(record, steps)
+    return Swept(slices, records, zero, zero, jnp.zeros((), record.data.dtype))
 
 
 class Sweep(eqx.Module):
@@ -118,7 +131,7 @@ class Sweep(eqx.Module):
     exercise: Bool[Array, " n+1"]
     particles: Int[Array, " M"]
     pilot: Pilot
-    may_scout: Bool[Array, ""]  # whether another sweep will follow, if this one calls for it
+    scouts_from: Scalar  # the lag beyond which another sweep is sure to follow
     directions: int = eqx.field(static=True)
     from_a_point: bool = eqx.field(static=True)
     part: Part = WHOLE  # of the step that is being taken
@@ -208,8 +221,7 @@ class Sweep(eqx.Module):
             )
             misguided = step.dt * mean_square(unfollowed, follows_guide(self.particles))
         lag = state.lag + finite(misguided)
-        scouts = self.may_scout & (lag > _MISGUIDED)
-        rough = jnp.where(scouts, _ROUGH_GUIDE * jnp.minimum(slack, 1), 0.0)
+        rough = jnp.where(lag > self.scouts_from, _ROUGH_GUIDE * jnp.minimum(slack, 1), 0.0)
         length = jnp.diff(self.times).at[step.k].get(mode="clip")
         rises = jnp.sqrt(length) * jnp.linalg.norm(expectation.z, axis=1)
         in_chart = jax.vmap(chart.sample)(x, values, gradients_now, rises)
@@ -382,6 +394,7 @@ def sweep_once(
         dataclasses.replace(previous.records, data=records[:-1]),
         sweep_status(codes),
         previous.sweeps + 1,
+        previous.next_allowed_lag(),
     )
 
 
@@ -391,6 +404,7 @@ def is_misguided(swept: Swept) -> Bool[Array, ""]:
     A drift out of the cloud carries the error of extrapolation into it, and a steep f can blow that
     up. So after a blow-up any drift is worth following.
     """
-    lag = jnp.sum(finite(swept.records.unpack().misguided))
     blew_up = (swept.status == Status.NEWTON_DIVERGED) | (swept.status == Status.BLOW_UP)
-    return jnp.where(swept.status == 0, lag > _MISGUIDED, blew_up & (lag > 0))
+    return jnp.where(
+        swept.status == 0, swept.lag() > swept.allowed_lag, blew_up & (swept.lag() > 0)
+    )

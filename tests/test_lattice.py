@@ -35,8 +35,9 @@ def test_a_front_has_its_place(entry):
     assert_right(fb.solve(entry.problem, KEY, 256, 32), entry.reference.value, 1e-2)
 
 
-def test_a_jump_across_an_oblique_plane():
-    normal, sigma, distance = np.array([2, -1, 2], np.float32) / 3, 0.2, 0.55
+@pytest.mark.parametrize(("sigma", "distance"), [(0.2, 0.55), (0.1, 0.503), (0.13, 0.49)])
+def test_a_jump_across_an_oblique_plane(sigma, distance):
+    normal = np.array([2, -1, 2], np.float32) / 3
     problem = fb.Problem(
         lambda t, x, y, z: -y * (z @ normal) / sigma,
         lambda x: jnp.where(x @ normal < 0, 1.0, 0.0),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..equation.problem import Problem, driver_reads
 from ..memory import parameter_count, problem_work
 from ..runtime.execution import Execution
+from .lattice.march import PIECES
 from .plan.grid import SAMPLES
 from .plan.pilot import PATHS, SOURCE_PATHS
 from .sweep.trend import has_full_form
@@ -48,7 +49,7 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
         )
     row = (20 + ridges) * d + 2 * d * d * has_full_form(size.particles, d) + 20 * ridges
     model = (size.slices + 1) * (row + size.nodes)
-    lattices = size.nodes * (4 * (size.slices + 1) + width + work["f"] + work["g"])
+    lattices = size.nodes * (4 * (size.slices + 1 + PIECES) + width + work["f"] + work["g"])
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices
     lanes = plan_pass(problem, size.M, execution).lanes

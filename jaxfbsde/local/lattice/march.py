@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from ...equation.problem import terminal
 from .axis import Axis
 
-_SAMPLES = 128  # of g in each cell, so that a jump in it has its right place
+PIECES = 128  # of each cell, and again of its steepest piece, so that a jump in g has its place
 
 
 class Lattice(NamedTuple):
@@ -25,7 +25,7 @@ class Lattice(NamedTuple):
         """As many nodes, farther apart and with a longer reach."""
         return self._replace(spacing=coarseness * self.spacing, reach=widening * self.reach)
 
-    def points(self, shift: Scalar | float = 0.0) -> Float[Array, "nodes d"]:
+    def points(self, shift: Array | float = 0.0) -> Float[Array, "nodes d"]:
         """The nodes, moved by this share of a cell."""
         cells = jnp.arange(self.nodes, dtype=self.spacing.dtype) - self.nodes // 2 + shift
         return jax.vmap(self.axis.point)(jnp.clip(cells * self.spacing, -self.reach, self.reach))
@@ -35,12 +35,25 @@ class Lattice(NamedTuple):
         viscosities = jax.vmap(self.axis.viscosity, (None, 0))(t, self.points())
         return self.spacing**2 / (2 * jnp.max(viscosities))
 
+    def means_of_g(self) -> Float[Array, " nodes"]:
+        """Over each cell. A front keeps the mass of g, so an error in that would move it."""
+        ends = jnp.arange(PIECES + 1, dtype=self.spacing.dtype) / PIECES
+
+        def g(shift: Array) -> Float[Array, " nodes"]:
+            return jax.vmap(lambda x: terminal(self.axis.problem, x))(self.points(shift))
+
+        def pieces(start: Array | float, width: float) -> tuple[Array, Array]:
+            values = lax.map(lambda end: g(start + width * end), ends)
+            return (values[1:] + values[:-1]) / 2, jnp.abs(jnp.diff(values, axis=0))
+
+        means, rises = pieces(-0.5, 1.0)
+        steepest = jnp.argmax(rises, axis=0)
+        finer = jnp.mean(pieces(ends[steepest] - 0.5, 1 / PIECES)[0], axis=0)
+        return jnp.mean(means.at[steepest, jnp.arange(self.nodes)].set(finer), axis=0)
+
     def march(self, times: Array, steps: Int[Array, " n"]) -> Float[Array, "n+1 nodes"]:
         """u at these times, with this many steps between each two."""
         dtype, x = times.dtype, self.points()
-
-        def g(shift: Scalar) -> Array:
-            return jax.vmap(lambda x: terminal(self.axis.problem, x))(self.points(shift))
 
         def interval(later: Array, span: tuple) -> tuple[Array, Array]:
             end, dt, count = span
@@ -56,7 +69,6 @@ class Lattice(NamedTuple):
             u = later + lax.fori_loop(jnp.int32(0), count, step, jnp.zeros_like(later))
             return u, u
 
-        shifts = (jnp.arange(_SAMPLES, dtype=dtype) + 0.5) / _SAMPLES - 0.5
-        final = jnp.mean(lax.map(g, shifts), axis=0)
+        final = self.means_of_g()
         spans = times[1:], jnp.diff(times) / steps.astype(dtype), steps
         return jnp.concatenate([lax.scan(interval, final, spans, reverse=True)[1], final[None]])

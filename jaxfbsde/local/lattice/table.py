@@ -85,10 +85,11 @@ def line_of(problem: Problem, pilot: Pilot, times: Array, spread: State | None) 
         tables = lax.map(table, (_COARSENESS.astype(times.dtype), _WIDENING.astype(times.dtype)))
         span, middle = jnp.ptp(pilot.steering.span), lattice.nodes // 2
         value, error = _extrapolated(tables[:, 0, middle])
-        error += _ROUNDING * jnp.finfo(span.dtype).eps * (span + jnp.abs(value))
         rises = tables[:, 0, middle + 1] - tables[:, 0, middle - 1]
         across = lattice.axis.normal / lattice.spacing
         gradient = across * _extrapolated(rises / (2 * _COARSENESS).astype(rises.dtype))[0]
+        rounded = _ROUNDING * (span + jnp.abs(value)) + jnp.abs(gradient) @ jnp.abs(problem.x0)
+        error += jnp.finfo(span.dtype).eps * rounded
         line = Line(problem.x0, across, times, tables[0], value, gradient, error)
         is_useful = jnp.all(jnp.isfinite(tables)) & (error <= _USEFUL * span)
         return jax.tree.map(lambda a: jnp.where(is_useful, a, 0.0), line)
@@ -126,7 +127,7 @@ def _extrapolated(levels: Float[Array, "3"]) -> tuple[Scalar, Scalar]:
     gain = jnp.clip(jnp.sign(change) * earlier * inverse(jnp.abs(change)) - 1, _LEAST_GAIN, 3)
     # At the full order the next term is of the fourth, and leaves 1/15 of this difference.
     difference = jnp.abs(4 * change - earlier) / 3
-    return levels[0] + change / 3, difference / jnp.maximum(gain, 2 * gain**2 / 3)
+    return levels[0] + change / 3, difference / jnp.maximum(gain, gain**2)
 
 
 def _swept(line: Line, nothing: Swept, widths: State, spread: State | None) -> Swept:

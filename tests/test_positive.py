@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import jaxfbsde as fb
+from benchmarks.hard_cases import heston_call
 from benchmarks.kindred_cases import rooted_bond
 from jaxfbsde.equation.problem import dynamics_of
 from tests.common import KEY, assert_right
@@ -44,6 +46,35 @@ def test_a_drift_still_takes_it_across():
     dynamics = dynamics_of(linear(mu=-1.0, sigma=lambda t, x: jnp.sqrt(jnp.abs(x))))
     end = dynamics.substep(jnp.float32(0), jnp.array([0.01]), jnp.float32(0.1), jnp.zeros(1))
     np.testing.assert_allclose(end, -0.09, rtol=1e-5)
+
+
+def test_coasting_from_beside_a_root_has_the_slope_of_the_mean():
+    dynamics = dynamics_of(linear(mu=lambda t, x: -x, sigma=lambda t, x: jnp.sqrt(x)))
+    step = jax.jacobian(dynamics.coast, 1)
+    slope = step(jnp.float32(0), jnp.array([1e-3]), jnp.float32(0.1), jnp.zeros(1))
+    np.testing.assert_allclose(slope, np.exp(-0.1), rtol=1e-3)
+
+
+def heston_price(variance, rate=0.5, mean=0.04, rho=0.1):
+    """`heston_call` by Lewis's Fourier integral."""
+
+    def integrand(u):
+        a, b = u * u + 0.25, rate - rho * (0.5 + 1j * u)
+        root = np.sqrt(b * b + a)
+        ratio, decay = (b - root) / (b + root), np.exp(-root)
+        level = rate * mean * (b - root - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        return np.exp(level + variance * (b - root) * (1 - decay) / (1 - ratio * decay)).real / a
+
+    return 100 - 100 / np.pi * quad(integrand, 0, np.inf)[0]
+
+
+@pytest.mark.thorough
+@pytest.mark.long_running
+def test_the_slope_in_a_variance_that_is_mostly_near_zero():
+    entry, vega = heston_call(), (heston_price(0.041) - heston_price(0.039)) / 0.002
+    assert heston_price(0.04) == pytest.approx(entry.reference.value, rel=1e-4)
+    found = [fb.solve(entry.problem, jax.random.key(k), 4096, 32).grad0[1] for k in range(6)]
+    assert np.sqrt(np.mean((np.array(found) / vega - 1) ** 2)) < 0.2
 
 
 @pytest.mark.slow

@@ -186,3 +186,12 @@ def test_no_fresh_path_runs_away_from_a_small_cloud():
     for seed in range(4):
         solution = fb.solve(entry.problem, jax.random.key(seed), 32768, 32, scheme=scheme)
         assert abs(solution.y0 - entry.reference.value) / 2 <= solution.error < 0.05
+
+
+@pytest.mark.thorough
+@pytest.mark.long_running
+@pytest.mark.parametrize(("seed", "d"), [(1_008_000, 8), (1_002_008, 2)])
+def test_a_steep_cost_of_control_that_depends_on_y(seed, d):
+    entry = fb.problems.random_problem(seed, d)
+    solution = fb.solve(entry.problem, jax.random.key(1), 2048, 32)
+    assert_right(solution, entry.reference.value, 0.05)

@@ -1,4 +1,4 @@
-"""The search for modes that are hidden from x0."""
+"""The search for where the drift leads: to modes that are hidden from x0, or with a wave."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from benchmarks.kindred_cases import hidden_mode, modes, uneven_modes
 from jaxfbsde.equation.problem import lowered
 from jaxfbsde.local.plan.pilot import SEED
 from jaxfbsde.local.plan.routes import hidden_routes
+from jaxfbsde.local.plan.steering import steering_of
 from tests.common import KEY, assert_right, control
 
 
@@ -44,3 +45,18 @@ def test_a_hidden_mode_is_in_the_answer():
     """Without it the answer is 9% higher."""
     entry = hidden_mode()
     assert_right(fb.solve(entry.problem, KEY, 4096, 32), entry.reference.value, 0.04)
+
+
+@pytest.mark.parametrize(
+    ("f", "is_wave"),
+    [
+        (lambda t, x, y, z: -5 * y * z[0], True),
+        (lambda t, x, y, z: -5 * y * jnp.abs(z[0]), True),
+        (lambda t, x, y, z: -5 * y * z @ z, False),
+    ],
+)
+def test_a_wave_is_a_drift_that_y_gives_at_any_slope(f, is_wave):
+    problem = lowered(fb.Problem(f, lambda x: jnp.tanh(x[0]), 0.0, 1.0))
+    x = jnp.linspace(-3, 3, 64)[:, None]
+    steering = jax.jit(steering_of)(problem, x, jnp.tanh(x[:, 0]), jnp.tanh(4 * x[:, 0]))
+    assert steering.is_wave() == is_wave

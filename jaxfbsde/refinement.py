@@ -23,7 +23,7 @@ from .local.plan.needs import known_needs, no_needs
 from .local.plan.pilot import Pilot
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, adopt, most_sweeps, sweep_again
-from .local.sweep.sweep import is_misguided
+from .local.sweep.swept import is_misguided
 from .local.verify.estimate import Tally, confirm, noises, pool
 from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_in_turn
 from .memory import check_compiled

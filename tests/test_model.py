@@ -16,7 +16,7 @@ from jaxfbsde.local.packing import pack
 from jaxfbsde.local.scaling import Scaling
 from jaxfbsde.local.sweep.resize import resized
 from jaxfbsde.local.sweep.start import blank_slice, moved_ridges, moved_trend, moved_warp
-from jaxfbsde.local.sweep.sweep import nothing_swept
+from jaxfbsde.local.sweep.swept import nothing_swept
 from jaxfbsde.local.sweep.trend import cloud_of, form_update
 from jaxfbsde.local.verify.estimate import Tally, confirm, estimate, moments
 

@@ -11,7 +11,7 @@ from .model.slice import Model
 from .plan.grid import Grid
 from .plan.needs import Needs
 from .plan.pilot import Pilot
-from .sweep.sweep import Swept
+from .sweep.swept import Swept
 
 # T times the slope of ∂f/∂z in W. A fit may smear a front, and so show only that the wave breaks.
 _SHARP, _BREAKING = 12.0, 2.5

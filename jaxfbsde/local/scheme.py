@@ -27,7 +27,8 @@ from .model.slice import Model
 from .plan.grid import make_grid
 from .plan.pilot import Pilot, look
 from .sweep.resize import resized
-from .sweep.sweep import Sweep, Swept, is_misguided, nothing_swept, sweep_once
+from .sweep.sweep import Sweep, sweep_once
+from .sweep.swept import Swept, is_misguided, nothing_swept
 
 FEWEST_PARTICLES = 16
 # The bias of a fit falls as 1/particles, and the noise of the fresh pass as 1/√M. So beyond this

@@ -24,7 +24,7 @@ from ..packing import pack
 from ..plan.pilot import PATHS, SEED, Pilot
 from ..scaling import Scaling, inverse
 from ..stopping import stopping_rules
-from ..sweep.sweep import Swept
+from ..sweep.swept import Swept
 from .axis import axis_of
 from .march import Lattice
 

@@ -46,15 +46,10 @@ from .guide import Guide, follows_guide, is_plain, mean_square
 from .loss import Shape
 from .parts import WHOLE, Part, in_parts, steepness
 from .seeds import feature_ridges, local_slopes
-from .start import blank_slice
+from .swept import Record, Swept
 from .targets import Pair, Particle
 
-# Sweep again while E∫|∂f/∂z − guide|²dt exceeds this: the particles are then more than about a
-# standard deviation away from where the solution's information comes from.
-_MISGUIDED = 0.5
-# The steps' own error may keep it higher, so two sweeps in a row under this are enough too.
-_SETTLED = 2.0
-# Once that is certain, the rest of a sweep only scouts for the next, and may keep this much loss.
+# Once another sweep is certain, the rest of this one only scouts, and may keep this much loss.
 _ROUGH_GUIDE = 0.05
 # The share of a path's error that is carried one step further. The pair sees the next slice at
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
@@ -75,51 +70,6 @@ class Carry(NamedTuple):
     boldest: Scalar  # lure
     lag: Scalar  # E∫|∂f/∂z − guide|²dt from here to T
     steepness: Scalar
-
-
-class Record(NamedTuple):
-    """The statistics of each step."""
-
-    y_mean: Scalar
-    z_squared: Scalar
-    newton_iterations: Scalar
-    anchors_used: Scalar
-    held_out: Scalar
-    fit_steps: Scalar
-    misguided: Scalar
-    drift_squared: Scalar
-    steepness: Scalar  # about x0
-
-
-class Swept(NamedTuple):
-    """The last sweep's result, and how many sweeps there were."""
-
-    slices: Packed
-    records: Packed
-    status: Int[Array, ""]
-    sweeps: Int[Array, ""]
-    allowed_lag: Scalar
-
-    def lag(self) -> Scalar:
-        """E∫|∂f/∂z − guide|²dt."""
-        return jnp.sum(finite(self.records.unpack().misguided))
-
-    def next_allowed_lag(self) -> Scalar:
-        """The `allowed_lag` of a sweep that follows this one."""
-        is_near = (self.sweeps > 0) & (self.status == 0) & (self.lag() < _SETTLED)
-        return jnp.where(is_near, _SETTLED, _MISGUIDED).astype(self.allowed_lag.dtype)
-
-
-def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swept:
-    """The result of no sweep at all: g at every time."""
-
-    def stacked(row: Packed, rows: int) -> Packed:
-        return dataclasses.replace(row, data=jnp.broadcast_to(row.data, (rows, len(row.data))))
-
-    at_end, zero = pack(blank_slice(basis, particles, anchors)), jnp.zeros((), jnp.int32)
-    record = pack(Record(*jnp.zeros(len(Record._fields), at_end.data.dtype)))
-    slices, records = stacked(at_end, steps + 1), stacked(record, steps)
-    return Swept(slices, records, zero, zero, jnp.zeros((), record.data.dtype))
 
 
 class Sweep(eqx.Module):
@@ -326,9 +276,9 @@ def _loudness(problem: Problem, chart: Chart, t: Scalar, x: Array) -> Float[Arra
     """
     if (has_roots := dynamics_of(problem).has_roots()) is False:
         return None
-    coordinates, slopes = jax.vmap(chart.charted)(x)
-    across = jnp.broadcast_to(slopes.T, x.T.shape).T * standardise(coordinates).gain[None]
-    variances = jnp.sum(finite(jax.vmap(problem.z, (None, 0, 0))(t, x, across)) ** 2, axis=1)
+    gain = standardise(jax.vmap(chart.charted)(x)[0]).gain
+    z = jax.vmap(lambda x: problem.z(t, x, gain * chart.charted(x)[1]))(x)
+    variances = jnp.sum(finite(z) ** 2, axis=1)
     return jnp.where(has_roots, jnp.clip(variances * inverse(jnp.mean(variances)), *_LOUDNESS), 1.0)
 
 
@@ -395,16 +345,4 @@ def sweep_once(
         sweep_status(codes),
         previous.sweeps + 1,
         previous.next_allowed_lag(),
-    )
-
-
-def is_misguided(swept: Swept) -> Bool[Array, ""]:
-    """Whether another sweep, under this one's drift, would put the particles somewhere else.
-
-    A drift out of the cloud carries the error of extrapolation into it, and a steep f can blow that
-    up. So after a blow-up any drift is worth following.
-    """
-    blew_up = (swept.status == Status.NEWTON_DIVERGED) | (swept.status == Status.BLOW_UP)
-    return jnp.where(
-        swept.status == 0, swept.lag() > swept.allowed_lag, blew_up & (swept.lag() > 0)
     )

@@ -101,19 +101,19 @@ def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
 
 def pool(a: Tally, b: Tally) -> Tally:
     """Two passes through one model, as one."""
-    names = _OF_PATHS + _OF_PROBES
-    parts: dict[str, Any] = {name: pooled(getattr(a, name), getattr(b, name)) for name in names}
-    both = a._replace(**parts)
+    both = _joined(a, b, _OF_PATHS + _OF_PROBES)
     offsets = a.offsets + (b.offsets - a.offsets) * b.correction.n / both.correction.n
     return both._replace(offsets=offsets, status=first_failure(a.status, b.status))
 
 
 def with_probes(tally: Tally, other: Tally) -> Tally:
     """The tally, with the probes of another through the same model."""
-    both: dict[str, Any] = {
-        name: pooled(getattr(tally, name), getattr(other, name)) for name in _OF_PROBES
-    }
-    return tally._replace(**both)
+    return _joined(tally, other, _OF_PROBES)
+
+
+def _joined(a: Tally, b: Tally, names: tuple[str, ...]) -> Tally:
+    parts: dict[str, Any] = {name: pooled(getattr(a, name), getattr(b, name)) for name in names}
+    return a._replace(**parts)
 
 
 def no_tally(N: int, dtype: Any) -> Tally:
@@ -181,6 +181,10 @@ def _time_part(tally: Tally, is_rough: ArrayLike, size_of: Callable[[Moments], S
     return jnp.maximum(safety * size_of(tally.time_error), lower_order)
 
 
+def _rounding(value: Scalar) -> Scalar:
+    return _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
 class Estimate(NamedTuple):
     """The answer, and what is known of its error."""
 
@@ -198,7 +202,7 @@ def estimate(tally: Tally, unseen: Scalar, is_rough: ArrayLike = False) -> Estim
     correction, bias, gap = tally.correction, tally.bias, tally.gap
     start = tally.start + _removable(tally)
     y0 = start + correction.mean
-    rounding = _ROUNDING * jnp.finfo(y0.dtype).eps * jnp.maximum(jnp.abs(y0), jnp.abs(tally.start))
+    rounding = jnp.maximum(_rounding(y0), _rounding(tally.start))
     sampling = correction.half_width + rounding
     # If all n paths agree, a different outcome may still have a chance of 3/n.
     sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
@@ -224,8 +228,7 @@ def noises(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar]:
 def wants_probes(tally: Tally, is_rough: ArrayLike) -> Bool[Array, ""]:
     """Whether the probes' noise is most of the bar."""
     of_paths, of_probes = noises(tally, is_rough)
-    rounding = _ROUNDING * jnp.finfo(of_paths.dtype).eps * jnp.abs(tally.start)
-    rest = of_paths + rounding + sum(proven_biases(tally, is_rough))
+    rest = of_paths + _rounding(tally.start) + sum(proven_biases(tally, is_rough))
     return (tally.status == 0) & (of_probes > rest)
 
 

@@ -64,7 +64,8 @@ def test_solve_to_takes_the_finest_lattice_for_a_front_that_needs_it():
     entry = moving_front(0.0006, 0.501)
     solution = fb.solve_to(entry.problem, KEY, rtol=1e-2)
     assert_right(solution, entry.reference.value, 1e-2)
-    assert solution.settings.N == 128
+    assert solution.settings.N == 128 and solution.stats["on_lattice"]
+    assert "lattice" in solution.advice
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ _MESSAGES = {
     ),
     Status.OUT_OF_TIME: (
         "Time ran out before the tolerance was met; this is the best result so far. "
-        "Raise max_seconds, or loosen rtol."
+        "Raise max_seconds, or loosen rtol. If a lattice solved it, only the second helps."
     ),
     Status.INTERRUPTED: "Interrupted before the tolerance was met; this is the best result so far.",
 }

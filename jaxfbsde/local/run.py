@@ -63,6 +63,7 @@ def conclude(
     correction = found.y0 - value if spread is None else jnp.zeros_like(value)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     stats["unplaced"] = doubt = fitted.doubt()
+    stats["on_lattice"] = jnp.array(False) if line is None else line.is_used()
     return solution_of(
         problem,
         key,

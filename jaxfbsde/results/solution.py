@@ -113,6 +113,11 @@ class Solution(eqx.Module):
                 "the bar spans all of g. If u varies along one direction only, N = 128 resolves a "
                 "front that is four times sharper than N = 32 does. A larger sigma widens it."
             )
+        if self.stats.get("on_lattice", False):
+            return (
+                "A lattice solved this plane front, so M and max_seconds play no part. It grows "
+                "finer from N = 32 to N = 128. An error near rounding needs float64."
+            )
         return (
             "Sampling error is the largest part: raise M.",
             "The time step is the largest part: raise N.",

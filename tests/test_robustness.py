@@ -195,3 +195,13 @@ def test_a_steep_cost_of_control_that_depends_on_y(seed, d):
     entry = fb.problems.random_problem(seed, d)
     solution = fb.solve(entry.problem, jax.random.key(1), 2048, 32)
     assert_right(solution, entry.reference.value, 0.05)
+
+
+@pytest.mark.thorough
+@pytest.mark.long_running
+def test_paths_that_run_off_are_no_success():
+    """g grows exponentially, and under some keys the model's drift carries a path far up it."""
+    entry = fb.problems.random_problem(1_002_008, 2)
+    for seed in range(4, 12):
+        solution = fb.solve(entry.problem, jax.random.key(seed), 2048, 32, throw=False)
+        assert solution.status.name == "BLOW_UP" or solution.error < entry.reference.value

@@ -6,23 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ..core.noise import seed_of
-from ..core.status import first_failure
+from ..core.status import Status, first_failure, unless
 from ..equation.problem import Problem
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime.execution import Execution
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
 from .lattice.table import tabled
+from .linearised import is_steered
 from .model.features import fingerprint
 from .model.field import LocalField
 from .model.slice import evaluate
+from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_model, unfitted
 from .stopping import reflect, stopping_rules
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
+
+_RUNAWAY = 10.0  # a standard error this many times all that û and g reach
 
 
 def run(
@@ -68,7 +72,7 @@ def conclude(
         problem,
         key,
         settings,
-        code=swept.status if tally is None else first_failure(swept.status, tally.status),
+        code=swept.status if tally is None else _status(fitted, tally, found),
         y0=found.y0,
         z0=problem.z(jnp.zeros_like(problem.T), problem.x0, gradient)[: problem.audible.sum()],
         grad0=gradient,
@@ -78,6 +82,14 @@ def conclude(
         stats=stats,
         field=LocalField(model, correction, fingerprint(problem)),
     )
+
+
+def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
+    """A path that the model's drift carries off has blown up, though it may stay finite."""
+    values = finite(fitted.model.slices.unpack().y_range)
+    span = jnp.max(jnp.abs(values)) + fitted.pilot.unseen
+    ran_off = is_steered(fitted.model.basis.problem) & (span > 0) & (found.stderr > _RUNAWAY * span)
+    return first_failure(fitted.swept.status, tally.status, unless(~ran_off, Status.BLOW_UP))
 
 
 def _estimate(fitted: Fitted, tally: Tally | None) -> Estimate:

@@ -20,7 +20,7 @@ def radial_reaction(reaction: Callable, g: Callable, d: int, T: float) -> Refere
     In s = |x|² the Laplacian is 4s·∂² + 2d·∂. Chebyshev collocation gives its exponential, which
     alternates with Runge–Kutta steps of the reaction. Two resolutions give the accuracy.
     """
-    from scipy.linalg import expm  # a dependency of JAX; slow to import
+    from scipy.linalg import expm  # slow to import
 
     def solve(points: int, steps: int) -> float:
         # The nodes are even in log(1 + s), since g varies fastest near the origin.
@@ -71,7 +71,7 @@ class Lines(NamedTuple):
 
     def __call__(self, left: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u and u_s when this time is left, by fourth-order differences and Runge–Kutta steps."""
-        from scipy.interpolate import CubicSpline  # a dependency of JAX; slow to import
+        from scipy.interpolate import CubicSpline  # slow to import
 
         s, h = np.linspace(-self.extent, self.extent, 401, retstep=True)
         drift = 0 if self.drift is None else self.drift(s[2:-2, None])

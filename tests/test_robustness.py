@@ -75,26 +75,45 @@ def test_a_jump_under_a_nonlinear_driver():
     assert_right(fb.solve(problem, KEY, 32768, 16, scheme=scheme), truth, 0.1)
 
 
-def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(monkeypatch):
-    problem = family(wave=1.0, sigma=[2.0, 2.0], f=(0, 0, 0, -1.0))
+def test_a_wave_under_a_nonlinear_driver():
     s = np.linspace(-8, 8, 2001)
-    truth = (
-        -np.log(np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))) / 2
-    )
-    probed = run(problem)
+    mean = np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))
+    problem = family(wave=1.0, sigma=[2.0, 2.0], f=(0, 0, 0, -1.0))
+    assert_right(run(problem), -np.log(mean) / 2, 0.05)
+
+
+@pytest.fixture
+def fitted_jump(monkeypatch):
+    """A request and its fit, through which the probes are noisy however good the model is."""
+    correct, calls = stages._correct, []
+    with monkeypatch.context() as patch:
+        patch.setattr(stages, "_correct", lambda *args: calls.append(args) or correct(*args))
+        run(family(jump=1.0, f=(0, 0, 0, -0.5)))
+    return calls[0][1:]
+
+
+def corrected(ready, fitted, keys):
+    """The standard error and the regression part, from a fresh pass for each key."""
+    with Workers(1) as workers:
+        found = [stages._correct(workers, ready._replace(key=key), fitted) for key in keys]
+    return np.array([(one.stderr, one.errors.regression) for one in found]).T
+
+
+def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(fitted_jump, monkeypatch):
+    """On one key they may also uncover a bias that the first round missed, and so widen it."""
+    keys = jax.random.split(KEY, 24)
+    stderr, probed = corrected(*fitted_jump, keys)
     monkeypatch.setattr(stages, "MOST_ROUNDS", 1)
-    once = run(problem)
-    assert_right(probed, truth, 0.05)
-    assert probed.errors.regression < once.errors.regression and probed.stderr == once.stderr
+    stderr_once, once = corrected(*fitted_jump, keys)
+    gains = np.log(once / probed)
+    assert gains.mean() > 3 * gains.std(ddof=1) / len(keys) ** 0.5
+    np.testing.assert_array_equal(stderr, stderr_once)
 
 
 @pytest.mark.slow
-def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(monkeypatch):
+def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(fitted_jump):
     """The fit is shared, since rounding can send it another way."""
-    correct, calls = stages._correct, []
-    monkeypatch.setattr(stages, "_correct", lambda *args: calls.append(args) or correct(*args))
-    run(family(wave=1.0, sigma=[2.0, 2.0], f=(0, 0, 0, -1.0)))
-    (_, ready, fitted), keys = calls[0], jax.random.split(KEY, 6)
+    (ready, fitted), keys = fitted_jump, jax.random.split(KEY, 6)
 
     def whole(key):
         fresh = prepare_pass(ready.problem, fitted, seed_of(key), 1024, ready.execution)
@@ -102,12 +121,8 @@ def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(monk
         return tally.bias.n, estimate(tally, fitted.pilot.unseen).regression
 
     probes, together = jax.jit(jax.vmap(whole))(keys)
-    with Workers(1) as workers:
-        alone = [
-            correct(workers, ready._replace(key=key), fitted).errors.regression for key in keys
-        ]
     assert probes.min() < probes.max()
-    np.testing.assert_allclose(together, alone, rtol=1e-2)
+    np.testing.assert_allclose(together, corrected(ready, fitted, keys)[1], rtol=1e-2)
 
 
 def test_a_g_that_underflows_on_every_path():

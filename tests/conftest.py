@@ -1,8 +1,10 @@
 """Every test runs under strict dtype promotion, with four virtual devices at hand."""
 
+import contextlib
 import gc
 import os
 import pathlib
+import time
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin on other workers' cores
 
@@ -26,6 +28,19 @@ def _keep_to_own_cores():
         )
 
 
+def _keep_programs():
+    """A later run loads what this one compiles. Programs that are three days old make room."""
+    home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
+    folder = pathlib.Path(home) / "jaxfbsde-tests"
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        for entry in folder.glob("*-cache"):
+            with contextlib.suppress(FileNotFoundError):
+                if time.time() - entry.stat().st_mtime > 3 * 24 * 3600:
+                    entry.unlink()
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 def pytest_configure(config):
     slow = config.getoption("markexpr") in ("slow", "thorough")
     level = 1 if slow else 0
@@ -33,6 +48,7 @@ def pytest_configure(config):
         _keep_to_own_cores()
     os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level={level}")
     os.environ.setdefault("MPLBACKEND", "agg")
+    _keep_programs()
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_numpy_dtype_promotion", "strict")
 

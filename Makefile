@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	$(BIN)/jaxfbsde run allen_cahn
 
+# TESTS names the files, if not all of them.
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile $(TESTS)
 
 # The same on a newer Python, which the newest JAX needs.
 NEWER_PYTHON ?= python3.13

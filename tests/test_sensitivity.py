@@ -43,6 +43,7 @@ def test_the_curvature_of_lq_control():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_the_hessian_of_a_function_of_y0_in_a_nonlinear_drivers_parameter():
     def cost(x0, lam, T):
         problem = fb.Problem(lambda t, x, y, z: -lam / 2 * z @ z, lambda x: x @ x, x0, T)
@@ -109,6 +110,7 @@ def accrual(level, date, *x0):
     "case, point, M, N",
     [(digital, [100.0, 110, 2], 2**17, 8), (accrual, [1.0, 0.41, 0, 0, 0, 0, 0, 0], 2**14, 32)],
 )
+@pytest.mark.long_running
 def test_a_parameter_that_moves_a_jump(case, point, M, N):
     """A tenth of the digital's paths end near its strike, so its standard error is about 1%."""
     found = jax.jit(jax.grad(lambda p: fb.solve(case(*p)[0], KEY, M, N).y0))(jnp.array(point))

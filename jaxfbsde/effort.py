@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .equation.problem import Problem, driver_reads, dynamics_of, has_exact_paths, lowered
+from .equation.problem import Problem, driver_reads, has_exact_paths, lowered
 from .inputs import known
 from .local.fitted import Fitted
 from .local.scheme import LocalRegression
+from .runtime.arrays import using_numpy
 
 # The work of a fit is particles × steps × (d + ridges), and that of a pass is
 # paths × steps × (d + _OVERHEAD). These amounts take some seconds.
@@ -38,13 +39,14 @@ class Effort(NamedTuple):
         return self.particles * self.N * (self.anchors + _FIRST_ANCHORS)
 
 
+@using_numpy(None)
 def first_effort(
     problem: Problem, rtol: float, seconds: float, scheme: LocalRegression | None, seen: Fitted
 ) -> Effort:
     """`seen` is the plan for the `plain_effort`."""
     needs, steps, d = seen.pilot.needs, np.diff(seen.grid.times), _dimension(problem)
     is_stiff = needs.substeps is not None and needs.substeps > 1 and not needs.is_rough
-    is_stiff = is_stiff and not dynamics_of(lowered(problem)).has_roots()  # a root has its own
+    is_stiff = is_stiff and not needs.has_roots  # a root has its own
     is_small, is_graded = rtol < _FAIR_RTOL and d <= _FEW, steps.max() > _GRADED * steps.min()
     is_fine = rtol < _FINE_RTOL and (d < _NARROW or is_graded)
     is_driven = rtol < _FAIR_RTOL and needs.fans  # the coarse grids could not follow a strong drift

@@ -12,6 +12,7 @@ from .equation.problem import Problem, functions_of, lowered
 from .equation.tracing.analysis import footprint
 from .equation.tracing.snapshot import Traced
 from .inputs import is_traced
+from .runtime.forms import by_form
 from .runtime.refusal import UNTRANSFORMABLE
 
 _NEAR = 8  # an estimate within this factor of the limit is checked against the compiled program
@@ -46,6 +47,7 @@ def check_compiled(program: Any, argument: Any, estimate: float, limit: float) -
         raise too_large("This run", needed, limit)
 
 
+@by_form
 def function_work(fn: Traced) -> int:
     """The numbers that a function holds for one point. About half of its arrays fuse away."""
     try:

@@ -6,6 +6,7 @@ The fits and the passes run on threads. The pairs of fits are numbered, and each
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import time
 from collections.abc import Iterator
@@ -18,21 +19,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .core.noise import seed_of
+from .eager import rehearse
 from .inputs import is_traced
+from .local.lattice.table import may_table, tabled
 from .local.plan.needs import known_needs, no_needs
 from .local.plan.pilot import Pilot
 from .local.run import conclude
-from .local.scheme import Fitted, LocalRegression, adopt, most_sweeps, sweep_again
+from .local.scheme import Fitted, LocalRegression, adopt, most_sweeps, sweep_again, unfitted
 from .local.sweep.swept import is_misguided
 from .local.verify.estimate import Tally, confirm, noises, pool
-from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_in_turn
+from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_pass
 from .memory import check_compiled
-from .request import Request, memory_needed
+from .request import Request, check_functions, memory_needed
 from .results.solution import Solution
+from .runtime import kernels
+from .runtime.arrays import is_numpy, using_numpy
 from .runtime.programs import brief_stage, large_stage, stage
 from .runtime.sharding import unsharded
-from .runtime.workers import Workers
-from .stages import plan, thread_count
 
 _PATHS_PER_PROBE = 2  # so that the paths and the probes of a pass cost about the same
 _RAREST = 8  # neither waits for more rounds than this, since its noise may have a heavy tail
@@ -77,7 +80,7 @@ def fit_twice(
     assert isinstance(ready.scheme, LocalRegression)
     began, scheme, durations = time.monotonic(), ready.scheme, []
 
-    def fit(blank: Fitted, chain: int, workers: Workers) -> Fitted:
+    def fit(blank: Fitted, chain: int) -> Fitted:
         fitted = blank if last is None else unsharded(_adopt)(blank, last.fits[chain])
         for left in reversed(range(most_sweeps(blank.model.basis, scheme))):
             start = time.monotonic()
@@ -85,20 +88,16 @@ def fit_twice(
             fitted = unsharded(_fit)(ready, fitted, _label(number, chain), may_scout)
             wanted = bool(_is_misguided(fitted.swept))
             durations.append(time.monotonic() - start)
-            if not wanted or workers.abandoned.is_set() or time.monotonic() >= deadline:
+            if not wanted or time.monotonic() >= deadline:
                 break
         return fitted
 
-    with Workers(thread_count(ready)) as workers:
-        blank = unsharded(plan)(ready, pilot).with_needs(known_needs)
-        compiling = _compile(workers, ready, blank)
-        compiled = time.monotonic()
-        running = [workers.submit(fit, blank, chain, workers) for chain in range(2)]
-        fits = tuple(future.result() for future in running)
-        for task in compiling:
-            task.result()
-    is_rough = bool(blank.pilot.needs.is_rough)
-    return Fits(fits, is_rough, compiled - began, max(durations) * 2 / min(workers.count, 2))
+    blank = unsharded(plan)(ready, pilot).with_needs(known_needs)
+    _compile(ready, blank)
+    compiled = time.monotonic()
+    fits = tuple(kernels.side_by_side(functools.partial(fit, blank), range(2)))
+    is_rough, at_once = bool(blank.pilot.needs.is_rough), np.clip(kernels.spare_threads(), 1, 2)
+    return Fits(fits, is_rough, compiled - began, max(durations) * 2 / at_once)
 
 
 def refine(
@@ -117,6 +116,15 @@ def refine(
             yield tally, jax.block_until_ready(solution).replace(settings=settings)
 
 
+def by_lattice(ready: Request, empty: Fitted) -> Solution | None:
+    """The solution, if a lattice serves for it."""
+    if not may_table(empty):
+        return None
+    fitted = unsharded(_tabled)(empty, ready.spread)
+    return unsharded(_read_table)(ready, fitted) if fitted.swept.sweeps else None
+
+
+@using_numpy(None)
 def check_fit(ready: Request, limit: float) -> None:
     """Raise if the compiled fit would take more memory than the limit."""
     unsharded(lambda ready: check_compiled(_first_sweep, ready, memory_needed(ready), limit))(ready)
@@ -125,47 +133,54 @@ def check_fit(ready: Request, limit: float) -> None:
 def _passes(ready: Request, number: int, fits: tuple[Fitted, ...], schedule: Schedule) -> Any:
     """Passes in a fixed order. A round is one through each fit."""
 
-    def started(workers: Workers) -> Iterator[Future]:
+    def started() -> Iterator[Future]:
         for first in itertools.count(2, 2):
             wanted = schedule.next_round()
             for turn, fitted in enumerate(fits, first):
-                yield workers.submit(unsharded(_pass), ready, fitted, _label(number, turn), wanted)
+                yield kernels.start(unsharded(_pass), ready, fitted, _label(number, turn), wanted)
 
-    with Workers(thread_count(ready)) as workers:
-        coming = started(workers)
-        running = collections.deque(itertools.islice(coming, workers.count))
+    coming = started()
+    running = collections.deque(itertools.islice(coming, kernels.spare_threads()))
+    try:
         while True:
-            tally = running.popleft().result()
             running.append(next(coming))
-            yield tally
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()
 
 
-def _compile(workers: Workers, ready: Request, blank: Fitted) -> list[Future]:
-    """Wait for the fit to compile, while another thread compiles all else, and may go on doing so.
+def _compile(ready: Request, blank: Fitted) -> None:
+    """Wait until the fit is compiled. Under explicit axes it compiles when it is first run."""
 
-    Under explicit axes each waits its turn.
-    """
-    tasks: list[Future] = []
-
-    def start(ready: Request, blank: Fitted) -> None:
+    def whole(ready: Request, blank: Fitted) -> None:
         if not is_traced(blank):
-            lowered = _fit.lower(ready, blank, _label(0, 0), np.False_)
-            tasks.extend([workers.submit(lowered.compile), workers.submit(_rehearse, ready, blank)])
-            tasks[0].result()
+            _fit.lower(ready, blank, _label(0, 0), np.False_).compile()
 
-    unsharded(start)(ready, blank)
-    return tasks
-
-
-def _rehearse(ready: Request, blank: Fitted) -> tuple:
-    """Call every program but the fit, on an empty pass through the empty model."""
-    tally = _pass(ready, blank, _label(0, 0), Wanted(np.False_, np.False_))
-    return _conclude(ready, blank, tally, tally), _pool(tally, tally), _is_misguided(blank.swept)
+    if is_numpy():
+        rehearse(ready, blank)
+        kernels.wait()
+    else:
+        unsharded(whole)(ready, blank)
 
 
 def _label(number: int, turn: int) -> np.ndarray:
     """What sets the noise of one fit or pass apart from that of all others."""
     return np.array([number, turn], np.int32)
+
+
+@brief_stage
+def plan(ready: Request, pilot: Pilot | None = None) -> Fitted:
+    """The pilot, unless an earlier one is given, the grid, and an empty model."""
+    problem, scheme, _, settings, times, _, _ = ready
+    assert isinstance(scheme, LocalRegression)
+    check_functions(problem, scheme)
+    return unfitted(problem, scheme, settings.M, settings.N, times, pilot)
+
+
+@brief_stage
+def _read_table(ready: Request, fitted: Fitted) -> Solution:
+    return conclude(fitted, None, ready.key, ready.settings, ready.spread)
 
 
 @large_stage
@@ -185,7 +200,7 @@ def _first_sweep(ready: Request) -> Fitted:
 def _pass(ready: Request, fitted: Fitted, label: np.ndarray, wanted: Wanted) -> Tally:
     seed, paths = seed_of(ready.key, *label), ready.settings.M
     fresh = prepare_pass(ready.problem, fitted, seed, paths, ready.execution, _PATHS_PER_PROBE)
-    return walk_in_turn(fresh, wanted)
+    return walk_pass(fresh, wanted)
 
 
 @brief_stage
@@ -198,7 +213,7 @@ def _conclude(ready: Request, fitted: Fitted, a: Tally, b: Tally) -> tuple[Tally
     )
 
 
-_adopt = brief_stage(adopt)
+_tabled, _adopt = stage(tabled), brief_stage(adopt)
 _pool, _is_misguided = unsharded(brief_stage(pool)), unsharded(brief_stage(is_misguided))
 
 

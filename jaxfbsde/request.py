@@ -18,7 +18,9 @@ from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
 from .memory import RunTooLarge, too_large
 from .results.solution import Settings
+from .runtime.arrays import using_numpy
 from .runtime.execution import Execution
+from .runtime.forms import by_form
 
 Scheme = LocalRegression | EnsembleMean
 
@@ -56,6 +58,7 @@ def execution_of(mesh: Any, segment: Any, batch_size: Any, progress: bool) -> Ex
     return Execution(mesh, segment, batch_size, bool(progress))
 
 
+@using_numpy(None)
 def prepare(
     problem: Any,
     key: Any,
@@ -113,9 +116,10 @@ def _check_size(request: Request, limit: float) -> None:
         raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")
 
 
-def check_functions(request: Request) -> None:
-    """Refuse a function that JAX cannot transform as the scheme must. Call it once a program."""
-    functions, scheme = functions_of(request.problem), request.scheme
+@by_form
+def check_functions(problem: Problem, scheme: Scheme) -> None:
+    """Refuse a function that JAX cannot transform as the scheme must."""
+    functions = functions_of(problem)
     slopes: dict[str, tuple[str, ...]] = {"f": ("y", "z")}
     if isinstance(scheme, LocalRegression):
         slopes |= dict.fromkeys(("mu", "sigma", "step", "features"), ("x",))

@@ -6,7 +6,7 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from . import ensemble, stages
+from . import eager, ensemble
 from .core.status import SolveError, Status
 from .equation.problem import Problem
 from .inputs import is_traced
@@ -80,8 +80,8 @@ def _within(limit: float, request: Request) -> Solution:
 
     needed = memory_needed(request)
     # Only a single program can be asked how much memory it takes.
-    if stages.can_run(request) and not is_near(needed, limit):
-        return stages.run(request)
+    if eager.can_run(request) and not is_near(needed, limit):
+        return eager.run(request)
 
     def run(request: Request) -> Solution:
         check_compiled(_run, request, needed, limit)
@@ -104,7 +104,7 @@ def _guarded(solution: Solution, request: Request) -> Solution:
 def _run(request: Request) -> Solution:
     problem, scheme, key, settings, times, spread, execution = request
     with numerics():
-        check_functions(request)
+        check_functions(problem, scheme)
         if isinstance(scheme, ensemble.EnsembleMean):
             return ensemble.run(problem, scheme, key, settings, times, execution)
         return local.run(problem, scheme, key, settings, times, spread, execution)

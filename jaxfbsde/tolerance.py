@@ -5,18 +5,20 @@ estimates. A larger fit is made only for an error that more paths cannot remove,
 to be quicker than they are. Every fit is made twice, independently, and the paths go through both.
 """
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from . import eager
 from .core.status import SolveError, Status
 from .effort import Effort, first_effort, pass_paths, plain_effort
 from .equation.problem import Problem
@@ -28,12 +30,12 @@ from .local.plan.pilot import Pilot
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
-from .refinement import Fits, check_fit, fit_twice, refine
+from .refinement import Fits, by_lattice, check_fit, fit_twice, plan, refine
 from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
+from .runtime.arrays import xp
 from .runtime.sharding import unsharded
-from .stages import by_lattice, plan
 
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
@@ -83,40 +85,61 @@ def solve_to(
 
     def request(effort: Effort) -> Request:
         check_fit(ready := prepared(effort), memory_limit)
-        return ready
+        return eager.in_numpy(ready)
 
     def tolerance(solution: Solution) -> float:
         return atol + rtol * abs(float(solution.y0))
 
+    def attempts() -> Iterator[Solution]:
+        seen = unsharded(plan)(eager.in_numpy(plain))
+        first, deadline = (
+            first_effort(problem, rtol, max_seconds, scheme, seen),
+            began + max_seconds,
+        )
+        by_paths = _attempts(request, first, tolerance, deadline, seen.pilot)
+
+        def sized(N: int) -> Request:
+            return eager.in_numpy(prepared(first._replace(N=N)))
+
+        return _lattices_or(by_paths, sized, seen, deadline)
+
+    plain = prepared(plain_effort(problem, rtol, max_seconds, scheme))
+    is_eager = eager.can_run(plain)
+    with eager.session(plain) if is_eager else contextlib.nullcontext():
+        best = _best(
+            attempts(), tolerance, progress and functools.partial(_show, began, max_seconds)
+        )
+        best = eager.in_jax(best, plain) if is_eager else best
+    if throw and best.status not in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED):
+        raise SolveError(best.status)
+    return best
+
+
+def _show(began: float, max_seconds: float, label: str) -> None:
+    bar.draw(label, time.monotonic() - began if label else max_seconds, max_seconds)
+
+
+def _best(attempts: Iterator[Solution], tolerance: Callable, show: Any) -> Solution:
+    """The first solution that meets the tolerance, or else the best, which says why it does not."""
     best: Solution | None = None
     ending = Status.OUT_OF_TIME
     try:
-        seen = unsharded(plan)(prepared(plain_effort(problem, rtol, max_seconds, scheme)))
-        first = first_effort(problem, rtol, max_seconds, scheme, seen)
-        deadline = began + max_seconds
-        by_paths = _attempts(request, first, tolerance, deadline, seen.pilot)
-        attempts = _lattices_or(by_paths, lambda N: prepared(first._replace(N=N)), seen, deadline)
         for solution in attempts:
             if best is None or not best.ok or (solution.ok and solution.error <= best.error):
                 best = solution
             if solution.ok and solution.error <= tolerance(solution):
                 return solution
-            if progress:
-                label = f"error {float(best.error):.2g}, wanted {tolerance(best):.2g}"
-                bar.draw(label, time.monotonic() - began, max_seconds)
+            if show:
+                show(f"error {float(best.error):.2g}, wanted {tolerance(best):.2g}")
     except KeyboardInterrupt:
         if best is None:
             raise
         ending = Status.INTERRUPTED
     finally:
-        if progress:
-            bar.draw("", 1, 1)
+        if show:
+            show("")
     assert best is not None
-    if best.ok:
-        return best.replace(_code=jnp.int32(ending))
-    if throw:
-        raise SolveError(best.status)
-    return best
+    return best.replace(_code=xp.asarray(ending, np.int32)) if best.ok else best
 
 
 def _lattices_or(

@@ -8,16 +8,14 @@ a loop on the CPU; unrolled, it is one kernel and runs several times faster.
 """
 
 import enum
-import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, UInt32
 
 from ..inputs import random_key
+from ..runtime.arrays import is_numpy, xp
 
 Seed = UInt32[Array, "2"] | np.ndarray
 
@@ -57,12 +55,12 @@ def seed_of(key: Array, *labels: ArrayLike) -> Seed:
 
     The key's own generator plays no part, since some of them mix up the lanes of a `vmap`.
     """
-    words = random_key(key)
-    padded = jnp.concatenate([jnp.zeros(max(2 - len(words), 0), words.dtype), words])
-    key = jax.random.wrap_key_data(padded[:2], impl="threefry2x32")
-    for word in (*padded[2:], *labels):
-        key = jax.random.fold_in(key, word)
-    return jax.random.bits(key, (2,), jnp.uint32)
+    words = key if is_numpy() else random_key(key)
+    words = xp.concatenate([xp.zeros(max(2 - len(words), 0), words.dtype), words])
+    seed, zero = words[:2], xp.zeros(1, np.uint32)
+    for word in (*words[2:], *labels):
+        seed = xp.concatenate(threefry(seed, zero, zero + xp.asarray(word).astype(np.uint32)))
+    return xp.bitwise_xor(*threefry(seed, zero, xp.arange(2, dtype=np.uint32)))
 
 
 def of_stream(seed: Seed, stream: Stream) -> Seed:
@@ -72,23 +70,28 @@ def of_stream(seed: Seed, stream: Stream) -> Seed:
 
 def threefry(seed: Seed, a: Array, b: Array) -> tuple[Array, Array]:
     """Twenty rounds of Threefry-2x32 (Salmon and others, 2011) on the counter (a, b)."""
+    return _rounds(seed, a, b) if is_numpy() else _traced_rounds(seed, a, b)
+
+
+def _rounds(seed: Seed, a: Array, b: Array) -> tuple[Array, Array]:
     words = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
     a, b = a + words[0], b + words[1]
     for block in range(5):
         for shift in _ROTATIONS[block % 2]:
-            a = lax.add(a, b)
-            left = lax.shift_left(b, np.uint32(shift))
-            right = lax.shift_right_logical(b, np.uint32(32 - shift))
-            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+            a = a + b
+            b = (b << np.uint32(shift) | b >> np.uint32(32 - shift)) ^ a
         a = a + words[(block + 1) % 3]
         b = b + (words[(block + 2) % 3] + np.uint32(block + 1))
     return a, b
 
 
+_traced_rounds = jax.jit(_rounds)
+
+
 def normal_from_bits(bits: UInt32[Array, "..."], dtype: DTypeLike) -> Array:
     """The normal quantile of the top 23 bits."""
     u = ((bits >> 9).astype(dtype) + 0.5) * 2.0**-22 - 1
-    r = jnp.sqrt(-jnp.log((1 - u) * (1 + u))) / 2 - 1
+    r = xp.sqrt(-xp.log((1 - u) * (1 + u))) / 2 - 1
     total = _QUANTILE[0] * r + _QUANTILE[1]
     for coefficient in _QUANTILE[2:]:
         total = total * r + coefficient
@@ -97,18 +100,21 @@ def normal_from_bits(bits: UInt32[Array, "..."], dtype: DTypeLike) -> Array:
     return u * u * total / u
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
 def _normals(seed: Seed, rows: Array, columns: Array, dtype: DTypeLike) -> Array:
-    bits, _ = threefry(seed, *jnp.broadcast_arrays(rows[:, None], columns[None, :]))
+    bits, _ = threefry(seed, *xp.broadcast_arrays(rows[:, None], columns[None, :]))
     return normal_from_bits(bits, dtype)
+
+
+_traced_once = jax.jit(_normals, static_argnames="dtype")
 
 
 def normals(
     seed: Seed, stream: Stream, paths: Int[Array, " M"], step: ArrayLike, q: int, dtype: DTypeLike
 ) -> Float[Array, "M q"]:
     """Standard normals: one row for each of the numbered paths."""
-    columns = jnp.asarray(step).astype(jnp.uint32) * np.uint32(q) + jnp.arange(q, dtype=jnp.uint32)
-    return _normals(of_stream(seed, stream), paths.astype(jnp.uint32), columns, dtype)
+    columns = xp.asarray(step).astype(xp.uint32) * np.uint32(q) + xp.arange(q, dtype=xp.uint32)
+    draw = _normals if is_numpy() else _traced_once
+    return draw(of_stream(seed, stream), paths.astype(xp.uint32), columns, dtype)
 
 
 def noises(
@@ -121,7 +127,7 @@ def noises(
 ) -> Float[Array, "M q"]:
     """The same for each audible noise, and zeros for the silent ones that follow those."""
     found = normals(seed, stream, paths, step, int(audible.sum()), dtype)
-    return found if audible.all() else jnp.pad(found, [(0, 0), (0, int(np.sum(~audible)))])
+    return found if audible.all() else xp.pad(found, [(0, 0), (0, int(np.sum(~audible)))])
 
 
 def even_normals(
@@ -129,10 +135,10 @@ def even_normals(
 ) -> Float[Array, "M q"]:
     """Standard normals whose first few columns are spread evenly over any run of paths."""
     steps = _KRONECKER[:q]
-    columns = jnp.arange(len(steps), dtype=jnp.uint32)
+    columns = xp.arange(len(steps), dtype=xp.uint32)
     shifts, _ = threefry(seed, columns, columns)
-    even = normal_from_bits(paths.astype(jnp.uint32)[:, None] * steps[None] + shifts[None], dtype)
-    return jnp.concatenate([even, normals(seed, Stream.ENDS, paths, 0, q - len(steps), dtype)], 1)
+    even = normal_from_bits(paths.astype(xp.uint32)[:, None] * steps[None] + shifts[None], dtype)
+    return xp.concatenate([even, normals(seed, Stream.ENDS, paths, 0, q - len(steps), dtype)], 1)
 
 
 def bridge(noise: Array, rest: Array, share: Array) -> tuple[Array, Array]:
@@ -141,5 +147,5 @@ def bridge(noise: Array, rest: Array, share: Array) -> tuple[Array, Array]:
     `rest` is the increment over all that time. Returns the step's increment and the new rest. All
     are scaled to be standard normal, so this is a rotation.
     """
-    near, far = jnp.sqrt(share), jnp.sqrt(jnp.maximum(1 - share, 0))
+    near, far = xp.sqrt(share), xp.sqrt(xp.maximum(1 - share, 0))
     return near * rest + far * noise, far * rest - near * noise

@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ..equation.problem import Problem, lowered
 from ..inputs import count
+from ..runtime import flow
+from ..runtime.arrays import xp
 from ..runtime.execution import Execution, numerics
 from ..runtime.fusion import copied
+from ..runtime.kernels import Batched
 from ..runtime.sharding import unsharded
 from .noise import Seed, Stream, noises, seed_of
 
@@ -54,7 +55,12 @@ class Stretch(NamedTuple):
 
 def uniform_grid(T: Scalar, N: int) -> Float[Array, " N+1"]:
     """N equal steps from 0 to T."""
-    return T * (jnp.arange(N + 1, dtype=T.dtype) / N)
+    return T * (xp.arange(N + 1, dtype=T.dtype) / N)
+
+
+def clipped(rows: Array, k: Any) -> Array:
+    """rows[k], or the last row if k is past the end."""
+    return rows[xp.minimum(k, len(rows) - 1)]
 
 
 def from_x0(
@@ -66,7 +72,7 @@ def from_x0(
     move: Move | None = None,
 ) -> Stretch:
     """The particles at the start of their paths."""
-    x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
+    x = xp.broadcast_to(problem.x0, (len(particles), problem.d))
     return Stretch(seed, stream, times, particles, x, move=move)
 
 
@@ -86,33 +92,39 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
 
     if not isinstance(key, Stretch):
         return draw(lowered(problem), seed_of(key))
-    _, (x, dw, theta) = _advance(problem, key, N)
-    ks = jnp.minimum(key.first + jnp.arange(N + 1, dtype=jnp.int32), len(key.times) - 1)
-    return Paths(key.times[ks], jnp.concatenate([key.x[None], x]), dw, theta)
+    _, (x, dw, theta) = _advance(problem, key, N, lambda *step: step)
+    ks = xp.minimum(key.first + xp.arange(N + 1, dtype=xp.int32), len(key.times) - 1)
+    return Paths(key.times[ks], xp.concatenate([key.x[None], x]), dw, theta)
 
 
 def last_states(problem: Problem, start: Stretch, N: int) -> Float[Array, "M d"]:
-    """The particles N steps later. Once compiled, this stores none of the steps in between."""
-    return _advance(problem, start, N)[0]
+    """The particles N steps later. This stores none of the steps in between."""
+    return _advance(problem, start, N, lambda *step: None)[0]
 
 
-def _advance(problem: Problem, start: Stretch, N: int) -> tuple[Array, tuple]:
-    one = start.move or (lambda path, k, *step: problem.advance(*step))
-    advance = jax.vmap(one, (0, None, None, 0, None, 0))
-
-    def move(x: Array, step: tuple) -> tuple[Array, tuple]:
+def _advance(problem: Problem, start: Stretch, N: int, keep: Callable) -> tuple[Array, Any]:
+    def move(x: Array, step: tuple) -> tuple[Array, Any]:
         k, t, dt = step
-        xi = noises(start.seed, start.stream, start.particles, k, problem.audible, x.dtype)
-        dw = jnp.sqrt(dt) * copied(xi, k)  # or it is drawn in the kernel that overwrites x
         theta = None if start.guide is None else start.guide(k, x)
-        x_next = advance(start.particles, k, t, x, dt, dw if theta is None else dw + theta * dt)
+        shared = problem, start.seed, start.stream, k, t, dt, start.move
+        x_next, dw = _move(shared, (start.particles, x, theta))
         # The last segment of a fold may reach past the end of the grid.
-        x_next = jnp.where(k < len(start.times) - 1, x_next, x)
-        return x_next, (x_next, dw, theta)
+        x_next = flow.select(k < len(start.times) - 1, x_next, x)
+        return x_next, keep(x_next, dw, theta)
 
-    ks = start.first + jnp.arange(N, dtype=jnp.int32)
-    inside = jnp.minimum(ks, len(start.times) - 2)
-    return lax.scan(move, start.x, (ks, start.times[inside], jnp.diff(start.times)[inside]))
+    ks = start.first + xp.arange(N, dtype=xp.int32)
+    inside = xp.minimum(ks, len(start.times) - 2)
+    return flow.scan(move, start.x, (ks, start.times[inside], xp.diff(start.times)[inside]))
+
+
+@Batched
+def _move(shared: tuple, rows: tuple) -> tuple[Float[Array, "M d"], Float[Array, "M q"]]:
+    (problem, seed, stream, k, t, dt, own), (particles, x, theta) = shared, rows
+    one = own or (lambda path, k, *step: problem.advance(*step))
+    xi = noises(seed, stream, particles, k, problem.audible, x.dtype)
+    dw = xp.sqrt(dt) * copied(xi, k)  # or it is drawn in the kernel that overwrites x
+    pushed = dw if theta is None else dw + theta * dt
+    return jax.vmap(one, (0, None, None, 0, None, 0))(particles, k, t, x, dt, pushed), dw
 
 
 def fold_backward(
@@ -135,28 +147,28 @@ def fold_backward(
 
     def fold(state: Any, first: Array | int, paths: Paths) -> tuple[Any, Any]:
         def one(state: Any, i: Array) -> tuple[Any, Any]:
-            k = jnp.minimum(first + i, N - 1)
+            k = xp.minimum(first + i, N - 1)
             theta = None if paths.theta is None else paths.theta[i]
             t, dt = start.times[k], start.times[k + 1] - start.times[k]
             new, output = step(state, Step(k, t, dt, paths.x[i], paths.x[i + 1], theta))
             execution.report("backward sweep", N - k, N)
             if N % length:
-                new = jax.tree.map(lambda a, b: jnp.where(first + i < N, a, b), new, state)
+                new = flow.select(first + i < N, new, state)
             return new, output
 
-        return lax.scan(
-            jax.checkpoint(one), state, jnp.arange(length, dtype=jnp.int32), reverse=True
+        return flow.scan(
+            flow.checkpoint(one), state, xp.arange(length, dtype=xp.int32), reverse=True
         )
 
     if length == N:
         paths = draw(0, start.x)
         return fold(begin(paths.x[-1]), 0, paths)
 
-    firsts = jnp.arange(0, N, length, dtype=jnp.int32)
-    skip = jax.checkpoint(
+    firsts = xp.arange(0, N, length, dtype=xp.int32)
+    skip = flow.checkpoint(
         lambda x, first: (last_states(problem, start._replace(x=x, first=first), length), x)
     )
-    x_last, checkpoints = lax.scan(skip, start.x, firsts)
-    redo = jax.checkpoint(lambda state, at: fold(state, at[0], draw(*at)))
-    state, outputs = lax.scan(redo, begin(x_last), (firsts, checkpoints), reverse=True)
+    x_last, checkpoints = flow.scan(skip, start.x, firsts)
+    redo = flow.checkpoint(lambda state, at: fold(state, at[0], draw(*at)))
+    state, outputs = flow.scan(redo, begin(x_last), (firsts, checkpoints), reverse=True)
     return state, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:N], outputs)

@@ -2,8 +2,9 @@
 
 import enum
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
+
+from ..runtime.arrays import xp
 
 
 class Status(enum.IntEnum):
@@ -77,12 +78,12 @@ class SolveError(RuntimeError):
 
 def unless(fine: Bool[Array, "..."], failure: Status) -> Int[Array, ""]:
     """Success if `fine` holds everywhere, and otherwise the failure."""
-    return jnp.where(jnp.all(fine), 0, int(failure)).astype(jnp.int32)
+    return xp.where(xp.all(fine), 0, int(failure)).astype(xp.int32)
 
 
 def first_failure(*codes: Int[Array, ""]) -> Int[Array, ""]:
     """The earliest failure among the codes: later ones are its consequences."""
     result = codes[-1]
     for code in codes[-2::-1]:
-        result = jnp.where(code != 0, code, result)
+        result = xp.where(code != 0, code, result)
     return result

@@ -1,13 +1,14 @@
 """One backward step, in the paper's order: X is given, a regression finds Z, Newton finds Y."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
 from ..equation.problem import Problem
+from ..runtime.arrays import xp
 from ..runtime.execution import full_precision
+from ..runtime.kernels import each
 from .newton import newton_y
 from .paths import Step
 from .status import Status, first_failure, unless
@@ -58,21 +59,24 @@ def backward_step(
     For `EnsembleMean` the state is the vector of the particles' Y.
     """
     known = scheme.expect(problem, state, step)
-
-    def implicit(x: Array, mean: Scalar, z: Array, weight: Scalar, guess: Scalar) -> tuple:
-        return newton_y(problem.f, step.t, x, mean, z, weight, guess=guess)
-
-    y, newton = jax.vmap(implicit)(known.x, known.mean, known.z, known.weight, known.guess)
+    rows = known.x, known.mean, known.z, known.weight, known.guess
+    y, newton = each(_implicit, (problem.f, step.t), *rows)
     state, kept = scheme.update(problem, state, step, known, y)
     status = first_failure(
         known.status,
-        unless(jnp.isfinite(y), Status.NONFINITE_F),
+        unless(xp.isfinite(y), Status.NONFINITE_F),
         unless(newton.converged, Status.NEWTON_DIVERGED),
     )
-    z_squared = jnp.mean(jnp.sum(known.z**2, axis=1))
-    return state, StepInfo(jnp.mean(y), z_squared, jnp.max(newton.iterations), status, kept)
+    z_squared = xp.mean(xp.sum(known.z**2, axis=1))
+    return state, StepInfo(xp.mean(y), z_squared, xp.max(newton.iterations), status, kept)
+
+
+def _implicit(
+    f: Callable, t: Scalar, x: Array, mean: Scalar, z: Array, weight: Scalar, guess: Scalar
+) -> tuple:
+    return newton_y(f, t, x, mean, z, weight, guess=guess)
 
 
 def sweep_status(codes: Int[Array, " N"]) -> Int[Array, ""]:
     """The failure that a backward sweep met first, which is the latest in time."""
-    return codes[::-1][jnp.argmax(codes[::-1] != 0)]
+    return codes[::-1][xp.argmax(codes[::-1] != 0)]

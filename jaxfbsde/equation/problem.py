@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from ..runtime.arrays import xp
+from ..runtime.forms import by_form
 from .checks import (
     checked_coefficient,
     checked_dates,
@@ -156,14 +158,21 @@ def _best_dynamics(problem: Problem) -> Dynamics:
     stated = _audible_dynamics(problem)
     if type(stated) is not Euler:
         return stated
+    if (kind := _best_kind(problem)) is Positive:
+        return Positive(stated.q, problem.mu, problem.sigma, problem.x0, problem.T)
+    return kind(stated.q, problem.mu, problem.sigma)
+
+
+@by_form
+def _best_kind(problem: Problem) -> type:
+    stated = _audible_dynamics(problem)
     t, x, dw = specimens(problem.x0, stated.q, "t", "x", "dw")
     by_t, by_x, _ = reads(lambda *args: stated.diffuse(*args), t, x, dw)
     if by_x and takes_roots(lambda *args: stated.diffuse(*args), t, x, dw):
-        return Positive(stated.q, problem.mu, problem.sigma, problem.x0, problem.T)
+        return Positive
     if by_t or by_x:
-        return stated
-    kind = Heun if any(reads(problem.drift, t, x)) else Constant
-    return kind(stated.q, problem.mu, problem.sigma)
+        return Euler
+    return Heun if any(reads(problem.drift, t, x)) else Constant
 
 
 def dynamics_of(problem: Problem) -> Dynamics:
@@ -173,7 +182,7 @@ def dynamics_of(problem: Problem) -> Dynamics:
 
 def heard(problem: Problem, rows: Array) -> Array:
     """These, with zeros along the silent noises."""
-    return rows if problem.reach is None else jnp.where(problem.audible, rows, 0.0)
+    return rows if problem.reach is None else xp.where(problem.audible, rows, 0.0)
 
 
 def driver(problem: Problem, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
@@ -192,6 +201,7 @@ def obstacle(problem: Problem, t: Scalar, x: State) -> Scalar:
     return jnp.asarray(problem.obstacle(t, x)).astype(x.dtype)
 
 
+@by_form
 def driver_reads(problem: Problem, slope: str | None = None) -> dict[str, bool]:
     """Which of t, x, y and z the driver uses, or its derivative in the one named `slope`."""
     names, f = ARGUMENTS["f"], functools.partial(driver, problem)
@@ -213,6 +223,7 @@ def root_coordinates(problem: Problem) -> Array:
     return dynamics.roots() if isinstance(dynamics, Positive) else jnp.zeros(problem.d, bool)
 
 
+@by_form
 def has_normal_paths(problem: Problem) -> bool:
     """Whether X is visibly Gaussian: each step is affine in the state and the noise."""
     arguments = specimens(problem.x0, problem.q, *ARGUMENTS["step"])
@@ -220,6 +231,7 @@ def has_normal_paths(problem: Problem) -> bool:
     return not (has_rough_paths(problem) or any(reads(slopes, *arguments)[1::2]))
 
 
+@by_form
 def has_rough_paths(problem: Problem) -> bool:
     """Whether the step has a jump or a kink, as at a barrier, a running maximum or √x⁺."""
     if problem.forward is not None:

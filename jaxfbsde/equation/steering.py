@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..runtime.execution import numerics
+from ..runtime.kernels import brief
 from ..runtime.sharding import unsharded
 from .dynamics import State
 from .gradient_driver import sees_gradient, with_reach
@@ -33,8 +34,12 @@ def steered(problem: Problem) -> Problem:
 
 def start_spread(problem: Problem) -> State | None:
     """The half-widths of the box from which particles must start, to learn every slope of u."""
-    if problem.reach is None:
-        return None
+    return None if problem.reach is None else _lacking_spread(problem)
+
+
+@brief
+def _lacking_spread(problem: Problem) -> State:
+    assert problem.reach is not None
     lacking = jnp.maximum(problem.reach**2 - _noise_levels(problem) ** 2, 0)
     return jnp.sqrt(problem.T * lacking)
 

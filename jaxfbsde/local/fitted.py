@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Scalar
 
+from ..runtime.arrays import xp
 from .model.slice import Model
 from .plan.grid import Grid
 from .plan.needs import Needs
@@ -35,11 +35,11 @@ class Fitted(NamedTuple):
         """
         problem, line = self.model.basis.problem, self.model.basis.line
         _, peak, _, (low, high), overturns = self.pilot.steering
-        steepness = problem.T * jnp.max(self.swept.records.unpack().steepness)
-        is_sharp = steepness > jnp.where(peak > _INVISCID, _BREAKING, _SHARP)
+        steepness = problem.T * xp.max(self.swept.records.unpack().steepness)
+        is_sharp = steepness > xp.where(peak > _INVISCID, _BREAKING, _SHARP)
         is_sharp |= overturns & (peak > _INVISCID / 2)
-        is_placed = jnp.array(False) if line is None else line.is_used()
-        return jnp.where(is_sharp & (peak > _VISCOUS) & ~is_placed, high - low, 0.0)
+        is_placed = xp.array(False) if line is None else line.is_used()
+        return xp.where(is_sharp & (peak > _VISCOUS) & ~is_placed, high - low, 0.0)
 
     def after(self, swept: Swept) -> "Fitted":
         """The same, with this sweep's slices."""

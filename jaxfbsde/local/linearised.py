@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
 from ..equation.problem import Problem, driver, driver_reads, terminal
+from ..runtime.arrays import xp
 from .scaling import finite, inverse
 from .slopes import with_gradient
 
@@ -55,7 +56,7 @@ def tamed(theta: Float[Array, "... q"], mean_square: Scalar, time: Scalar) -> Ar
     carry a particle ever farther out. The sweep is consistent under any drift.
     """
     limit = _PLAUSIBLE**2 * mean_square + inverse(time)
-    return theta * jnp.minimum(limit * inverse(jnp.sum(theta**2, -1, keepdims=True)), 1)
+    return theta * xp.minimum(limit * inverse(xp.sum(theta**2, -1, keepdims=True)), 1)
 
 
 def trust(

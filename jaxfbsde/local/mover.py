@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 from ..core.noise import Seed, Stream, noises
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.problem import Problem, dynamics_of
+from ..runtime.arrays import xp
 from ..runtime.loops import repeat
 from .model.chart import Chart
 
@@ -96,8 +97,8 @@ class Mover(eqx.Module):
         """With only the substeps that a step of this share of T needs. The sweep asks no more."""
         if self.substeps is None:
             return self
-        needed = jnp.ceil(FEWEST_STEPS * share * self.substeps.astype(share.dtype) - 0.01)
-        substeps = jnp.minimum(jnp.maximum(needed.astype(jnp.int32), 2), self.substeps)
+        needed = xp.ceil(FEWEST_STEPS * share * self.substeps.astype(share.dtype) - 0.01)
+        substeps = xp.minimum(xp.maximum(needed.astype(xp.int32), 2), self.substeps)
         return dataclasses.replace(self, substeps=substeps)
 
     def step(self, t: Scalar, x: State, dt: Scalar, dw: Noise, drift: Noise) -> Arrival:
@@ -111,14 +112,9 @@ class Mover(eqx.Module):
         return slopes * self.dynamics.shock(t, finite_derivatives(x), dt, dw)
 
 
-def mover_of(
-    problem: Problem, substeps: Array | None, seed: Seed, stream: Stream, chart: Chart | None = None
-) -> Mover:
-    """What moves the paths of this stream."""
-    dynamics, chart = dynamics_of(problem), chart or Chart()
-    if chart.gains is not None:  # beside a root a path leaps, and u is then nearer to linear in x
-        chart = chart._replace(gains=jnp.where(dynamics.has_roots(), 0.0, chart.gains))
-    return Mover(dynamics, substeps, chart, seed, stream)
+def mover_of(problem: Problem, substeps: Array | None, seed: Seed, stream: Stream) -> Mover:
+    """What moves the paths of this stream, without a chart."""
+    return Mover(dynamics_of(problem), substeps, Chart(), seed, stream)
 
 
 class _Progress(NamedTuple):

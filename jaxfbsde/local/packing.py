@@ -11,10 +11,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..runtime.arrays import xp
 from ..runtime.fusion import copied
 
 
@@ -24,6 +24,10 @@ class Packed(eqx.Module):
     data: Float[Array, "*rows size"]
     tree: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def holding(self, data: Array) -> "Packed":
+        """The same layout, with other numbers."""
+        return Packed(data, self.tree, self.shapes)
 
     def unpack(self, row: Any = None) -> Any:
         """The pytree, or the one at a row of a stack of them."""
@@ -49,8 +53,8 @@ def pack(pytree: Any, rows: tuple[int, ...] = ()) -> Packed:
         (leaf.swapaxes(-1, -2) if _is_tall(shape) else leaf).reshape(*rows, -1)
         for leaf, shape in zip(leaves, shapes, strict=True)
     ]
-    xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
-    return Packed(xp.concatenate(parts, axis=-1), tree, shapes)
+    is_plain = all(isinstance(part, np.ndarray) for part in parts)
+    return Packed((np if is_plain else xp).concatenate(parts, axis=-1), tree, shapes)
 
 
 def _is_tall(shape: tuple[int, ...]) -> bool:

@@ -1,9 +1,6 @@
 """A whole run of the default scheme, from the problem to the `Solution`."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
@@ -12,6 +9,8 @@ from ..core.noise import seed_of
 from ..core.status import Status, first_failure, unless
 from ..equation.problem import Problem
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
+from ..runtime import flow
+from ..runtime.arrays import xp
 from ..runtime.execution import Execution
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
@@ -19,10 +18,10 @@ from .lattice.table import tabled
 from .linearised import is_steered
 from .model.features import fingerprint
 from .model.field import LocalField
-from .model.slice import evaluate
+from .model.slice import evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_model, unfitted
-from .stopping import reflect, stopping_rules
+from .stopping import reflected, stopping_rules
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
 
@@ -59,22 +58,23 @@ def conclude(
     problem, line = model.basis.problem, model.basis.line
     # With a spread or an obstacle, the paths say too little of the levels.
     if tally is not None and spread is None and not stopping_rules(problem):
-        model = model.raised(jnp.interp(model.times, fitted.grid.times, tally.offsets))
+        model = model.raised(xp.interp(model.times, fitted.grid.times, tally.offsets))
     first = model.slice(0)
-    value, gradient, _ = evaluate(model.basis, first, problem.x0)
-    _, gradient, _ = reflect(problem, first.moment(model.exercise[0]), problem.x0, value, gradient)
-    gradient = gradient if line is None else jnp.where(line.is_used(), line.grad0, gradient)
-    correction = found.y0 - value if spread is None else jnp.zeros_like(value)
+    x0, now = problem.x0[None], first.moment(model.exercise[0])
+    values, gradients, _ = evaluate(model.basis, first, x0)
+    value, gradient = values[0], reflected(problem, now, x0, values, gradients)[1][0]
+    gradient = gradient if line is None else xp.where(line.is_used(), line.grad0, gradient)
+    correction = found.y0 - value if spread is None else xp.zeros_like(value)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     stats["unplaced"] = doubt = fitted.doubt()
-    stats["on_lattice"] = jnp.array(False) if line is None else line.is_used()
+    stats["on_lattice"] = xp.array(False) if line is None else line.is_used()
     return solution_of(
         problem,
         key,
         settings,
         code=swept.status if tally is None else _status(fitted, tally, found),
         y0=found.y0,
-        z0=problem.z(jnp.zeros_like(problem.T), problem.x0, gradient)[: problem.audible.sum()],
+        z0=z_at(problem, 0 * problem.T, x0, gradient[None])[0, : problem.audible.sum()],
         grad0=gradient,
         stderr=found.stderr,
         errors=ErrorParts(found.sampling, found.time, found.regression + doubt),
@@ -87,7 +87,7 @@ def conclude(
 def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     """A path that the model's drift carries off has blown up, though it may stay finite."""
     values = finite(fitted.model.slices.unpack().y_range)
-    span = jnp.max(jnp.abs(values)) + fitted.pilot.unseen
+    span = xp.max(xp.abs(values)) + fitted.pilot.unseen
     ran_off = is_steered(fitted.model.basis.problem) & (span > 0) & (found.stderr > _RUNAWAY * span)
     return first_failure(fitted.swept.status, tally.status, unless(~ran_off, Status.BLOW_UP))
 
@@ -99,8 +99,6 @@ def _estimate(fitted: Fitted, tally: Tally | None) -> Estimate:
     if line is None:
         assert of_paths is not None
         return of_paths
-    y0, error, zero = line.y0, line.error, jnp.zeros_like(line.y0)
+    y0, error, zero = line.y0, line.error, xp.zeros_like(line.y0)
     of_table = Estimate(y0, zero, zero, error, zero, y0 - error, y0 + error)
-    return jax.tree.map(
-        functools.partial(jnp.where, line.is_used()), of_table, of_paths or of_table
-    )
+    return flow.select(line.is_used(), of_table, of_paths or of_table)

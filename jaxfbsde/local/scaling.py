@@ -2,25 +2,27 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
+
+from ..runtime.arrays import is_numpy, xp
 
 _NOISE = 32  # a spread of this many rounding errors is no spread
 
 
 def size(values: Array, axis: int | None = None) -> Array:
     """The mean absolute value, which unlike a square neither overflows nor underflows."""
-    return jnp.mean(jnp.abs(values), axis)
+    return xp.mean(xp.abs(values), axis)
 
 
 def inverse(amount: Array) -> Array:
     """1/amount where that is positive and safely finite, and otherwise 0."""
-    return jnp.where(amount > jnp.finfo(amount.dtype).tiny ** 0.85, 1 / amount, 0.0)
+    return xp.where(amount > xp.finfo(amount.dtype).tiny ** 0.85, 1 / amount, 0.0)
 
 
 def finite(values: Array) -> Array:
     """The values, with zero in place of each NaN or infinity."""
-    return jnp.where(jnp.isfinite(values), values, 0.0)
+    is_finite = xp.isfinite(values)
+    return values if is_numpy() and is_finite.all() else xp.where(is_finite, values, 0.0)
 
 
 class Scaling(NamedTuple):
@@ -35,7 +37,7 @@ class Scaling(NamedTuple):
 
 def standardise(sample: Array) -> Scaling:
     """The scaling of each column. A column with a non-finite entry counts as constant."""
-    centre = jnp.mean(sample, axis=0)
-    spread = jnp.sqrt(jnp.mean((sample - centre[None]) ** 2, axis=0))
-    alive = spread > _NOISE * jnp.finfo(sample.dtype).eps * jnp.abs(centre)
-    return Scaling(finite(centre), jnp.where(alive, inverse(spread), 0.0))
+    centre = xp.mean(sample, axis=0)
+    spread = xp.sqrt(xp.mean((sample - centre[None]) ** 2, axis=0))
+    alive = spread > _NOISE * xp.finfo(sample.dtype).eps * xp.abs(centre)
+    return Scaling(finite(centre), xp.where(alive, inverse(spread), 0.0))

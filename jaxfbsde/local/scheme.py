@@ -6,10 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.noise import Seed, Stream, normals
@@ -18,6 +15,8 @@ from ..equation.problem import Problem, driver_reads
 from ..equation.steering import start_spread
 from ..inputs import count
 from ..memory import function_work
+from ..runtime import flow
+from ..runtime.arrays import is_numpy, xp
 from ..runtime.execution import Execution
 from . import memory
 from .fitted import Fitted
@@ -25,6 +24,7 @@ from .lattice.table import node_count
 from .model.features import Basis, make_basis
 from .model.slice import Model
 from .plan.grid import make_grid
+from .plan.needs import known_needs
 from .plan.pilot import Pilot, look
 from .sweep.resize import resized
 from .sweep.sweep import Sweep, sweep_once
@@ -139,7 +139,9 @@ def unfitted(
     pilot: Pilot | None = None,
 ) -> Fitted:
     """The pilot, the grid, and an empty model."""
-    pilot = pilot or look(problem, N)
+    pilot = pilot or look(problem, xp.asarray(N, problem.T.dtype))
+    if is_numpy():
+        pilot = pilot._replace(needs=known_needs(pilot.needs))
     grid = make_grid(problem, pilot, N, times)
     particles = scheme.particles(M, problem.d)
     basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme, particles)
@@ -156,7 +158,7 @@ def adopt(empty: Fitted, smaller: Fitted) -> Fitted:
     """An empty model takes over what a smaller fit has learnt."""
     model = resized(smaller.model, empty.model)
     records, n = smaller.swept.records, len(model.times) - 1
-    records = dataclasses.replace(records, data=records.data[np.arange(n) * len(records.data) // n])
+    records = records.holding(records.data[np.arange(n) * len(records.data) // n])
     swept = empty.swept._replace(slices=model.slices, records=records, sweeps=smaller.swept.sweeps)
     return empty._replace(model=model, swept=swept)
 
@@ -173,11 +175,13 @@ def sweep_again(
     """One backward sweep, which starts from the last. One that will be repeated may be rough."""
     model, problem = last.model, last.model.basis.problem
     particles = execution.particles(scheme.particles(M, problem.d))
-    x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
+    x = xp.broadcast_to(problem.x0, (len(particles), problem.d))
     if (needed := start_spread(problem)) is not None:
-        spread = needed if spread is None else jnp.maximum(spread, needed)
+        spread = needed if spread is None else xp.maximum(spread, needed)
     if spread is not None:
-        x += spread * (2 * ndtr(normals(seed, Stream.START, particles, 0, problem.d, x.dtype)) - 1)
+        x = x + spread * (
+            2 * xp.ndtr(normals(seed, Stream.START, particles, 0, problem.d, x.dtype)) - 1
+        )
     sweep = Sweep(
         basis=model.basis,
         seed=seed,
@@ -185,7 +189,7 @@ def sweep_again(
         exercise=model.exercise,
         particles=particles,
         pilot=last.pilot,
-        scouts_from=jnp.where(may_scout, last.swept.next_allowed_lag(), jnp.inf),
+        scouts_from=xp.where(may_scout, last.swept.next_allowed_lag(), xp.inf),
         directions=scheme.directions,
         from_a_point=spread is None,
     )
@@ -212,4 +216,4 @@ def fit_model(
 
     if most == 1 and empty.model.basis.line is None:
         return empty.after(again(empty.swept))
-    return empty.after(lax.while_loop(unfinished, again, empty.swept))
+    return empty.after(flow.while_loop(unfinished, again, empty.swept))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Scalar
 from ..equation.problem import Problem
 from ..equation.tracing.analysis import COMPARISONS, reads, switches
 from ..equation.tracing.snapshot import Traced
+from ..runtime.forms import by_form
 from .scaling import finite, inverse
 
 _MOST_JUMPS = 4
@@ -49,14 +50,19 @@ class Softened(eqx.Module):
 
 def jumps_in_y(problem: Problem) -> bool:
     """Whether f compares y with something, and so may jump in it."""
-    return isinstance(problem.f, Softened) or bool(_switches_in_y(problem.f))
+    return isinstance(problem.f, Softened) or _compares_y(problem.f)
 
 
 def softened(problem: Problem, dt: Scalar) -> Problem:
     """The problem as a step of this length takes it."""
-    if not _switches_in_y(problem.f):
+    if not _compares_y(problem.f):
         return problem
     return eqx.tree_at(lambda p: p.f, problem, replace_fn=lambda f: Softened(f, dt))
+
+
+@by_form
+def _compares_y(f: Callable) -> bool:
+    return bool(_switches_in_y(f))
 
 
 def _switches_in_y(f: Callable) -> list[Callable]:

@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Scalar
 
 from ..equation.dynamics import State
 from ..equation.problem import Problem, obstacle
+from ..runtime.arrays import xp
+from ..runtime.kernels import each
 from .scaling import finite
 from .slopes import with_gradient
 
@@ -67,3 +69,10 @@ def reflect(
         value = jnp.where(stop, payoff, jnp.maximum(value, now.floor))
         gradient, stopped = jnp.where(stop, finite(slope), gradient), stopped | stop
     return value, gradient, stopped
+
+
+def reflected(problem: Problem, now: Moment, x: Array, values: Array, gradients: Array) -> tuple:
+    """The same for each of some points."""
+    if not stopping_rules(problem):
+        return values, gradients, xp.zeros(len(x), bool)
+    return each(reflect, (problem, now), x, values, gradients)

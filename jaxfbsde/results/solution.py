@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar, UInt32
 from ..core.status import Status, first_failure, unless
 from ..equation.problem import Problem
 from ..inputs import count, known, random_key, real_array, require
+from ..runtime.arrays import xp
 from ..runtime.execution import numerics
 from ..runtime.refusal import without_derivatives
 from ..runtime.sharding import unsharded
@@ -44,7 +45,7 @@ class ErrorParts(NamedTuple):
 
     def total(self) -> Scalar:
         """The two biases may add up; the sampling error is independent of them."""
-        return jnp.hypot(self.sampling, self.time + self.regression)
+        return xp.hypot(self.sampling, self.time + self.regression)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -228,18 +229,18 @@ def solution_of(
     field: Field | None = None,
 ) -> Solution:
     """Assemble a result. If the run failed, no number in it looks like an answer."""
-    valid = (problem.T > 0) & jnp.isfinite(problem.T) & jnp.all(jnp.isfinite(problem.x0))
-    valid &= jnp.all(jnp.diff(stats["t"]) > 0)
+    valid = (problem.T > 0) & xp.isfinite(problem.T) & xp.all(xp.isfinite(problem.x0))
+    valid &= xp.all(xp.diff(stats["t"]) > 0)
     code = first_failure(
-        unless(valid, Status.INVALID_INPUT), code, unless(jnp.isfinite(y0), Status.BLOW_UP)
+        unless(valid, Status.INVALID_INPUT), code, unless(xp.isfinite(y0), Status.BLOW_UP)
     )
     # A product, since a selection would leave a failure the derivative zero.
-    y0, z0, grad0, stderr = (a * jnp.where(code == 0, 1, jnp.nan) for a in (y0, z0, grad0, stderr))
-    errors = ErrorParts(*(jnp.where((code == 0) & ~jnp.isnan(e), e, jnp.inf) for e in errors))
+    y0, z0, grad0, stderr = (a * xp.where(code == 0, 1.0, xp.nan) for a in (y0, z0, grad0, stderr))
+    errors = ErrorParts(*(xp.where((code == 0) & ~xp.isnan(e), e, xp.inf) for e in errors))
     error = errors.total()
     if bounds is None or problem.obstacle is None:
         bounds = y0 - error, y0 + error
-    lower, upper = (jnp.where(code == 0, bound, jnp.nan) for bound in bounds)
+    lower, upper = (xp.where(code == 0, bound, xp.nan) for bound in bounds)
     return Solution(
         y0=y0,
         z0=z0,

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from . import progress
+from .arrays import is_numpy, xp
 
 # Paths up to this size are kept whole, because drawing them twice would cost more than it saves.
 _STORED_BYTES = 2**27
@@ -76,7 +77,7 @@ class Execution:
 
     def particles(self, M: int) -> Int[Array, " M"]:
         """The particles' numbers. Whatever is computed from them inherits their sharding."""
-        return self.shard(jnp.arange(M, dtype=jnp.int32))
+        return self.shard(xp.arange(M, dtype=np.int32))
 
     def segment_length(self, N: int, M: int, x0: Array) -> int:
         """Steps between checkpoints: all N if that is small, else the √N that needs least."""
@@ -89,7 +90,7 @@ class Execution:
         length = self.segment_length(N, M, x0)
         return -(-N // length) + 2 * (length + 1)
 
-    def report(self, label: str, done: Array, total: int) -> None:
+    def report(self, label: str, done: Any, total: int) -> None:
         """Feed the progress bar, if there is one."""
         if self.progress:
-            progress.report(label, done, total)
+            (progress.draw if is_numpy() else progress.report)(label, done, total)

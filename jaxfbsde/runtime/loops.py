@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .arrays import is_numpy
+
 _CHECKPOINTS = 8
 
 
-@jax.custom_batching.custom_vmap
 def in_any_lane(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Whether a flag is set in any lane of a `vmap`. A loop that asks this keeps one counter."""
-    return jnp.any(flags)
+    return flags.any() if is_numpy() else _any(flags)
 
 
-in_any_lane.def_vmap(lambda size, batched, flags: (in_any_lane(flags), False))
+_any = jax.custom_batching.custom_vmap(lambda flags: jnp.any(flags))
+_any.def_vmap(lambda size, batched, flags: (_any(flags), False))
 
 
 def repeat(step: Callable, count: Int[Array, ""], constants: Any, state: Any) -> Any:

@@ -9,27 +9,28 @@ import jax
 import numpy as np
 
 from ..inputs import is_traced
+from .arrays import is_numpy
 from .execution import numerics
 
 # A sweep then compiles in half the time, and runs up to half as long again.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # These compile five times faster, and run up to seven times slower.
-_HASTY = _OLDER_EMITTERS | {"xla_backend_optimization_level": 0}
+HASTY = OLDER_EMITTERS | {"xla_backend_optimization_level": 0}
 
 
-def stage(fn: Callable) -> Any:
-    """fn as a compiled program."""
-    return eqx.filter_jit(numerics()(fn))
+def stage(fn: Callable) -> "_Optioned":
+    """fn as a compiled program, unless `xp` is NumPy."""
+    return _Optioned(fn, {})
 
 
 def large_stage(fn: Callable) -> "_Optioned":
     """The same, for one that takes far longer to compile than to run."""
-    return _Optioned(fn, _OLDER_EMITTERS)
+    return _Optioned(fn, OLDER_EMITTERS)
 
 
 def brief_stage(fn: Callable) -> "_Optioned":
     """The same, for one that runs so briefly that optimising it would never pay."""
-    return _Optioned(fn, _HASTY)
+    return _Optioned(fn, HASTY)
 
 
 class _Optioned:
@@ -37,9 +38,11 @@ class _Optioned:
 
     def __init__(self, fn: Callable, options: dict[str, Any]) -> None:
         functools.update_wrapper(self, fn)
-        self._fn, self._part, self._options = fn, stage(fn), options
+        self._fn, self._part, self._options = fn, eqx.filter_jit(numerics()(fn)), options
 
     def __call__(self, *args: Any) -> Any:
+        if is_numpy():
+            return self._fn(*args)
         return self._part(*args) if is_transformed(args) else self._alone(*args)
 
     def lower(self, *args: Any) -> Any:
@@ -49,7 +52,7 @@ class _Optioned:
     @functools.cached_property
     def _alone(self) -> Any:
         """It shares the tracing of the part."""
-        options = dict(filter(_is_known, self._options.items()))
+        options = known_options(self._options)
         whole = functools.wraps(self._fn)(lambda *args: self._part(*args))
         return eqx.filter_jit(whole, compiler_options=options)  # type: ignore[call-overload]
 
@@ -57,6 +60,11 @@ class _Optioned:
 def is_transformed(args: Any) -> bool:
     """Inside `jit` the arguments may all be constants, but even a new array is traced."""
     return is_traced((args, jax.device_put(np.int32(0))))
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this compiler has."""
+    return dict(filter(_is_known, options.items()))
 
 
 @functools.cache

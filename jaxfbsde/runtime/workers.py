@@ -49,16 +49,17 @@ class Workers:
 
     def __init__(self, count: int) -> None:
         self.count, self.abandoned = count, threading.Event()
-        self._executor, self._as_here = ThreadPoolExecutor(count), inherited_settings()
+        as_here, self._entered = inherited_settings(), threading.local()
+
+        def begin() -> None:
+            self._entered.context = as_here()  # which lasts as long as the thread
+            self._entered.context.__enter__()
+
+        self._executor = ThreadPoolExecutor(count, initializer=begin)
 
     def submit(self, fn: Callable, *args: Any) -> Future:
         """Start fn(*args). The future is done when its arrays are."""
-
-        def run() -> Any:
-            with self._as_here():
-                return jax.block_until_ready(fn(*args))
-
-        return self._executor.submit(run)
+        return self._executor.submit(lambda: jax.block_until_ready(fn(*args)))
 
     def __enter__(self) -> Self:
         _SERIAL_BLAS.acquire()

@@ -5,7 +5,6 @@ its derivative rules are Python functions that run later, on whatever values the
 arrays are copied, and the rules are traced at once.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal
@@ -186,7 +185,7 @@ class Recorder:
         try:
             hash(item)
         except TypeError:
-            return _Identity(id(item), item)
+            return _Identity(item)
         return item
 
     def _scan(self, eqn: Any) -> Scan:
@@ -205,7 +204,7 @@ class Recorder:
         """The first `closed_over` operands are not arguments of the rule."""
         types, body = [v.aval for v in eqn.invars], eqn.params["call_jaxpr"]
         explicit = tuple(i for i in range(closed_over, len(types)) if is_float(types[i]))
-        original = Bind(eqn.primitive, eqn.params, _Identity(id(eqn), eqn))
+        original = Bind(eqn.primitive, eqn.params, _Identity(eqn))
         reverse = eqn.primitive.name == "custom_vjp_call"
         jvp = functools.partial(_rule, original, explicit, _jvp_by_vjp if reverse else jax.jvp)
         try:
@@ -232,12 +231,17 @@ class Recorder:
             self._order, self._scopes = self._order - 1, scopes
 
 
-@dataclasses.dataclass(frozen=True)
 class _Identity:
-    """Compares by identity, and keeps its object alive so that the identity stays unique."""
+    """Compares by the identity of its object."""
 
-    address: int
-    item: Any = dataclasses.field(compare=False)
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.item is other.item
 
 
 def _shape(variable: Any) -> Any:

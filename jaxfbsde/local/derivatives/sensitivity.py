@@ -248,7 +248,7 @@ class Sensitivity(eqx.Module):
             else heard(problem, even_normals(self.seed, batch.paths, problem.q, times.dtype))
         )
         lanes = plain_lanes(problem, batch.paths)._replace(ends=ends)
-        return walk(course, lanes, level_nodes(self.problem, grid)[batch.level])
+        return walk(course, lanes, [level_nodes(self.problem, grid)[batch.level]])[0]
 
     def _batch_value(self, shift: Vector, batch: "_Batch") -> Scalar:
         """Each group slides the free nodes by its own amount, to even out a jump in time."""

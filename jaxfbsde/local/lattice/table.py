@@ -5,7 +5,6 @@ first two give an extrapolation, and the third tells how far to trust it.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,9 @@ from jaxtyping import Array, Float, Scalar
 from ...core.noise import Stream, normals
 from ...equation.dynamics import State
 from ...equation.problem import Problem
+from ...runtime import flow
+from ...runtime.arrays import xp
+from ...runtime.kernels import Kernel
 from ...runtime.refusal import UNTRANSFORMABLE
 from ..fitted import Fitted
 from ..linearised import is_carried
@@ -63,11 +65,14 @@ def tabled(empty: Fitted, spread: State | None) -> Fitted:
         return empty
     model, pilot = empty.model, empty.pilot
     line = line_of(model.basis.problem, pilot, model.times, spread)
+    if not flow.may_hold(line.is_used()):
+        return empty
     swept = _swept(line, empty.swept, pilot.widths, spread)
     basis = dataclasses.replace(model.basis, line=line)
     return empty._replace(model=dataclasses.replace(model, basis=basis)).after(swept)
 
 
+@Kernel
 def line_of(problem: Problem, pilot: Pilot, times: Array, spread: State | None) -> Line:
     """The table at these times, if the wave is strong and plane, and the lattices resolve it."""
     lattice, serves = _lattice(problem, pilot, node_count(problem, len(times) - 1), spread)
@@ -133,15 +138,15 @@ def _extrapolated(levels: Float[Array, "3"]) -> tuple[Scalar, Scalar]:
 def _swept(line: Line, nothing: Swept, widths: State, spread: State | None) -> Swept:
     """If the table is in use, a finished sweep whose slices say only when and where it holds."""
     slices, times, values = nothing.slices.unpack(), line.times, line.values
-    widths = jnp.sqrt(times / times[-1])[:, None] * widths[None]
+    widths = xp.sqrt(times / times[-1])[:, None] * widths[None]
     widths += 0 if spread is None else spread[None] / 4
-    scaling = Scaling(jnp.broadcast_to(line.centre, widths.shape), inverse(widths))
+    scaling = Scaling(xp.broadcast_to(line.centre, widths.shape), inverse(widths))
     slices = slices._replace(
         frame=slices.frame._replace(t=times, scaling=scaling),
-        y_range=jnp.stack([jnp.min(values, axis=1), jnp.max(values, axis=1)], axis=1),
-        is_terminal=slices.is_terminal.at[:-1].set(0),
+        y_range=xp.stack([xp.min(values, axis=1), xp.max(values, axis=1)], axis=1),
+        is_terminal=xp.placed(slices.is_terminal, np.s_[:-1], 0),
     )
     records = nothing.records.unpack()._replace(y_mean=values[:-1, values.shape[1] // 2])
     packed = pack(slices, times.shape), pack(records, times[1:].shape)
     swept = Swept(*packed, nothing.status, nothing.sweeps + 1, nothing.allowed_lag)
-    return jax.tree.map(functools.partial(jnp.where, line.is_used()), swept, nothing)
+    return flow.select(line.is_used(), swept, nothing)

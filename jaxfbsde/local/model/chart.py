@@ -8,11 +8,11 @@ of v. That is v itself within 1/γ of zero, and a logarithm beyond. With γ = 0 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import Noise, State
+from ...runtime import flow
+from ...runtime.arrays import xp
 from ..scaling import finite, inverse
 
 _LARGEST = 60.0  # argument of sinh
@@ -22,14 +22,14 @@ _STEEPEST = 4.0  # e-folds of u over one deviation of a step, beyond which a slo
 
 def squashed(v: Array, gain: Array) -> tuple[Array, Array]:
     """asinh(γv)/γ, and its slope."""
-    safe = jnp.where(gain > 0, gain, 1.0)
-    return jnp.where(gain > 0, jnp.arcsinh(safe * v) / safe, v), 1 / jnp.hypot(1, gain * v)
+    safe = xp.where(gain > 0, gain, 1.0)
+    return xp.where(gain > 0, xp.arcsinh(safe * v) / safe, v), 1 / xp.hypot(1, gain * v)
 
 
 def stretched(v: Array, gain: Array) -> tuple[Array, Array]:
     """The inverse, and its slope."""
-    safe, angle = jnp.where(gain > 0, gain, 1.0), jnp.clip(gain * v, -_LARGEST, _LARGEST)
-    return jnp.where(gain > 0, jnp.sinh(angle) / safe, v), jnp.cosh(angle)
+    safe, angle = xp.where(gain > 0, gain, 1.0), xp.clip(gain * v, -_LARGEST, _LARGEST)
+    return xp.where(gain > 0, xp.sinh(angle) / safe, v), xp.cosh(angle)
 
 
 class Chart(NamedTuple):
@@ -56,37 +56,41 @@ class Chart(NamedTuple):
         if self.value_gain is None:
             return height, 1.0
         if usual is not None:
-            room = jnp.where(self.value_gain > 0, _BEYOND * inverse(self.value_gain), jnp.inf)
-            low, high = jnp.where(jnp.isfinite(usual), self.height(usual)[0], usual)
-            height = jnp.clip(height, low - room, high + room)
+            room = xp.where(self.value_gain > 0, _BEYOND * inverse(self.value_gain), xp.inf)
+            low, high = xp.where(xp.isfinite(usual), self.height(usual)[0], usual)
+            height = xp.clip(height, low - room, high + room)
         return stretched(height, self.value_gain)
 
     def sample(
-        self, x: State, u: Scalar, gradient: State, rise: Scalar
-    ) -> tuple[State, Scalar, State]:
-        """A point, u and ∇u, in these units. u has this `rise` over one deviation of a step."""
+        self, x: Float[Array, "M d"], u: Array, gradients: Array, rise: Array
+    ) -> tuple[Array, Array, Array]:
+        """Points, u and ∇u, in these units. u has this `rise` over one deviation of a step."""
         (coordinates, slopes), (height, slope) = self.charted(x), self.height(u)
         if self.value_gain is not None:
-            slope /= jnp.maximum(self.value_gain * slope * rise / _STEEPEST, 1)
-        return coordinates, height, gradient * slope / slopes
+            slope = slope / xp.maximum(self.value_gain * slope * rise / _STEEPEST, 1)
+            gradients = gradients * slope[:, None]
+        return coordinates, height, gradients if self.gains is None else gradients / slopes
 
     def bends_values(self) -> Bool[Array, ""]:
         """Whether the γ of u is not zero."""
-        return jnp.array(False) if self.value_gain is None else self.value_gain > 0
+        return xp.array(False) if self.value_gain is None else self.value_gain > 0
 
     def bends(self) -> Bool[Array, ""]:
         """Whether any γ is not zero."""
-        return self.bends_values() | (self.gains is not None and jnp.any(self.gains > 0))
+        return self.bends_values() | (self.gains is not None and xp.any(self.gains > 0))
 
     def lure(self, y: Scalar, z: Noise, last: Noise, boldest: Scalar) -> Noise:
-        """The drift of importance sampling: z/y, or the last one where y is too small to trust."""
+        """The drift of importance sampling: z/y, or the last one where y is too small to trust.
+
+        This and the other methods take any number of points.
+        """
         if self.value_gain is None:
-            return jnp.zeros_like(z)
-        scaled = self.value_gain * y
-        shrink = 1 / jnp.hypot(1, scaled)
+            return xp.zeros_like(z)
+        scaled = (self.value_gain * y)[..., None]
+        shrink = 1 / xp.hypot(1, scaled)
         drift = finite(self.value_gain * shrink * z * (scaled * shrink)) + last * shrink**2
-        excess = jnp.maximum(jnp.linalg.norm(drift) * inverse(boldest), 1)
-        return lax.stop_gradient(finite(drift / excess))
+        excess = xp.maximum(xp.linalg.norm(drift, axis=-1, keepdims=True) * inverse(boldest), 1)
+        return xp.stop_gradient(finite(drift / excess))
 
     def boldest(self, final: Float[Array, "2"], T: Scalar) -> Scalar:
         """The steady lure whose likelihood ratio would span u's range near T. None is stronger.
@@ -94,8 +98,8 @@ class Chart(NamedTuple):
         Near T a path that lags is lured ever harder, and the few that resist get a huge weight.
         """
         if self.value_gain is None:
-            return jnp.zeros_like(T)
-        return jnp.sqrt(2 * jnp.log1p(finite(self.value_gain * jnp.max(jnp.abs(final)))) / T)
+            return xp.zeros_like(T)
+        return xp.sqrt(2 * xp.log1p(finite(self.value_gain * xp.max(xp.abs(final)))) / T)
 
     def _moved(self, move: Callable, x: State) -> tuple[State, State | float]:
         if self.gains is None or self.centre is None:
@@ -104,11 +108,11 @@ class Chart(NamedTuple):
 
         def bend() -> tuple[State, State]:
             offset, slope = move(x - centre, gains)
-            return jnp.where(gains > 0, centre + offset, x), slope
+            return xp.where(gains > 0, centre + offset, x), slope
 
-        return lax.cond(jnp.any(gains > 0), bend, lambda: (x, jnp.ones_like(x)))
+        return flow.cond(xp.any(gains > 0), bend, lambda: (x, xp.ones_like(x)))
 
 
 def likelihood(lure: Noise, dt: Scalar, dw: Noise) -> Scalar:
     """The weight of a step whose noise was dw + lure·dt."""
-    return jnp.exp(-jnp.sum(lure * (dw + lure * dt / 2)))
+    return xp.exp(-xp.sum(lure * (dw + lure * dt / 2)))

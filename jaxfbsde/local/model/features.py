@@ -20,7 +20,10 @@ from ...equation.functions import specimens
 from ...equation.problem import Problem, driver, driver_reads, terminal
 from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
+from ...runtime.arrays import xp
 from ...runtime.execution import numerics
+from ...runtime.forms import by_form
+from ...runtime.kernels import brief, each
 from ...runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
@@ -70,15 +73,29 @@ class Basis(eqx.Module):
         names += ["radius", "maximum", "maximum"] * (self.problem.d > 1)
         return names + ["user"] * self.user_count + ["f on g"] * self.has_f_on_g
 
-    def warped_g(self, frame: Frame, warp: Float[Array, "2 d"], x: State) -> Feature:
-        """g, after each coordinate is stretched about the cloud's centre, and shifted."""
-        stretch, shift = warp
-        offset = x - frame.scaling.centre
-        value, gradient = with_gradient(
-            lambda x: self.chart.height(terminal(self.problem, self.chart.point(x)))[0],
-            x + stretch * offset + shift,
+    def g(self, x: State) -> Feature:
+        """g and its gradient."""
+        return with_gradient(
+            lambda x: self.chart.height(terminal(self.problem, self.chart.point(x)))[0], x
         )
-        return value, (1 + stretch) * gradient
+
+    def warped_g(self, frame: Frame, warp: Float[Array, "2 d"], x: Array) -> Feature:
+        """g, after each coordinate is stretched about the cloud's centre, and shifted.
+
+        x is one point, or rows of them.
+        """
+        point = warped(frame, warp, x)
+        value, gradient = self.g(point) if x.ndim == 1 else each(Basis.g, (self,), point)
+        return value, (1 + warp[0]) * gradient
+
+    def features(
+        self, frame: Frame, warp: Float[Array, "2 d"], x: Array, gains: Array | None = None
+    ) -> list[Feature]:
+        """All of them, at one point or at rows of points."""
+        if x.ndim == 1:
+            return [self.warped_g(frame, warp, x), *self.others(frame, x, gains)]
+        others = each(Basis.others, (self, frame), x) if len(self.names()) > 1 else []
+        return [self.warped_g(frame, warp, x), *others]
 
     def others(self, frame: Frame, x: State, gains: Array | None = None) -> list[Feature]:
         """The features after the first. f on g is dear, so zeros stand in if its gain is zero."""
@@ -117,20 +134,28 @@ class Basis(eqx.Module):
         return found
 
 
+def warped(frame: Frame, warp: Float[Array, "2 d"], x: Array) -> Array:
+    """The point at which the feature g is taken."""
+    return x + warp[0] * (x - frame.scaling.centre) + warp[1]
+
+
 @numerics()
 def make_basis(
     problem: Problem, user: Callable | None, widths: State, extreme: Scalar, particles: int = 0
 ) -> Basis:
     """The recipe of the features for this problem, and a fit to this many particles."""
-    user_count = 0
-    if user is not None:
-        shapes = specimens(problem.x0, problem.q, "t", "x")
-        user_count = jax.eval_shape(lambda t, x: user(t, x), *shapes).size
+    user_count = 0 if user is None else _count(problem, user)
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
     has_f_on_g = particles >= LARGE_CLOUD and _bends_g(problem)
     return Basis(problem, widths, extreme, user, switch_count, user_count, has_source, has_f_on_g)
 
 
+@by_form
+def _count(problem: Problem, user: Callable) -> int:
+    return jax.eval_shape(lambda t, x: user(t, x), *specimens(problem.x0, problem.q, "t", "x")).size
+
+
+@brief
 @numerics()
 def fingerprint(problem: Problem) -> Array:
     """A few values of the problem's functions, by which `load` recognises them."""
@@ -146,8 +171,8 @@ def fingerprint(problem: Problem) -> Array:
 def standardised(feature: Feature, centre: Scalar, gain: Scalar) -> Feature:
     """A feature as the ridges see it. Whatever is not finite in it ends here."""
     value = finite((feature[0] - centre) * gain)
-    gradient = jnp.where(jnp.abs(value) < _LIMIT, gain, 0.0) * finite(feature[1])
-    return jnp.clip(value, -_LIMIT, _LIMIT), gradient
+    gradient = xp.where(xp.abs(value) < _LIMIT, gain, 0.0)[..., None] * finite(feature[1])
+    return xp.clip(value, -_LIMIT, _LIMIT), gradient
 
 
 def switches_of(problem: Problem) -> list[Callable]:
@@ -166,6 +191,7 @@ def _f_on_g(problem: Problem, t: Scalar, x: State, y: Scalar) -> Scalar:
     return driver(problem, t, x, y, z)
 
 
+@by_form
 def _bends_g(problem: Problem) -> bool:
     """Whether `_f_on_g` is smooth, and holds more than g's own slopes and a quadratic do."""
     gradient = jax.grad(lambda x: terminal(problem, x))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import State
+from ...runtime.arrays import xp
 
 # Catmull and Rom's cubic: its coefficients, from the values at four neighbouring nodes.
 _CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
@@ -25,7 +26,7 @@ class Line(NamedTuple):
 
     def is_used(self) -> Bool[Array, ""]:
         """Whether the table is the model."""
-        return jnp.any(self.across != 0)
+        return xp.any(self.across != 0)
 
     def __call__(self, t: Scalar, x: State) -> tuple[Scalar, State]:
         """The value and the gradient, at the nearest of the times. The table ends flat."""

@@ -9,11 +9,13 @@ away the second term is a kink and the third a step, so a steep argument resolve
 """
 
 import functools
+import itertools
+import operator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from ...runtime.arrays import is_numpy, xp
 
 RIDGE_TERMS, COORDINATE_TERMS = 12, 8
 WIDE = 1 / 3  # the standard deviation of an argument whose profile spans the whole cloud
@@ -24,25 +26,58 @@ _SMOOTHNESS = 0.1  # the weight of a profile's curvature in its norm
 def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tuple[Array, Array]:
     """φ(a) and φ′(a), by Horner's rule. The leading axes broadcast."""
     square = 1 + a * a
-    shrink = jax.lax.rsqrt(square)
-    linear, kink, *powers = jnp.unstack(jnp.moveaxis(coefficients, -1, 0))  # as `pack` stores them
-    tau, total = a * shrink, powers.pop()
-    rise, total = total, total * tau + powers.pop()
-    for coefficient in reversed(powers):
-        rise, total = rise * tau + total, total * tau + coefficient
+    shrink = xp.rsqrt(square)
+    linear, kink, *powers = xp.moveaxis(coefficients, -1, 0)  # as `pack` stores them
+    tau, top = a * shrink, powers.pop()
+    total = top * tau + powers.pop()
+    rise = top * tau + total
+    for coefficient in reversed(powers[1:]):
+        total *= tau
+        total += coefficient
+        rise *= tau
+        rise += total
+    total = total * tau + powers[0]
+    rise = rise * tau + total
     value = linear * a + kink * square * shrink + total * tau
-    slope = linear + kink * tau + (rise * tau + total) * shrink**3
+    slope = linear + kink * tau + rise * (shrink * shrink * shrink)
     return _one_kernel(value, a), _one_kernel(slope, a)
 
 
 def _one_kernel(value: Array, a: Array) -> Array:
     """The value. Ahead of a sum, XLA's CPU backend would compile a kernel for each coefficient."""
-    return jnp.where(a == a, value, a)
+    return value if is_numpy() else xp.where(a == a, value, a)
 
 
 def curvature(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """φ″(a)."""
-    return jax.jvp(lambda a: with_slope(coefficients, a)[1], (a,), (jnp.ones_like(a),))[1]
+    shrink = xp.rsqrt(1 + a * a)
+    _, kink, *powers = xp.moveaxis(coefficients, -1, 0)
+    tau, cube = a * shrink, shrink * shrink * shrink
+    first, second = len(powers) * powers[-1], 0.0  # derivatives of the polynomial in τ
+    for degree in range(len(powers) - 1, 0, -1):
+        first, second = first * tau + degree * powers[degree - 1], second * tau + first
+    return cube * (kink + second * cube - 3 * first * tau * shrink)
+
+
+def terms(a: Float[Array, "n M"], J: int) -> tuple[Float[Array, "n J M"], Float[Array, "n J M"]]:
+    """The value and the derivative of each of the J terms."""
+    shrink = xp.rsqrt(1 + a * a)
+    tau, cube = a * shrink, shrink * shrink * shrink
+    powers = list(itertools.accumulate([tau] * (J - 2), operator.mul))
+    slopes = [degree * cube * power for degree, power in enumerate(powers[:-1], 2)]
+    values = xp.stack([a, 1 / shrink, *powers], axis=1)
+    return values, xp.stack([xp.ones_like(a), tau, cube, *slopes], axis=1)
+
+
+def slope_moments(a: Float[Array, "n M"], field: Float[Array, "n M"], J: int) -> Array:
+    """For each row and term, the sum of the field times the term's derivative."""
+    shrink = xp.rsqrt(1 + a * a)
+    tau, weighted = a * shrink, field * shrink * shrink * shrink
+    sums = [xp.sum(field, axis=1), xp.vecdot(field, tau), xp.sum(weighted, axis=1)]
+    for degree in range(2, J - 1):
+        sums += [degree * xp.vecdot(weighted, tau)]
+        weighted *= tau
+    return xp.stack(sums, axis=1)
 
 
 def term_slopes(a: np.ndarray, J: int) -> np.ndarray:
@@ -72,8 +107,7 @@ def orthonormal_profiles(J: int, width: float | None = None) -> np.ndarray:
 
 def orthonormal_coefficients(coefficients: Float[Array, "n J"]) -> Float[Array, "n J"]:
     """The same profiles, as combinations of `orthonormal_profiles`."""
-    change = np.linalg.inv(orthonormal_profiles(coefficients.shape[1]))
-    return coefficients @ change.astype(coefficients.dtype)
+    return coefficients @ _changes(coefficients.shape[1])[0].astype(coefficients.dtype)
 
 
 def substituted(
@@ -81,9 +115,16 @@ def substituted(
 ) -> Float[Array, "n J"]:
     """The profiles nearest to a ↦ φ(scale·a + offset), above all near a = 0, up to a constant."""
     J, dtype = coefficients.shape[1], coefficients.dtype
-    basis, weights = orthonormal_profiles(J), (1 + _NODES**2) ** -2 + 1e-2
-    projector = np.linalg.pinv(basis @ term_slopes(_NODES, J) * weights) * weights[:, None]
-    nodes = jnp.asarray(_NODES, dtype)[None]
+    basis, projector = orthonormal_profiles(J), _changes(J)[1]
+    nodes = xp.asarray(_NODES, dtype)[None]
     moved = with_slope(coefficients[:, None], scale[:, None] * nodes + offset[:, None])[1]
     change = scale[:, None] * moved - with_slope(coefficients[:, None], nodes)[1]
     return coefficients + change @ projector.astype(dtype) @ basis.astype(dtype)
+
+
+@functools.cache
+def _changes(J: int) -> tuple[np.ndarray, np.ndarray]:
+    """To the orthonormal basis: from coefficients, and from slopes at the nodes."""
+    basis, weights = orthonormal_profiles(J), (1 + _NODES**2) ** -2 + 1e-2
+    projector = np.linalg.pinv(basis @ term_slopes(_NODES, J) * weights) * weights[:, None]
+    return np.linalg.inv(basis), projector

@@ -12,15 +12,18 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import State
-from ...equation.problem import heard
+from ...equation.problem import Problem, heard
+from ...runtime import flow
+from ...runtime.arrays import is_numpy, xp
+from ...runtime.kernels import each
 from ..packing import Packed, pack
 from ..scaling import Scaling, finite
 from ..stopping import Moment
-from .features import Basis, Frame, standardised
+from .features import Basis, Feature, Frame, standardised
+from .line import Line
 from .profiles import WIDE, with_slope
 
 
@@ -33,7 +36,7 @@ class Ridges(NamedTuple):
 
     def planes(self) -> Bool[Array, " K"]:
         """Which ridges see no feature."""
-        return jnp.all(self.weights[:, self.warp.shape[1] : -1] == 0, axis=1)
+        return xp.all(self.weights[:, self.warp.shape[1] : -1] == 0, axis=1)
 
 
 class Trend(NamedTuple):
@@ -44,19 +47,19 @@ class Trend(NamedTuple):
     slope: State
     level: Scalar
 
-    def __call__(self, scaling: Scaling, x: State) -> tuple[Scalar, State]:
+    def __call__(self, scaling: Scaling, x: Array) -> tuple[Array, Array]:
         s = scaling(x)
         values, slopes = with_slope(self.profiles, WIDE * s)
         bent = s @ self.form if self.form.ndim == 2 else s * self.form
-        value = self.level + jnp.sum(values + s * bent / 2 + self.slope * (x - scaling.centre))
-        return value, scaling.gain * (WIDE * slopes + bent) + self.slope
+        value = xp.sum(values + s * bent / 2 + self.slope * (x - scaling.centre), axis=-1)
+        return self.level + value, scaling.gain * (WIDE * slopes + bent) + self.slope
 
     def on_columns(self, s: Float[Array, "d M"], width: State) -> tuple[Array, Array]:
-        """The same, less the level, with the gradient in s. `vmap` would transpose s twice."""
+        """The same, less the level, with the gradient in s."""
         values, slopes = with_slope(self.profiles[:, None], WIDE * s)
         bent = self.form @ s if self.form.ndim == 2 else self.form[:, None] * s
         slope = (self.slope * width)[:, None]
-        return jnp.sum(values + s * (bent / 2 + slope), axis=0), WIDE * slopes + bent + slope
+        return xp.sum(values + s * (bent / 2 + slope), axis=0), WIDE * slopes + bent + slope
 
 
 class Slice(NamedTuple):
@@ -89,41 +92,40 @@ class Evaluation(NamedTuple):
     arguments: Float[Array, " K"]  # of the ridges
 
 
-def evaluate(basis: Basis, fitted: Slice, x: State) -> Evaluation:
-    """The model's value and gradient."""
+def evaluate(basis: Basis, fitted: Slice, x: Array) -> Evaluation:
+    """The model's value and gradient, at one point or at rows of points."""
     coordinates, slopes = basis.chart.charted(x)
     height, gradient, arguments = evaluate_in_chart(basis, fitted, coordinates)
     value, slope = basis.chart.value(height, fitted.y_range)
-    gradient = slope * slopes * gradient
+    gradient = xp.asarray(slope, x.dtype)[..., None] * slopes * gradient
     if basis.line is not None:
-        tabled = basis.line(fitted.frame.t, x)
-        is_used = basis.line.is_used() & (fitted.is_terminal == 0)
-        value, gradient = (
-            jnp.where(is_used, tabled[0], value),
-            jnp.where(is_used, tabled[1], gradient),
-        )
+        t, line = fitted.frame.t, basis.line
+        tabled = line(t, x) if x.ndim == 1 else each(Line.__call__, (line, t), x)
+        is_used = line.is_used() & (fitted.is_terminal == 0)
+        value, gradient = flow.select(is_used, tabled, (value, gradient))
     return Evaluation(value, gradient, arguments)
 
 
-def evaluate_in_chart(basis: Basis, fitted: Slice, x: State) -> Evaluation:
+def evaluate_in_chart(basis: Basis, fitted: Slice, x: Array) -> Evaluation:
     """The same, with x and u in the units of the chart."""
-    frame, (weights, profiles, warp), d = fitted.frame, fitted.ridges, len(x)
-    g = basis.warped_g(frame, warp, x)
-    others = basis.others(frame, x, gains=fitted.scaling.gain)
-    features = list(map(standardised, [g, *others], *fitted.scaling))
-    values = jnp.stack([value for value, _ in features])
+    features = basis.features(fitted.frame, fitted.ridges.warp, x, fitted.scaling.gain)
+    return from_features(fitted, x, features)
+
+
+def from_features(fitted: Slice, x: Array, found: list[Feature]) -> Evaluation:
+    """The same, given the features there."""
+    frame, (weights, profiles, _), d = fitted.frame, fitted.ridges, x.shape[-1]
+    features = list(map(standardised, found, *fitted.scaling))
+    values = xp.stack([value for value, _ in features], axis=-1)
     arguments = frame.scaling(x) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]
     heights, slopes = with_slope(profiles, arguments)
     value, gradient = fitted.trend(frame.scaling, x)
     gradient += frame.scaling.gain * (slopes @ weights[:, :d])
-    for share, (_, along) in zip(slopes @ weights[:, d:-1], features, strict=True):
-        gradient += share * along
-    at_end = fitted.is_terminal > 0
-    return Evaluation(
-        jnp.where(at_end, g[0], value + jnp.sum(heights)),
-        jnp.where(at_end, finite(g[1]), gradient),
-        arguments,
-    )
+    shares = slopes @ weights[:, d:-1]
+    for i, (_, along) in enumerate(features):
+        gradient += shares[..., i, None] * along
+    modelled, g = (value + xp.sum(heights, axis=-1), gradient), (found[0][0], finite(found[0][1]))
+    return Evaluation(*flow.select(fitted.is_terminal > 0, g, modelled), arguments)
 
 
 def tilted(fitted: Slice, x: State, value: Scalar, gradient: State) -> Slice:
@@ -148,7 +150,7 @@ class Model(eqx.Module):
     def raised(self, offsets: Float[Array, " n+1"]) -> "Model":
         """The model, with a constant added to each slice, unless its chart bends u."""
         slices = self.slices.unpack()
-        offsets = jnp.where(self.basis.chart.bends_values(), 0.0, offsets)
+        offsets = xp.where(self.basis.chart.bends_values(), 0.0, offsets)
         trend = slices.trend._replace(level=slices.trend.level + offsets)
         return dataclasses.replace(self, slices=pack(slices._replace(trend=trend), offsets.shape))
 
@@ -162,7 +164,11 @@ def on_noise(basis: Basis, frame: Frame, gradients: Float[Array, "n d"]) -> Floa
     """The z of each of these gradients in the chart, at the centre of the cloud."""
     x = basis.chart.point(frame.scaling.centre)
     slopes = basis.chart.charted(x)[1]
-    problem = basis.problem
-    return finite(
-        jax.vmap(lambda row: heard(problem, problem.z(frame.t, x, slopes * row)))(gradients)
-    )
+    return finite(heard(basis.problem, z_at(basis.problem, frame.t, x[None], slopes * gradients)))
+
+
+def z_at(problem: Problem, t: Scalar, x: Array, gradients: Float[Array, "n d"]) -> Array:
+    """The z of each gradient, at its own point or at one that they share."""
+    if len(x) < len(gradients) and not is_numpy():
+        return jax.vmap(lambda row: problem.z(t, x[0], row))(gradients)
+    return each(Problem.z, (problem, t), xp.broadcast_to(x, gradients.shape), gradients)

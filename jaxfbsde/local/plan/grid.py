@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...core.paths import uniform_grid
 from ...equation.problem import Problem, driver_reads
+from ...runtime.arrays import xp
 from ..linearised import is_carried
 from ..scaling import finite, inverse
 from .pilot import Pilot, source_profile
@@ -39,18 +38,18 @@ class Grid(NamedTuple):
 def make_grid(problem: Problem, pilot: Pilot, N: int, times: Float[Array, " N+1"] | None) -> Grid:
     """The grid of a run. `times` is the user's own."""
     T, dates = problem.T, problem.exercise_times
-    even = uniform_grid(jnp.ones_like(T), N)
+    even = uniform_grid(xp.ones_like(T), N)
     if times is None:
-        samples = jnp.asarray(SAMPLES, T.dtype)
+        samples = xp.asarray(SAMPLES, T.dtype)
         effort = _effort(problem, pilot)
         if dates is not None:
-            even = _through(jnp.interp(dates / T, samples, effort), N)
-        times = (T * jnp.interp(even, effort, samples)).at[-1].set(T)
+            even = _through(xp.interp(dates / T, samples, effort), N)
+        times = xp.placed(T * xp.interp(even, effort, samples), -1, T)
     if dates is None:
-        return Grid(times, jnp.full(N + 1, problem.obstacle is not None))
-    nearest = jnp.argmin(jnp.abs(times[None] - dates[:, None]), axis=1)
-    times = times.at[nearest].set(jnp.minimum(dates, T)).at[-1].set(T)
-    return Grid(times, jnp.zeros(N + 1, bool).at[nearest].set(True))
+        return Grid(times, xp.full(N + 1, problem.obstacle is not None))
+    nearest = xp.argmin(xp.abs(times[None] - dates[:, None]), axis=1)
+    times = xp.placed(xp.placed(times, nearest, xp.minimum(dates, T)), -1, T)
+    return Grid(times, xp.placed(xp.zeros(N + 1, bool), nearest, True))
 
 
 def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:
@@ -60,37 +59,37 @@ def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:
     steps halves each of them, as extrapolation assumes.
     """
     T = problem.T
-    samples = jnp.asarray(SAMPLES, T.dtype)
-    widths, middles = jnp.diff(samples), (samples[1:] + samples[:-1]) / 2
-    rates = jnp.zeros_like(widths)
+    samples = xp.asarray(SAMPLES, T.dtype)
+    widths, middles = xp.diff(samples), (samples[1:] + samples[:-1]) / 2
+    rates = xp.zeros_like(widths)
     used = driver_reads(problem)
     if used["t"] or used["x"]:
-        source = T * source_profile(problem, pilot, T * samples)
-        changes = finite(jnp.abs(jnp.diff(source)))
+        source = T * source_profile(problem, pilot.level, pilot.noise, T * samples)
+        changes = finite(xp.abs(xp.diff(source)))
         # Only a change that matters beside u counts.
-        size = pilot.size + jnp.sum(finite(jnp.abs(source[1:] + source[:-1])) * widths) / 2
-        changes -= 16 * jnp.finfo(T.dtype).eps * finite(jnp.abs(source[1:]))
-        rates = jnp.sqrt(jnp.maximum(changes, 0) * inverse(size) / widths)
-    at_end = jnp.maximum(T * pilot.stiffness, jnp.where(pilot.jumps, 1 / _JUMP_SCALE, 0.0))
-    rates = rates.at[-1].max(finite(at_end))
+        size = pilot.size + xp.sum(finite(xp.abs(source[1:] + source[:-1])) * widths) / 2
+        changes -= 16 * xp.finfo(T.dtype).eps * finite(xp.abs(source[1:]))
+        rates = xp.sqrt(xp.maximum(changes, 0) * inverse(size) / widths)
+    at_end = xp.maximum(T * pilot.stiffness, xp.where(pilot.jumps, 1 / _JUMP_SCALE, 0.0))
+    rates = xp.placed(rates, -1, xp.maximum(rates[-1], finite(at_end)))
     if is_carried(problem):  # a front may form beside x0
-        rates = rates.at[0].max(finite(pilot.steering.strength))
-    rates = jnp.where(middles > 0.01, jnp.minimum(rates, 1 / _SHORTEST), rates)
-    scales = 1 / jnp.maximum(rates, 1 / _SLOW)
-    scales = jnp.min(scales[None] + _GRADING * jnp.abs(middles[None] - middles[:, None]), axis=1)
-    effort = jnp.concatenate([jnp.zeros(1, T.dtype), jnp.cumsum(widths / scales)])
+        rates = xp.placed(rates, 0, xp.maximum(rates[0], finite(pilot.steering.strength)))
+    rates = xp.where(middles > 0.01, xp.minimum(rates, 1 / _SHORTEST), rates)
+    scales = 1 / xp.maximum(rates, 1 / _SLOW)
+    scales = xp.min(scales[None] + _GRADING * xp.abs(middles[None] - middles[:, None]), axis=1)
+    effort = xp.concatenate([xp.zeros(1, T.dtype), xp.cumsum(widths / scales)])
     return effort / effort[-1]
 
 
 def _through(marks: Float[Array, " dates"], N: int) -> Float[Array, " N+1"]:
     """N nearly equal steps from 0 to 1 that pass through the marks."""
     at_start, at_end = marks <= 0, marks >= 1 - 1e-6
-    order = jnp.cumsum(~at_start).astype(marks.dtype)
-    later = jnp.sum(~at_start & ~at_end).astype(marks.dtype) + 1 - order
+    order = xp.cumsum(~at_start).astype(marks.dtype)
+    later = xp.sum(~at_start & ~at_end).astype(marks.dtype) + 1 - order
     # The nearest index, moved just enough that each mark has one of its own.
-    index = order + lax.cummax(jnp.maximum(jnp.round(marks * N + 1e-3) - order, 0))
-    index = jnp.minimum(index, N - later)
-    ends: list[Scalar] = [jnp.zeros(1, marks.dtype), jnp.ones(1, marks.dtype)]
-    knots = jnp.concatenate([ends[0], index, N * ends[1]])
-    values = jnp.concatenate([ends[0], marks, ends[1]])
-    return jnp.interp(jnp.arange(N + 1, dtype=marks.dtype), knots, values)
+    index = order + xp.cummax(xp.maximum(xp.round(marks * N + 1e-3) - order, 0))
+    index = xp.minimum(index, N - later)
+    ends: list[Scalar] = [xp.zeros(1, marks.dtype), xp.ones(1, marks.dtype)]
+    knots = xp.concatenate([ends[0], index, N * ends[1]])
+    values = xp.concatenate([ends[0], marks, ends[1]])
+    return xp.interp(xp.arange(N + 1, dtype=marks.dtype), knots, values)

@@ -4,18 +4,17 @@ The pilot finds these out as numbers, so under a caller's `jit` the program hold
 the problem's form allows. Elsewhere those that are not needed are dropped before compiling.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream
-from ...equation.problem import Problem
+from ...equation.problem import Problem, dynamics_of
+from ...runtime.arrays import xp
 from ..model.chart import Chart
-from ..mover import Mover, mover_of
+from ..mover import Mover
 
 
 class Needs(NamedTuple):
@@ -29,16 +28,21 @@ class Needs(NamedTuple):
     fans: Bool[Array, ""] | None  # f steers so hard that the particles must search for its modes
     routes: Float[Array, "starts q"] | None  # steady drifts to modes, if some are hidden from x0
     floor: Scalar  # u is never under this, so it does not pay to stop for less
+    has_roots: Bool[Array, ""] | None  # some noise dies out at zero
     are_known: bool = False  # so every remedy that is left acts
 
     def hides_modes(self) -> Bool[Array, ""]:
         """Whether there are routes to take."""
-        return jnp.array(False) if self.routes is None else jnp.any(self.routes != 0)
+        return xp.array(False) if self.routes is None else xp.any(self.routes != 0)
 
     def mover(self, problem: Problem, seed: Seed, stream: Stream) -> Mover:
         """What moves the paths of this stream."""
-        mover = mover_of(problem, self.substeps, seed, stream, self.chart)
-        return dataclasses.replace(mover, always_cuts=self.are_known is True)
+        chart = self.chart
+        if chart.gains is not None and self.has_roots is not None:
+            # Beside a root a path leaps, and u is then nearer to linear in x.
+            chart = chart._replace(gains=xp.where(self.has_roots, 0.0, chart.gains))
+        dynamics = dynamics_of(problem)
+        return Mover(dynamics, self.substeps, chart, seed, stream, self.are_known is True)
 
 
 def known_needs(needs: Needs) -> Needs:
@@ -60,6 +64,7 @@ def _kept(needs: Needs, acts: Callable) -> Needs:
         substeps=needs.substeps if acts(needs.substeps, 1) else None,
         fans=needs.fans if acts(needs.fans, False) else None,
         routes=needs.routes if acts(needs.routes, 0) else None,
+        has_roots=needs.has_roots if acts(needs.has_roots, False) else None,
         chart=Chart(centre, gains, value_gain if acts(value_gain, 0) else None),
         are_known=True,
     )

@@ -15,10 +15,13 @@ from ...equation.problem import (
     Problem,
     State,
     driver,
+    dynamics_of,
     has_exact_paths,
     has_normal_paths,
     terminal,
 )
+from ...runtime.arrays import xp
+from ...runtime.kernels import brief
 from ..linearised import Linearised, is_carried, is_steered, linearise
 from ..model.chart import Chart
 from ..mover import mover_of
@@ -74,10 +77,11 @@ def path_ends(
 def scattering(problem: Problem, seed: Seed, paths: Array, widening: ArrayLike) -> Array:
     """A steady random drift for each path, which makes W_T this many times wider."""
     xi = noises(seed, Stream.DETOURS, paths, 1, problem.audible, problem.T.dtype)
-    return jnp.sqrt((jnp.square(widening) - 1) / problem.T) * xi
+    return xp.sqrt((xp.square(widening) - 1) / problem.T) * xi
 
 
-def look(problem: Problem, N: int) -> Pilot:
+@brief
+def look(problem: Problem, N: Scalar) -> Pilot:
     """Draw a few paths, and examine g and f at their ends."""
     substeps, is_rough = resolve(problem, SEED)
     x = path_ends(problem, _STEPS, substeps)
@@ -107,7 +111,9 @@ def look(problem: Problem, N: int) -> Pilot:
     if substeps is not None:  # the error of a step is largest in the tails
         substeps = jnp.where(chart.bends_values(), jnp.maximum(substeps, _IN_TAILS), substeps)
     floor = _floor(problem, x, jnp.minimum(jnp.min(values), steering.span[0]))
-    needs = Needs(is_rough, substeps, widening, is_sheer, chart, fans, routes, floor)
+    roots = dynamics_of(problem).has_roots()
+    has_roots = None if roots is False else jnp.asarray(roots)
+    needs = Needs(is_rough, substeps, widening, is_sheer, chart, fans, routes, floor, has_roots)
     widths = _widths(jax.vmap(needs.chart.charted)(x)[0])
     return Pilot(
         jumps,
@@ -160,7 +166,7 @@ def _widths(x: Float[Array, "paths d"]) -> State:
     return jnp.where(alive, jnp.exp(mean + real * (logs - mean)), 0.0)
 
 
-def _stiffness(problem: Problem, N: int, x: State, gradient: State) -> Scalar:
+def _stiffness(problem: Problem, N: Scalar, x: State, gradient: State) -> Scalar:
     """The larger of |∂f/∂y| and the rate at which the drift ∂f/∂z changes over a step uphill."""
     T, extent = problem.T, jnp.sqrt(problem.T / N)
     uphill = problem.z(T, x, gradient)
@@ -193,12 +199,13 @@ def _sources(problem: Problem, x: Array, y: Scalar) -> Float[Array, " paths"]:
     return jax.vmap(source)(T * jnp.linspace(0, 1, PATHS, dtype=x.dtype), x)
 
 
-def source_profile(problem: Problem, pilot: Pilot, times: Array) -> Array:
+@brief
+def source_profile(problem: Problem, level: Scalar, noise: Array, times: Array) -> Array:
     """The mean of f(t, X_t, level, 0), where X_t is one leap from x0, so that it is smooth in t."""
 
     def source(t: Scalar, noise: Array) -> Scalar:
         x = problem.advance(jnp.zeros_like(t), problem.x0, t, jnp.sqrt(t) * noise)
-        return driver(problem, t, x, pilot.level, jnp.zeros_like(noise))
+        return driver(problem, t, x, level, jnp.zeros_like(noise))
 
     sources = jax.vmap(jax.vmap(source, (None, 0)), (0, None))
-    return jnp.mean(sources(times, jnp.concatenate([pilot.noise, -pilot.noise])), axis=1)
+    return jnp.mean(sources(times, jnp.concatenate([noise, -noise])), axis=1)

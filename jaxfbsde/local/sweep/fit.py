@@ -1,27 +1,25 @@
 """Fitting one slice to the values and whole gradients at the particles."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ...equation.tracing.analysis import reads
-from ...runtime.refusal import UNTRANSFORMABLE
-from ..model.chart import Chart
-from ..model.features import LARGE_CLOUD, Basis, Feature, Frame, standardised
+from ...runtime import flow
+from ...runtime.arrays import xp
+from ..model.features import LARGE_CLOUD, Basis, Feature, Frame
 from ..model.profiles import WIDE
-from ..model.slice import Ridges, Slice, Trend, evaluate_in_chart, tilted
+from ..model.slice import Evaluation, Ridges, Slice, Trend, from_features, tilted
 from ..scaling import Scaling, finite, inverse, size, standardise
 from ..stopping import stopping_rules
 from .gauss_newton import Candidate, Goal, assess, improve
-from .loss import Data, Loss, Rows, Shape, loss_for
+from .loss import Data, Loss, Shape, loss_for
+from .rows import Rows
 from .seeds import feature_ridges, free_weights, idle_ridges, reseeded
 from .start import moved_ridges, moved_trend, moved_warp
 from .trend import form_update, profile_update
+from .warp import WarpedG, as_rows, is_curved
 
 # A loss below (_ENOUGH / particles)² of the targets' mean square is not worth a step.
 _ENOUGH = 10.0
@@ -66,91 +64,94 @@ class Fit(NamedTuple):
 
 
 class _Features(NamedTuple):
-    """The features at the particles, as the regression sees them."""
+    """The features at the particles."""
 
-    rows: list[Rows]
+    found: list[Feature]
+    rows: list[Rows]  # as the regression sees them
     scaling: Scaling
     g_gain: Scalar  # what g's gain is, or would be if it were in use
-    warp: Float[Array, "2 d"]
-    warp_unit: Float[Array, "2 d"]  # a change of the shift is in widths of the cloud
-    warped_g: Callable[[Array], Rows]
+    g: WarpedG
 
 
 def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit:
     """Start from the next slice. Improve the ridges, then the trend, then the level."""
     x, (M, d), names = targets.x, targets.x.shape, basis.names()
-    frame = Frame(targets.t, standardise(x), jnp.mean(targets.values))
-    s, width = frame.scaling(x).T, inverse(frame.scaling.gain)
+    frame = Frame(targets.t, standardise(x), xp.mean(targets.values))
+    s, width = xp.columns(frame.scaling(x)), inverse(frame.scaling.gain)
     features = _features(basis, later, frame, targets, shape)
-    inputs = jnp.concatenate([s, jnp.stack([rows.values for rows in features.rows])])
+    inputs = xp.concatenate([s, xp.stack([rows.values for rows in features.rows])])
     ridges, trend = moved_ridges(later, frame, features.scaling, inputs), moved_trend(later, frame)
 
-    values, gradients = targets.values - frame.typical_y, targets.gradients * width
+    values, gradients = targets.values - frame.typical_y, xp.columns(targets.gradients * width)
     unit = size(values) + d**0.5 * size(gradients)
     gain = inverse(unit)
-    whole = Rows(gain * values, gain * gradients.T)
+    whole = Rows(gain * values, gain * gradients)
     rest = Rows(*(a - gain * b for a, b in zip(whole, trend.on_columns(s, width), strict=True)))
     data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, names))
-    ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(features.warp))
+    ridges = Ridges(ridges.weights, gain * ridges.profiles, xp.zeros_like(ridges.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0
     loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, shape, near_T, targets.loudness)
     at_jump = shape.jumps & near_T
-    if curved := _is_curved(basis, frame):
+    if curved := is_curved(basis):
         g_share = loss.seen_share(features.rows[0].gradients) if M >= LARGE_CLOUD else None
-        data = data._replace(warped_g=features.warped_g, g_share=g_share)
+        data = data._replace(warped_g=features.g, g_share=g_share)
 
     def reseed(best: Candidate) -> Ridges:
         return reseeded(names, best, seen, loss.cloud.weights)
 
-    variation = jnp.mean(whole.squares())
-    care = jnp.where(basis.chart.bends_values() | shape.may_stop, _EXACTING, 1.0)
-    goal = _goal(variation, targets, jnp.where(shape.is_split, _BETWEEN_MODES, care), near_T)
+    variation = xp.mean(whole.squares())
+    care = xp.where(basis.chart.bends_values() | shape.may_stop, _EXACTING, 1.0)
+    goal = _goal(variation, targets, xp.where(shape.is_split, _BETWEEN_MODES, care), near_T)
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal)
 
-    weights, profiles, warp = best.ridges
+    weights, profiles, change = best.ridges
     fitted = later._replace(
         frame=frame,
         scaling=features.scaling,
-        mean_gradients=jnp.stack([jnp.mean(f.gradients, 1) for f in features.rows])
+        mean_gradients=xp.stack([xp.mean(f.gradients, 1) for f in features.rows])
         * frame.scaling.gain,
-        ridges=Ridges(weights, unit * profiles, features.warp + warp * features.warp_unit),
-        trend=_improved_trend(trend, s, loss, best, jnp.where(at_jump, 0.0, unit)),
-        is_terminal=jnp.zeros_like(unit),
+        ridges=Ridges(weights, unit * profiles, features.g.warp(change)),
+        trend=_improved_trend(trend, s, loss, best, xp.where(at_jump, 0.0, unit)),
+        is_terminal=xp.zeros_like(unit),
     )
-    learnt = _has_learnt(
-        loss, whole, best, shape.is_hinged | (not curved), goal.loss + 1e-8 * variation
-    )
-    g_leads = targets.is_terminal & ~shape.jumps & ~learnt
-    fitted = jax.lax.cond(g_leads, lambda: _led_by_g(fitted, features.g_gain), lambda: fitted)
-    used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
+
+    def at_T() -> Slice:
+        floor = goal.loss + 1e-8 * variation
+        learnt = _has_learnt(loss, whole, best, shape.is_hinged | (not curved), floor)
+        return flow.select(learnt, fitted, _led_by_g(fitted, features.g_gain))
+
+    fitted = flow.cond(targets.is_terminal & ~shape.jumps, at_T, lambda: fitted)
+    g, *others = features.found
+    if curved and flow.may_hold(xp.any(change != 0)):
+        g = basis.warped_g(frame, fitted.ridges.warp, x)
+    found = from_features(fitted, x, [g, *others])
+    used = xp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
     held_out = best.losses[1] * inverse(variation)
-    return Fit(*_centred(basis, fitted, targets, at_jump), used, held_out, steps.astype(x.dtype))
+    return Fit(
+        *_centred(basis, fitted, found, targets, at_jump), used, held_out, steps.astype(x.dtype)
+    )
 
 
 def _goal(variation: Scalar, targets: Targets, care: Scalar, near_T: Array) -> Goal:
     enough, slack = (_ENOUGH / len(targets.x)) ** 2, targets.slack
-    share = jnp.clip(slack * enough, _LEAST_SLACK * enough, max(_HARMLESS, enough))
-    share *= care
-    least_gain = jnp.where(targets.rough > 0, 1.0, _LEAST_GAIN)  # no step gains all, so one is all
+    share = xp.clip(slack * enough, _LEAST_SLACK * enough, max(_HARMLESS, enough))
+    share = share * care
+    least_gain = xp.where(targets.rough > 0, 1.0, _LEAST_GAIN)  # no step gains all, so one is all
     return Goal(
-        loss=variation * jnp.maximum(share, targets.rough) / jnp.where(near_T, 10, 1),
-        least_gain=jnp.where(near_T, _LEAST_GAIN_NEAR_T, least_gain),
-        patience=jnp.where(near_T, 2, 1),
-        iterations=jnp.where(near_T & (slack < 1), _MORE_ITERATIONS, _ITERATIONS),
+        loss=variation * xp.maximum(share, targets.rough) / xp.where(near_T, 10, 1),
+        least_gain=xp.where(near_T, _LEAST_GAIN_NEAR_T, least_gain),
+        patience=xp.where(near_T, 2, 1),
+        iterations=xp.where(near_T & (slack < 1), _MORE_ITERATIONS, _ITERATIONS),
     )
 
 
 def _features(
     basis: Basis, later: Slice, frame: Frame, targets: Targets, shape: Shape
 ) -> _Features:
-    columns, names, width = targets.x.T, np.array(basis.names()), inverse(frame.scaling.gain)
-    warp, warp_unit = moved_warp(later, frame), jnp.stack([jnp.ones_like(width), width])
-
-    def g(warp: Array) -> Feature:
-        return jax.vmap(lambda x: basis.warped_g(frame, warp, x), 1, -1)(columns)
-
-    found = [g(warp), *jax.vmap(lambda x: basis.others(frame, x), 1, -1)(columns)]
-    centres, gains = standardise(jnp.stack([values for values, _ in found], axis=1))
+    names, width = np.array(basis.names()), inverse(frame.scaling.gain)
+    warp = moved_warp(later, frame)
+    found = basis.features(frame, warp, targets.x)
+    centres, gains = standardise(xp.stack([values for values, _ in found], axis=1))
     # At T the ridges must do without g, or they would learn nothing. If they can, it stays out.
     # And with it f on g, which would only compete with ridges that have learnt the same shapes.
     unused = (targets.is_terminal | (later.scaling.gain[0] == 0)) & np.isin(names, ["g", "f on g"])
@@ -160,18 +161,11 @@ def _features(
     # The switch says all there is to a hinge, and features that resemble it would take a part.
     is_switch = targets.is_terminal & shape.is_hinged & ("switch" in names)
     unused |= is_switch & np.isin(names, ["radius", "maximum"])
-    scaling = Scaling(centres, jnp.where(unused, 0.0, gains))
-
-    def rows(i: int, feature: Feature) -> Rows:
-        values, gradients = standardised(feature, scaling.centre[i], scaling.gain[i])
-        return Rows(values, gradients * width[:, None])
-
-    def warped_g(change: Array) -> Rows:
-        return rows(0, g(warp + change * warp_unit))
-
-    return _Features(
-        [rows(*each) for each in enumerate(found)], scaling, gains[0], warp, warp_unit, warped_g
-    )
+    scaling = Scaling(centres, xp.where(unused, 0.0, gains))
+    scalings = list(map(Scaling, *scaling))
+    rows = [as_rows(*each, width) for each in zip(found, scalings, strict=True)]
+    g = WarpedG(basis, frame, targets.x, warp, scalings[0], rows[0])
+    return _Features(found, rows, scaling, gains[0], g)
 
 
 def _improved_trend(trend: Trend, s: Array, loss: Loss, best: Candidate, scale: Scalar) -> Trend:
@@ -186,58 +180,44 @@ def _improved_trend(trend: Trend, s: Array, loss: Loss, best: Candidate, scale: 
 
 def _has_learnt(loss: Loss, g: Rows, best: Candidate, kinked: Array, floor: Scalar) -> Array:
     """Whether the ridges fit g well enough to do without it."""
-    excess = best.losses - jnp.where(kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
+    excess = best.losses - xp.where(kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
     # A small loss in training shows that the shapes suit g. Later slices see new particles, which
     # mend the overfitting.
     trusted = ~kinked & (len(g.values) >= LARGE_CLOUD)
-    return jnp.where(trusted, jnp.mean(excess), excess[1]) <= floor
+    return xp.where(trusted, xp.mean(excess), excess[1]) <= floor
 
 
 def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:
     """The slice that is g itself. The other ridges keep only their directions."""
     weights, profiles, warp = fitted.ridges
-    weights = weights.at[0, warp.shape[1]].set(WIDE)
-    profiles = jnp.zeros_like(profiles).at[0, 0].set(inverse(WIDE * g_gain))
+    weights = xp.placed(weights, (0, warp.shape[1]), WIDE)
+    profiles = xp.placed(xp.zeros_like(profiles), (0, 0), inverse(WIDE * g_gain))
     return fitted._replace(
-        scaling=fitted.scaling._replace(gain=fitted.scaling.gain.at[0].set(g_gain)),
+        scaling=fitted.scaling._replace(gain=xp.placed(fitted.scaling.gain, 0, g_gain)),
         ridges=Ridges(weights, profiles, warp),
-        trend=jax.tree.map(jnp.zeros_like, fitted.trend),
+        trend=jax.tree.map(xp.zeros_like, fitted.trend),
     )
 
 
 def _centred(
-    basis: Basis, fitted: Slice, targets: Targets, at_jump: Bool[Array, ""]
+    basis: Basis, fitted: Slice, found: Evaluation, targets: Targets, at_jump: Bool[Array, ""]
 ) -> tuple[Slice, Float[Array, " M"], Float[Array, "M d"]]:
     """The slice, tilted so that it leaves no mean on the typical particles; and what it leaves."""
-    found, centre = (
-        jax.vmap(lambda x: evaluate_in_chart(basis, fitted, x))(targets.x),
-        fitted.frame.scaling.centre,
+    centre, gradients = fitted.frame.scaling.centre, targets.gradients - found.gradient
+    counts, may_be_wild = (
+        targets.is_typical,
+        basis.chart.bends() & (not stopping_rules(basis.problem)),
     )
-    gradients = targets.gradients - found.gradient
-    squares = jnp.sum((gradients * inverse(fitted.frame.scaling.gain)[None]) ** 2, axis=1)
-    may_be_wild = basis.chart.bends() & (not stopping_rules(basis.problem))
-    is_tame = ~may_be_wild | (squares <= _WILD * jnp.mean(jnp.sqrt(squares)) ** 2)
-    counts, loudness = targets.is_typical & is_tame, targets.loudness
-    shares = 1.0 if loudness is None else loudness[:, None] / jnp.mean(loudness, where=counts)
-    tilt = jnp.mean(shares * gradients, axis=0, where=counts[:, None])
-    tilt = jnp.where(at_jump, 0.0, finite(tilt))
+    if flow.may_hold(may_be_wild):
+        squares = xp.sum((gradients * inverse(fitted.frame.scaling.gain)[None]) ** 2, axis=1)
+        counts = counts & (~may_be_wild | (squares <= _WILD * xp.mean(xp.sqrt(squares)) ** 2))
+    shares = counts.astype(centre.dtype) * (1.0 if targets.loudness is None else targets.loudness)
+    tilt = shares @ xp.where(counts[:, None], gradients, 0.0) / xp.sum(shares)
+    tilt = xp.where(at_jump, 0.0, finite(tilt))
     values = targets.values - found.value - (targets.x - centre) @ tilt
-    level = jnp.mean(values, where=targets.is_typical)
+    level = xp.mean(values, where=targets.is_typical)
     fitted = tilted(fitted, centre, level, tilt)._replace(
         argument_scaling=standardise(found.arguments),
         is_terminal=targets.is_terminal.astype(values.dtype),
     )
     return fitted, values - level, gradients - tilt
-
-
-def _is_curved(basis: Basis, frame: Frame) -> bool:
-    """Whether JAX finds curvature in g. It sees none if g is piecewise linear, or calls back."""
-    basis, warp = dataclasses.replace(basis, chart=Chart()), jnp.stack([basis.problem.x0] * 2)
-
-    def bend(shift: Array) -> Array:
-        return jax.vjp(lambda x: basis.warped_g(frame, warp, x)[1], basis.problem.x0)[1](shift)[0]
-
-    try:
-        return reads(bend, basis.problem.x0)[0]
-    except UNTRANSFORMABLE:
-        return False

@@ -1,20 +1,20 @@
 """Where the particles of a sweep go: after the last model's drift, or wherever it might lead."""
 
 import functools
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises, normals
-from ...equation.dynamics import Noise, State
+from ...core.paths import clipped
 from ...equation.problem import driver_reads, heard
+from ...runtime import flow
+from ...runtime.arrays import xp
+from ...runtime.kernels import each
 from ..linearised import greedy, is_carried, linearise, tamed
 from ..model.features import Basis
-from ..model.slice import evaluate
+from ..model.slice import evaluate, z_at
 from ..packing import Packed
 from ..plan.pilot import Pilot, scattering
 
@@ -40,7 +40,7 @@ def is_plain(particles: Int[Array, " M"]) -> Bool[Array, " M"]:
 
 def mean_square(drifts: Float[Array, "M q"], where: Bool[Array, " M"] | None = None) -> Scalar:
     """The mean of |drift|²."""
-    return jnp.mean(jnp.sum(drifts**2, axis=1), where=where)
+    return xp.mean(xp.sum(drifts**2, axis=1), where=where)
 
 
 class Guide(NamedTuple):
@@ -58,11 +58,11 @@ class Guide(NamedTuple):
     def drift(self, k: Array, x: Float[Array, "M d"]) -> Float[Array, "M q"]:
         """What is added to the particles' noise at step k."""
         fan = self._fan(k, x)
-        return lax.cond(self.is_first, lambda: self._search(fan), lambda: self._follow(k, x, fan))
+        return flow.cond(self.is_first, lambda: self._search(fan), lambda: self._follow(k, x, fan))
 
     def _search(self, fan: Float[Array, "M q"]) -> Float[Array, "M q"]:
         """With no model yet, look where a strong f or a rare g may lead."""
-        drift = jnp.where(is_plain(self.particles)[:, None], 0.0, fan)
+        drift = xp.where(is_plain(self.particles)[:, None], 0.0, fan)
         if self.basis.chart.value_gain is None:
             return drift
         widening = self.pilot.needs.widening
@@ -74,24 +74,19 @@ class Guide(NamedTuple):
             self.slices.unpack(k),
             chart.boldest(self.slices.unpack(-2).y_range, problem.T),
         )
-
-        def at(x: State) -> tuple[Noise, Noise]:
-            y, gradient, _ = evaluate(self.basis, fitted, x)
-            z = problem.z(t, x, gradient)
-            return linearise(problem, t, x, y, z).theta, chart.lure(
-                y, heard(problem, z), 0 * z, boldest
-            )
-
-        drift, lure = jax.vmap(at)(x)
-        drift = tamed(drift, self.usual.at[k].get(mode="clip"), problem.T) + lure
+        y, gradients, _ = evaluate(self.basis, fitted, x)
+        z = z_at(problem, t, x, gradients)
+        drift = each(linearise, (problem, t), x, y, z).theta
+        lure = chart.lure(y, heard(problem, z), 0 * z, boldest)
+        drift = tamed(drift, clipped(self.usual, k), problem.T) + lure
         follows = follows_guide(self.particles)
         is_far = problem.T * mean_square(drift, follows) > _NEAR
         second = (self.particles % _UNGUIDED == _SECOND)[:, None]
-        drift = jnp.where(follows[:, None] | (second & is_far), drift, self._detours(t))
+        drift = xp.where(follows[:, None] | (second & is_far), drift, self._detours(t))
         return (
             drift
             if self.pilot.needs.fans is None
-            else jnp.where(second & self.pilot.needs.fans, fan, drift)
+            else xp.where(second & self.pilot.needs.fans, fan, drift)
         )
 
     def _fan(self, k: Array, x: Float[Array, "M d"]) -> Float[Array, "M q"]:
@@ -100,11 +95,11 @@ class Guide(NamedTuple):
         Guided particles alone would agree with the fit that guides them, whatever it has lost.
         """
         problem, fans = self.basis.problem, self.pilot.needs.fans
-        still = jnp.zeros((len(x), problem.q), x.dtype)
+        still = xp.zeros((len(x), problem.q), x.dtype)
         if fans is None:
             return still
         strength, _, stake, span, _ = steering = self.pilot.steering
-        at = jax.vmap(functools.partial(greedy, problem, self.times[k]))
+        at = functools.partial(each, greedy, (problem, self.times[k]))
 
         def of_values(place: Array) -> Float[Array, "M q"]:
             """Each takes the speed of one value that u may have."""
@@ -114,9 +109,9 @@ class Guide(NamedTuple):
         def of_shares(place: Array) -> Float[Array, "M q"]:
             payoffs, _, given, drift = at(x)
             share = _TIMID * (_BOLD / _TIMID) ** place
-            share /= 1 + share * self.pilot.stiffness * jnp.diff(self.times).at[k].get(mode="clip")
+            share /= 1 + share * self.pilot.stiffness * clipped(xp.diff(self.times), k)
             # No drift is worth following to where g is worse than all that it could earn.
-            share = jnp.where(jnp.abs(payoffs - self.pilot.level) <= 2 * stake, share, 0.0)
+            share = xp.where(xp.abs(payoffs - self.pilot.level) <= 2 * stake, share, 0.0)
             return self._routed(
                 given + tamed(share[:, None] * drift, strength / problem.T, problem.T)
             )
@@ -124,16 +119,16 @@ class Guide(NamedTuple):
         def fan() -> Float[Array, "M q"]:
             draws = normals(self.seed, Stream.DETOURS, self.particles, 2, problem.q, x.dtype)
             if not is_carried(problem):
-                return of_shares(ndtr(draws[:, 0]))
-            return lax.cond(steering.is_wave(), of_values, of_shares, ndtr(draws[:, 0]))
+                return of_shares(xp.ndtr(draws[:, 0]))
+            return flow.cond(steering.is_wave(), of_values, of_shares, xp.ndtr(draws[:, 0]))
 
-        return lax.cond(fans, fan, lambda: still)
+        return flow.cond(fans, fan, lambda: still)
 
     def _routed(self, fan: Float[Array, "M q"]) -> Float[Array, "M q"]:
         """If a mode is hidden, the particles share out the routes to every mode."""
         if (routes := self.pilot.needs.routes) is None:
             return fan
-        return jnp.where(self.pilot.needs.hides_modes(), routes[self.particles % len(routes)], fan)
+        return xp.where(self.pilot.needs.hides_modes(), routes[self.particles % len(routes)], fan)
 
     def _detours(self, t: Scalar) -> Float[Array, "M q"]:
         """Drifts that move W by √T·sin(πt/T)·ξ, for a normal ξ: into its tails, and back by T.
@@ -143,6 +138,6 @@ class Guide(NamedTuple):
         """
         problem = self.basis.problem
         if driver_reads(problem)["y"] or len(self.particles) < _FEWEST_FOR_DETOURS:
-            return jnp.zeros((len(self.particles), problem.q), t.dtype)
+            return xp.zeros((len(self.particles), problem.q), t.dtype)
         xi = noises(self.seed, Stream.DETOURS, self.particles, 0, problem.audible, t.dtype)
-        return jnp.pi * jnp.cos(jnp.pi * t / problem.T) / jnp.sqrt(problem.T) * xi
+        return math.pi * xp.cos(math.pi * t / problem.T) / xp.sqrt(problem.T) * xi

@@ -1,22 +1,22 @@
 """The least-squares problem of one slice: the ridges, against values and whole gradients.
 
 Whatever a quadratic could explain is projected out of the residual (variable projection; Golub and
-Pereyra, 1973), so the ridges spend nothing on it. The particles lie along the last axis, where the
-CPU's vectors run.
+Pereyra, 1973), so the ridges spend nothing on it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ...runtime.arrays import xp
 from ..model.profiles import with_slope
 from ..model.slice import Ridges
 from ..scaling import inverse
+from .rows import Rows, Values
 from .trend import Cloud, Vectors, cloud_of
+from .warp import WarpedG
 
 _HELD_OUT = 8  # one particle in this many
 _OUTLIER = 8.0  # times the mean squared residual: a particle beyond it must not steer the fit
@@ -26,19 +26,6 @@ _RARE_OUTLIER = 100.0  # the noise at a kink is skewed, so leaving its tail out 
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.05, 1.0
 _BEFORE_JUMP, _AT_JUMP = 2.0, 10.0
 _LEAST_SHARE = 1e-3
-
-Values = Float[Array, " M"]
-
-
-class Rows(NamedTuple):
-    """A value and a gradient at each particle."""
-
-    values: Values
-    gradients: Vectors
-
-    def squares(self) -> Values:
-        """Each particle's sum of squares."""
-        return self.values**2 + jnp.sum(self.gradients**2, axis=0)
 
 
 class Seen(NamedTuple):
@@ -54,8 +41,8 @@ class Seen(NamedTuple):
         """Each ridge's slope, less the part that a quadratic in x could replace."""
         weights = loss.cloud.weights
         slopes, a = (rows - (rows @ weights)[:, None] for rows in (self.slopes, self.arguments))
-        slopes -= a * (((slopes * a) @ weights) * inverse(a**2 @ weights))[:, None]
-        return jnp.where(ridges.planes()[:, None] & (loss.projected > 0), slopes, self.slopes)
+        slopes = slopes - a * (((slopes * a) @ weights) * inverse(a**2 @ weights))[:, None]
+        return xp.where(ridges.planes()[:, None] & (loss.projected > 0), slopes, self.slopes)
 
 
 def chain_rule(shares: Float[Array, "d+p+1 M"], feature_gradients: list[Vectors]) -> Vectors:
@@ -69,24 +56,24 @@ class Data(NamedTuple):
 
     s: Vectors
     features: list[Rows]  # the first is g, as it is warped at the start
-    warped_g: Callable[[Array], Rows] | None  # after a change of the warp, if JAX can follow one
+    warped_g: WarpedG | None  # if JAX can follow a change of the warp
     targets: Rows
     free: np.ndarray  # marks the weights that may move
     g_share: Scalar | None = None  # of g's squared gradient that no quadratic explains, if known
 
     def see(self, ridges: Ridges) -> Seen:
         """The ridges' sum and its gradient, and the steps on the way."""
-        g = self.features[0] if self.warped_g is None else self.warped_g(ridges.warp)
+        g = self.features[0] if self.warped_g is None else self.warped_g.rows(ridges.warp)
         values, along = map(list, zip(g, *self.features[1:], strict=True))
-        inputs = jnp.concatenate([self.s, jnp.stack([*values, jnp.ones_like(g.values)])])
+        inputs = xp.concatenate([self.s, xp.stack([*values, xp.ones_like(g.values)])])
         arguments = ridges.weights @ inputs
         heights, slopes = with_slope(ridges.profiles[:, None], arguments)
-        rows = Rows(jnp.sum(heights, axis=0), chain_rule(ridges.weights.T @ slopes, along))
+        rows = Rows(xp.sum(heights, axis=0), chain_rule(ridges.weights.T @ slopes, along))
         return Seen(inputs, along, arguments, slopes, rows)
 
     def residual(self, seen: Seen) -> Rows:
         """What the ridges leave of the targets."""
-        return jax.tree.map(jnp.subtract, self.targets, seen.rows)
+        return jax.tree.map(xp.subtract, self.targets, seen.rows)
 
 
 class Loss(NamedTuple):
@@ -104,14 +91,20 @@ class Loss(NamedTuple):
         values = self.value_weight * (values - values @ self.cloud.weights)
         return Rows(values, residual.gradients - self.projected * gradients)
 
+    def transposed(self, rows: Rows) -> Rows:
+        """The transpose of `rows`."""
+        values = self.value_weight * (rows.values - xp.sum(rows.values) * self.cloud.weights)
+        taken = self.cloud.affine_transpose(values, rows.gradients)
+        return Rows(values, rows.gradients - self.projected * taken)
+
     def seen_share(self, gradients: Vectors) -> Scalar:
         """How much of their mean square is left when a quadratic is taken off."""
         left = gradients - self.projected * self.cloud.affine_part(gradients)[1]
-        return _LEAST_SHARE + jnp.sum(left**2) * inverse(jnp.sum(gradients**2))
+        return _LEAST_SHARE + xp.sum(left**2) * inverse(xp.sum(gradients**2))
 
     def means(self, rows: Rows) -> Float[Array, "2"]:
         """The mean square, over the particles that train and over those that are held out."""
-        return jnp.stack([self.cloud.weights, self.held_out]) @ rows.squares()
+        return xp.stack([self.cloud.weights, self.held_out]) @ rows.squares()
 
 
 class Shape(NamedTuple):
@@ -134,24 +127,24 @@ def loss_for(
 ) -> Loss:
     """Weights that suit the residual before the fit. `full` is whether all of Q is fitted."""
     (d, M), jumps, at_jump = s.shape, shape.jumps, shape.jumps & near_T
-    values = (residual.values - jnp.mean(residual.values)) ** 2
-    gradients = residual.gradients - jnp.mean(residual.gradients, axis=1, keepdims=True)
-    gradients = jnp.sum(gradients**2, axis=0)
-    balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
+    values = (residual.values - xp.mean(residual.values)) ** 2
+    gradients = residual.gradients - xp.mean(residual.gradients, axis=1, keepdims=True)
+    gradients = xp.sum(gradients**2, axis=0)
+    balance = xp.sqrt(xp.mean(gradients) / d * inverse(xp.mean(values)))
     needs_values = shape.is_split | shape.has_roots
-    value_weight = jnp.where(
+    value_weight = xp.where(
         jumps,
-        jnp.where(at_jump, _AT_JUMP, _BEFORE_JUMP),
-        jnp.where(needs_values, _MOST_WEIGHT, jnp.clip(balance, _LEAST_WEIGHT, _MOST_WEIGHT)),
+        xp.where(at_jump, _AT_JUMP, _BEFORE_JUMP),
+        xp.where(needs_values, _MOST_WEIGHT, xp.clip(balance, _LEAST_WEIGHT, _MOST_WEIGHT)),
     )
     squares = gradients + value_weight**2 * values
     keeps_tail = shape.is_hinged | shape.is_split | shape.may_stop
-    outlier = jnp.where(keeps_tail, _RARE_OUTLIER, _OUTLIER)
-    excess = jnp.maximum(squares * inverse(outlier * jnp.mean(squares)), 1)
-    weights = jnp.where(jumps, 1.0, excess**-2) * (1.0 if loudness is None else loudness)
-    held = jnp.arange(M, dtype=jnp.int32) % _HELD_OUT == _HELD_OUT - 1
-    train, test = jnp.where(held, 0.0, weights), jnp.where(held, weights, 0.0)
-    cloud = cloud_of(s, train / jnp.sum(train), full)
+    outlier = xp.where(keeps_tail, _RARE_OUTLIER, _OUTLIER)
+    excess = xp.maximum(squares * inverse(outlier * xp.mean(squares)), 1)
+    weights = xp.where(jumps, 1.0, excess**-2) * (1.0 if loudness is None else loudness)
+    held = xp.arange(M, dtype=xp.int32) % _HELD_OUT == _HELD_OUT - 1
+    train, test = xp.where(held, 0.0, weights), xp.where(held, weights, 0.0)
+    cloud = cloud_of(s, train / xp.sum(train), full)
     return Loss(
-        cloud, test / jnp.sum(test), value_weight, (~at_jump & ~shape.is_hinged).astype(s.dtype)
+        cloud, test / xp.sum(test), value_weight, (~at_jump & ~shape.is_hinged).astype(s.dtype)
     )

@@ -7,13 +7,13 @@ consistently, so neither the fresh pass nor its coarser grids would show the dif
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from ...core.paths import Step
 from ...core.status import first_failure
+from ...runtime import flow
+from ...runtime.arrays import xp
 from ..scaling import finite, inverse
 
 _RESOLVED = 0.25  # steepness·Δt
@@ -36,19 +36,19 @@ def steepness(turns: Float[Array, " M"], strides: Float[Array, " M"]) -> Scalar:
 
     `turns` and `strides` are the squared differences of the two between the ends of each pair.
     """
-    shares = turns * inverse(jnp.sum(turns))
-    return finite(jnp.sqrt(jnp.sum(shares * turns) * inverse(jnp.sum(shares * strides))))
+    shares = turns * inverse(xp.sum(turns))
+    return finite(xp.sqrt(xp.sum(shares * turns) * inverse(xp.sum(shares * strides))))
 
 
 def in_parts(take: Callable, carry: Any, blank: Any, step: Step) -> tuple[Any, Any, Array]:
     """The carry, the record and the status after all the parts."""
-    parts = jnp.clip(jnp.ceil(carry.steepness * step.dt / _RESOLVED), 1, _MOST_PARTS)
-    count, dt = parts.astype(jnp.int32), step.dt / parts
+    parts = xp.clip(xp.ceil(carry.steepness * step.dt / _RESOLVED), 1, _MOST_PARTS)
+    count, dt = parts.astype(xp.int32), step.dt / parts
 
     def one(number: Array, done: tuple) -> tuple:
         carry, before, status = done
         share = 1 - (number + 1).astype(dt.dtype) / parts
-        x = step.x + jnp.sqrt(jnp.maximum(share, 0)) * (step.x_next - step.x)
+        x = step.x + xp.sqrt(xp.maximum(share, 0)) * (step.x_next - step.x)
         shorter = step._replace(t=step.t + share * step.dt, dt=dt, x=x)
         carry, record, code = take(carry, shorter, Part(number, number == 0, number == count - 1))
         record = record._replace(
@@ -57,4 +57,4 @@ def in_parts(take: Callable, carry: Any, blank: Any, step: Step) -> tuple[Any, A
         )
         return carry, record, first_failure(status, code)
 
-    return lax.fori_loop(jnp.int32(0), count, one, (carry, blank, jnp.int32(0)))
+    return flow.fori_loop(xp.int32(0), count, one, (carry, blank, xp.int32(0)))

@@ -6,16 +6,17 @@ the profiles are treated in blocks, in an orthonormal basis.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from ...runtime import flow
+from ...runtime.arrays import xp
 from ..model.profiles import orthonormal_coefficients
 from ..model.slice import Ridges
 from ..scaling import finite, inverse
 from .dense import whitener
-from .loss import Data, Loss, Seen
+from .jacobian import Jacobian
+from .loss import Data, Loss
 
 # Ridges in a block. In few dimensions nearly all of them are alike, and small blocks slow CG.
 _BLOCK, _LARGE_BLOCK, _FEW_DIMENSIONS = 16, 40, 8
@@ -27,15 +28,6 @@ _ROUGH = 1.0  # how much dearer a profile's term of degree 4 is than its first
 _JITTER = 1e-5  # relative; enough for a Cholesky factorisation in float32
 
 
-class Linearisation(NamedTuple):
-    """What the derivative of the ridges in their parameters is made of."""
-
-    seen: Seen
-    bends: Float[Array, "K M"]
-    term_values: Float[Array, "K J M"]  # of the orthonormal profiles
-    term_slopes: Float[Array, "K J M"]
-
-
 class Preconditioner(NamedTuple):
     """The inverse of the approximation, in factors."""
 
@@ -45,63 +37,61 @@ class Preconditioner(NamedTuple):
 
     def __call__(self, right: Ridges) -> Ridges:
         K, J = right.profiles.shape
-        white = jnp.einsum(
-            "bij,bj->bi", self.whiteners, _blocked(right.profiles, len(self.whiteners))
-        )
-        profiles = jnp.einsum("bi,bij->bj", white, self.whiteners).reshape(-1, J)[:K]
+        white = self.whiteners @ _blocked(right.profiles, len(self.whiteners))[..., None]
+        profiles = (white.mT @ self.whiteners).reshape(-1, J)[:K]
         return Ridges(self.weight_gains * right.weights, profiles, self.warp_gains * right.warp)
 
 
 def precondition(
-    data: Data, loss: Loss, ridges: Ridges, at: Linearisation, level: Scalar
+    data: Data, loss: Loss, at: Jacobian, level: Scalar
 ) -> tuple[Preconditioner, Ridges, Float[Array, "K J"]]:
     """The preconditioner, each parameter's damping, and the pull of the profiles toward zero.
 
     `level` is the loss itself.
     """
-    (d, M), weights, dtype = data.s.shape, loss.cloud.weights, level.dtype
+    (d, M), weights, dtype, ridges = data.s.shape, loss.cloud.weights, level.dtype, at.ridges
     on_s, on_features = ridges.weights[:, :d], ridges.weights[:, d:-1]
-    steepness = jnp.stack([jnp.sum(along**2, axis=0) for along in at.seen.feature_gradients])
+    steepness = xp.stack([xp.sum(along**2, axis=0) for along in at.seen.feature_gradients])
     # The squared gradient of each argument, if the inputs' gradients were orthogonal.
-    lengths = jnp.sum(on_s**2, axis=1)[:, None] + on_features**2 @ steepness
+    lengths = xp.sum(on_s**2, axis=1)[:, None] + on_features**2 @ steepness
     length = (lengths @ weights)[:, None]
 
     turning = at.seen.nonlinear_slopes(ridges, loss) ** 2 @ weights
     bends = at.bends - loss.projected * (at.bends @ weights)[:, None]
     sliding = (lengths * bends**2) @ weights + loss.value_weight**2 * turning
-    inputs = jnp.concatenate([jnp.ones(d, dtype), steepness @ weights, jnp.zeros(1, dtype)])
+    inputs = xp.concatenate([xp.ones(d, dtype), steepness @ weights, xp.zeros(1, dtype)])
     in_weights = turning[:, None] * inputs + sliding[:, None]
-    trust = _TRUST * level / (jnp.sum(ridges.weights[:, :-1] ** 2, axis=1, keepdims=True) + _THIN)
+    trust = _TRUST * level / (xp.sum(ridges.weights[:, :-1] ** 2, axis=1, keepdims=True) + _THIN)
     weight_damping = _WEIGHT_DAMPING * in_weights + trust
 
     of_g = ((ridges.weights[:, d] @ at.seen.slopes) * at.seen.feature_gradients[0]) ** 2 @ weights
-    in_warp = (of_g + jnp.mean(of_g)) * np.array([[1], [d**0.5]], dtype)
+    in_warp = (of_g + xp.mean(of_g)) * np.array([[1], [d**0.5]], dtype)
     slopes = at.term_slopes
     if data.g_share is not None:
         in_warp *= _WARP_SHARE * data.g_share
         # A profile that only scales g scales its quadratic part too, which the loss does not see.
         unseen = np.eye(len(lengths), dtype=dtype)[0] * (1 - data.g_share**0.5)
-        slopes -= unseen[:, None, None] * (slopes[0] @ weights)[:, None]
+        slopes = slopes - unseen[:, None, None] * (slopes[0] @ weights)[:, None]
     warp_damping = _PROFILE_DAMPING * in_warp + _TRUST * level
 
     # A normal prior as wide as the ridge itself, so that one which explains nothing fades.
     coefficients = orthonormal_coefficients(ridges.profiles)
     J = coefficients.shape[1]
     price = length * (1 + _ROUGH * (np.arange(J, dtype=dtype) / 4) ** 4)
-    energy = length * jnp.mean(coefficients**2, axis=1, keepdims=True)
+    energy = length * xp.mean(coefficients**2, axis=1, keepdims=True)
     decay = price * level / M * inverse(energy + level / J)
     profile_damping = decay + price * (_PROFILE_DAMPING + 1 / M) + (length == 0).astype(dtype)
 
-    means = jnp.stack([along @ weights for along in at.seen.feature_gradients])
-    units = (on_s + on_features @ means) * inverse(jnp.sqrt(length))
-    slopes *= jnp.sqrt(lengths * weights)[:, None]
+    means = xp.stack([along @ weights for along in at.seen.feature_gradients])
+    units = (on_s + on_features @ means) * inverse(xp.sqrt(length))
+    slopes = slopes * xp.sqrt(lengths * weights)[:, None]
     values = at.term_values - (at.term_values @ weights)[..., None]
-    values *= loss.value_weight * jnp.sqrt(weights)
+    values *= loss.value_weight * xp.sqrt(weights)
     # A plane ridge that has taken a feature for its argument keeps to it.
-    pinned = jnp.any(~data.free[:, d:-1] & (on_features != 0), axis=1, keepdims=True)
-    free = jnp.where(pinned, ridges.weights != 0, data.free)
+    pinned = xp.any(~data.free[:, d:-1] & (on_features != 0), axis=1, keepdims=True)
+    free = xp.where(pinned, ridges.weights != 0, data.free)
     inverses = Preconditioner(
-        jnp.where(free & (length > 0), inverse(in_weights + weight_damping), 0.0),
+        xp.where(free & (length > 0), inverse(in_weights + weight_damping), 0.0),
         _block_whiteners(units, slopes, values, profile_damping),
         inverse(in_warp + warp_damping),
     )
@@ -113,7 +103,7 @@ def _blocked(
 ) -> Float[Array, "blocks _ ..."]:
     """Equal blocks of ridges, with the first two axes merged inside each."""
     padding = [(0, -len(array) % blocks)] + [(0, 0)] * (array.ndim - 1)
-    return jnp.pad(array, padding, constant_values=fill).reshape(blocks, -1, *array.shape[2:])
+    return xp.pad(array, padding, constant_values=fill).reshape(blocks, -1, *array.shape[2:])
 
 
 def _block_whiteners(units: Array, slopes: Array, values: Array, damping: Array) -> Array:
@@ -121,11 +111,12 @@ def _block_whiteners(units: Array, slopes: Array, values: Array, damping: Array)
     blocks = -(-K // (_LARGE_BLOCK if d <= _FEW_DIMENSIONS else _BLOCK))
 
     def gram(rows: Array) -> Array:
-        return jnp.einsum("bim,bjm->bij", *2 * [_blocked(rows, blocks)])
+        rows = _blocked(rows, blocks)
+        return rows @ rows.mT
 
     cosines, J = gram(units[:, None]), damping.shape[1]
-    cosines = jnp.where(np.eye(cosines.shape[1], dtype=bool), 1.0, cosines)
-    moments = jnp.repeat(jnp.repeat(cosines, J, axis=1), J, axis=2) * gram(slopes) + gram(values)
+    cosines = xp.where(np.eye(cosines.shape[1], dtype=bool), 1.0, cosines)
+    moments = xp.repeat(xp.repeat(cosines, J, axis=1), J, axis=2) * gram(slopes) + gram(values)
     identity = np.eye(moments.shape[1], dtype=moments.dtype)
     moments += identity * (_JITTER * moments + _blocked(damping, blocks, 1.0)[:, None])
-    return finite(jax.vmap(whitener)(moments))
+    return finite(flow.over_rows(whitener, moments))

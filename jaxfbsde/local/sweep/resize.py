@@ -3,45 +3,69 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...runtime import flow
+from ...runtime.arrays import is_numpy, xp
 from ..model.slice import Model, Ridges, Slice
 from ..packing import pack
 from .seeds import feature_ridges
 
+# A kernel takes ridges in multiples of the first number, or of the second for each dimension.
+_RIDGES, _PER_DIMENSION = 16, 6
+
+
+def with_room(fitted: Slice) -> Slice:
+    """A slice or a stack of them, with empty ridges added so that few sizes reach the kernels."""
+    if not is_numpy():
+        return fitted
+    (K, _), (p, d) = fitted.ridges.weights.shape[-2:], fitted.mean_gradients.shape[-2:]
+    anchors, unit = K - feature_ridges(p), min(_RIDGES, _PER_DIMENSION * d)
+    more = max(2 * unit - anchors, -anchors % unit)
+
+    def padded(array: Array, axis: int) -> Array:
+        shape = list(array.shape)
+        shape[axis] = more
+        return xp.concatenate([array, xp.zeros(shape, array.dtype)], axis)
+
+    weights, profiles, warp = fitted.ridges
+    return fitted._replace(
+        ridges=Ridges(padded(weights, -2), padded(profiles, -2), warp),
+        argument_scaling=jax.tree.map(lambda array: padded(array, -1), fitted.argument_scaling),
+    )
+
 
 def resized(old: Model, like: Model) -> Model:
     """Each of the new times takes the nearest old slice. Added ridges and features are empty."""
-    gaps = jnp.abs(like.times[:, None] - old.times[None, :-1])
-    rows = jnp.argmin(gaps, axis=1).at[-1].set(len(old.times) - 1)
+    gaps = xp.abs(like.times[:, None] - old.times[None, :-1])
+    rows = xp.placed(xp.argmin(gaps, axis=1), -1, len(old.times) - 1)
     shape = like.slice(0)
 
     def padded(array: Array, like: Array) -> Array:
-        array = jnp.diag(array) if array.ndim < like.ndim else array  # a form that was diagonal
+        array = xp.diag(array) if array.ndim < like.ndim else array  # a form that was diagonal
         if not array.ndim:
             return array
-        return jnp.pad(array, [(0, b - a) for a, b in zip(array.shape, like.shape, strict=True)])
+        return xp.pad(array, [(0, b - a) for a, b in zip(array.shape, like.shape, strict=True)])
 
     def one(row: Array) -> Array:
-        widened = _with_room(old.slice(row), len(like.basis.names()))
+        widened = _widened(old.slice(row), len(like.basis.names()))
         return pack(jax.tree.map(padded, widened, shape)).data
 
-    slices = dataclasses.replace(like.slices, data=jax.vmap(one)(rows))
+    slices = like.slices.holding(flow.over_rows(one, rows))
     return dataclasses.replace(like, slices=slices)
 
 
-def _with_room(fitted: Slice, features: int) -> Slice:
+def _widened(fitted: Slice, features: int) -> Slice:
     """Empty weights and ridges for the features that come after the slice's own."""
     p, (weights, profiles, warp) = len(fitted.scaling.gain), fitted.ridges
     own, first = features - p, feature_ridges(p)
     mixed = feature_ridges(features) - first - own
 
     def spaced(array: Array) -> Array:
-        none = jnp.zeros_like(array)
-        return jnp.concatenate([array[:p], none[:own], array[p:first], none[:mixed], array[first:]])
+        none = xp.zeros_like(array)
+        return xp.concatenate([array[:p], none[:own], array[p:first], none[:mixed], array[first:]])
 
-    weights = jnp.hstack([weights[:, :-1], jnp.zeros_like(weights[:, :own]), weights[:, -1:]])
+    weights = xp.hstack([weights[:, :-1], xp.zeros_like(weights[:, :own]), weights[:, -1:]])
     return fitted._replace(
         ridges=Ridges(spaced(weights), spaced(profiles), warp),
         argument_scaling=jax.tree.map(spaced, fitted.argument_scaling),

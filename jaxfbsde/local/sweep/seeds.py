@@ -4,12 +4,12 @@ They come in three kinds, in this order. Each feature has one to itself. Each of
 g has another, which may mix in the other inputs. The rest are plane: they see only x.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.regression import llr_gradient
+from ...runtime import flow
+from ...runtime.arrays import xp
 from ..model.profiles import WIDE
 from ..model.slice import Ridges
 from ..scaling import finite, inverse
@@ -47,20 +47,20 @@ def local_slopes(s: Float[Array, "M d"], values: Float[Array, " M"], count: int)
     d = s.shape[1]
     flanks = np.random.RandomState(0).standard_normal((count, d)) / d**0.5
     flanks[0] = 0
-    weights = jnp.exp(jnp.clip(flanks.astype(s.dtype) @ s.T, -3, 3))
+    weights = xp.exp(xp.clip(flanks.astype(s.dtype) @ s.T, -3, 3))
 
     def slope(weights: Array) -> Array:
         return llr_gradient(s, finite(values), weights, 1e-2, max_iterations=4)[0]
 
-    slopes = _of_order_one(finite(jax.vmap(slope)(weights)))
-    return slopes * WIDE * inverse(jnp.linalg.norm(slopes, axis=1, keepdims=True))
+    slopes = _of_order_one(finite(flow.over_rows(slope, weights)))
+    return slopes * WIDE * inverse(xp.linalg.norm(slopes, axis=1, keepdims=True))
 
 
 def idle_ridges(best: Candidate) -> Bool[Array, " K"]:
     """Those that are empty, or that were tried and explain next to nothing."""
     weights, profiles, _ = best.ridges
     faint = best.explained < _IDLE * best.losses[0] / len(weights)
-    return jnp.all(weights[:, :-1] == 0, axis=1) | (faint & jnp.any(profiles != 0, axis=1))
+    return xp.all(weights[:, :-1] == 0, axis=1) | (faint & xp.any(profiles != 0, axis=1))
 
 
 def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array, " M"]) -> Ridges:
@@ -73,7 +73,7 @@ def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array
     inputs = seen.inputs
     ridges, idle, p, dtype = best.ridges, idle_ridges(best), len(names), inputs.dtype
     d, first, k = len(inputs) - p - 1, feature_ridges(p), np.arange(len(idle))
-    queue = jnp.cumsum(idle & (k >= first), dtype=dtype)
+    queue = xp.cumsum(idle & (k >= first), dtype=dtype)
     feature = np.where(k < p, k, k - p + 1) % p
     mixed = np.where((p <= k) & (k < first), np.array(names)[feature], "")
     # A second ridge on a payoff would keep its kink, which the value of not stopping lacks.
@@ -81,42 +81,42 @@ def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array
 
     anchors = _anchors(weights * best.projected.squares(), len(k), len(k) - first)
     own = (np.arange(d + p) == d + feature[:, None]).astype(dtype)
-    plane = jnp.pad(anchors @ best.projected.gradients.T, ((0, 0), (0, p)))
-    directions = jnp.where((k < first)[:, None], own, _of_order_one(plane))
+    plane = xp.pad(anchors @ best.projected.gradients.T, ((0, 0), (0, p)))
+    directions = xp.where((k < first)[:, None], own, _of_order_one(plane))
     narrow = (mixed == "switch") | (k >= first + 2 * d)
     if "switch" in names:
         switch = names.index("switch")
         follows = (k >= first) & _is_parallel(
             anchors @ best.projected.gradients.T, anchors @ seen.feature_gradients[switch].T
         )
-        directions = jnp.where(follows[:, None], own[switch][None], directions)
-        narrow |= follows
+        directions = xp.where(follows[:, None], own[switch][None], directions)
+        narrow = narrow | follows
     arguments = directions @ inputs[:-1]
-    zoom = inverse(jnp.sqrt(jnp.mean(arguments**2, 1))) * jnp.where(narrow, _NARROW, WIDE).astype(
+    zoom = inverse(xp.sqrt(xp.mean(arguments**2, 1))) * xp.where(narrow, _NARROW, WIDE).astype(
         dtype
     )
-    centres = jnp.where(narrow, -jnp.sum(anchors * arguments, axis=1), 0.0)
+    centres = xp.where(narrow, -xp.sum(anchors * arguments, axis=1), 0.0)
     return ridges._replace(
-        weights=jnp.where(
-            chosen, zoom[:, None] * jnp.column_stack([directions, centres]), ridges.weights
+        weights=xp.where(
+            chosen, zoom[:, None] * xp.column_stack([directions, centres]), ridges.weights
         ),
-        profiles=jnp.where(chosen, 0.0, ridges.profiles),
+        profiles=xp.where(chosen, 0.0, ridges.profiles),
     )
 
 
 def _anchors(badness: Float[Array, " M"], K: int, shares: int) -> Float[Array, "K M"]:
     """Each row marks one particle. A product with it spares the devices a gather."""
     shares = max(min(shares, len(badness) // 8), 1)
-    particles = jnp.arange(len(badness), dtype=jnp.int32)
+    particles = xp.arange(len(badness), dtype=xp.int32)
     mine = particles % shares == np.arange(K, dtype=np.int32)[:, None] % shares
-    worst = jnp.argmax(jnp.where(mine, badness, -1.0), axis=1).astype(jnp.int32)
+    worst = xp.argmax(xp.where(mine, badness, -1.0), axis=1).astype(xp.int32)
     return (particles == worst[:, None]).astype(badness.dtype)
 
 
 def _is_parallel(a: Float[Array, "K d"], b: Float[Array, "K d"]) -> Bool[Array, " K"]:
     a, b = _of_order_one(a), _of_order_one(b)
-    return jnp.sum(a * b, 1) ** 2 > _PARALLEL * jnp.sum(a * a, 1) * jnp.sum(b * b, 1)
+    return xp.sum(a * b, 1) ** 2 > _PARALLEL * xp.sum(a * a, 1) * xp.sum(b * b, 1)
 
 
 def _of_order_one(rows: Array) -> Array:
-    return rows * inverse(jnp.max(jnp.abs(rows), axis=1, keepdims=True))
+    return rows * inverse(xp.max(xp.abs(rows), axis=1, keepdims=True))

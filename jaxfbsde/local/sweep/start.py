@@ -3,10 +3,10 @@
 import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...runtime.arrays import xp
 from ..model.features import Basis, Frame
 from ..model.profiles import COORDINATE_TERMS, RIDGE_TERMS, WIDE, substituted
 from ..model.slice import Ridges, Slice, Trend
@@ -48,7 +48,7 @@ def _substitution(old: Scaling, new: Scaling) -> tuple[Array, Array]:
 def moved_warp(later: Slice, frame: Frame) -> Float[Array, "2 d"]:
     """The same warp, about the new centre."""
     stretch, shift = later.ridges.warp
-    return jnp.stack(
+    return xp.stack(
         [stretch, shift + stretch * (frame.scaling.centre - later.frame.scaling.centre)]
     )
 
@@ -68,19 +68,19 @@ def moved_trend(later: Slice, frame: Frame) -> Trend:
 def moved_ridges(later: Slice, frame: Frame, scaling: Scaling, inputs: Array) -> Ridges:
     """The same ridges on the new inputs. A profile that the cloud has left follows it."""
     old, new = (
-        Scaling(*map(jnp.concatenate, zip(*parts, strict=True)))
+        Scaling(*map(xp.concatenate, zip(*parts, strict=True)))
         for parts in [(later.frame.scaling, later.scaling), (frame.scaling, scaling)]
     )
     scale, offset = _substitution(old, new)
     weights, profiles, warp = later.ridges
     weights, centre = weights[:, :-1] * scale, weights[:, -1] + weights[:, :-1] @ offset
-    width = jnp.sqrt(jnp.mean((weights @ inputs) ** 2, axis=1))
+    width = xp.sqrt(xp.mean((weights @ inputs) ** 2, axis=1))
     growth = width * later.argument_scaling.gain
-    zoom = jnp.where(growth > _MOST_GROWTH, inverse(growth), 1)
-    zoom = jnp.where(width > _NO_WIDTH, jnp.maximum(_LEAST_WIDTH * inverse(width), zoom), 1)
-    limit = _FARTHEST * jnp.maximum(zoom * width, _LEAST_WIDTH)
-    kept = jnp.clip(zoom * centre, -limit, limit)
+    zoom = xp.where(growth > _MOST_GROWTH, inverse(growth), 1)
+    zoom = xp.where(width > _NO_WIDTH, xp.maximum(_LEAST_WIDTH * inverse(width), zoom), 1)
+    limit = _FARTHEST * xp.maximum(zoom * width, _LEAST_WIDTH)
+    kept = xp.clip(zoom * centre, -limit, limit)
     profiles = substituted(profiles, 1 / zoom, centre - kept / zoom)
-    weights = jnp.column_stack([zoom[:, None] * weights, kept])
+    weights = xp.column_stack([zoom[:, None] * weights, kept])
     alive = (width > _NO_WIDTH)[:, None]
-    return Ridges(jnp.where(alive, weights, 0.0), jnp.where(alive, profiles, 0.0), warp)
+    return Ridges(xp.where(alive, weights, 0.0), xp.where(alive, profiles, 0.0), warp)

@@ -9,13 +9,11 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import Seed, Stream, noises, normals
-from ...core.paths import Step, Stretch, fold_backward
+from ...core.noise import Seed, Stream, normals
+from ...core.paths import Step, Stretch, clipped, fold_backward
 from ...core.status import Status, first_failure, unless
 from ...core.step import Expectation, backward_step, sweep_status
 from ...equation.dynamics import State
@@ -23,31 +21,35 @@ from ...equation.problem import (
     Problem,
     driver,
     driver_reads,
-    dynamics_of,
     functions_of,
     heard,
     terminal,
 )
 from ...equation.tracing.analysis import may_jump
+from ...runtime import flow
+from ...runtime.arrays import xp
 from ...runtime.execution import Execution
+from ...runtime.forms import by_form
 from ...runtime.fusion import copied
+from ...runtime.kernels import each
 from ..linearised import is_steered, linearise
-from ..model.chart import Chart
 from ..model.features import Basis
-from ..model.slice import Slice, evaluate_in_chart, noise_loadings, tilted
+from ..model.slice import Slice, evaluate_in_chart, tilted, z_at
 from ..packing import Packed, pack
+from ..plan.needs import Needs
 from ..plan.pilot import Pilot
 from ..scaling import finite, inverse, size, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
 from ..softened import jumps_in_y, softened
-from ..stopping import reflect, stopping_rules
+from ..stopping import reflected, stopping_rules
 from .fit import Fit, Targets, fit_slice
 from .guide import Guide, follows_guide, is_plain, mean_square
 from .loss import Shape
 from .parts import WHOLE, Part, in_parts, steepness
+from .resize import with_room
 from .seeds import feature_ridges, local_slopes
 from .swept import Record, Swept
-from .targets import Pair, Particle
+from .targets import Pair, predict
 
 # Once another sweep is certain, the rest of this one only scouts, and may keep this much loss.
 _ROUGH_GUIDE = 0.05
@@ -66,7 +68,7 @@ class Carry(NamedTuple):
     missed_gradient: Float[Array, "M d"]
     theta: Float[Array, "M q"]
     gradient: State  # the mean of ∇u
-    steepest: Float[Array, "M q"]  # the direction of z
+    steepest: Float[Array, "M q"] | None  # the direction of z, if u may span many scales
     boldest: Scalar  # lure
     lag: Scalar  # E∫|∂f/∂z − guide|²dt from here to T
     steepness: Scalar
@@ -93,51 +95,44 @@ class Sweep(eqx.Module):
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
         problem, (M, d) = self.basis.problem, x.shape
-        values = self.basis.chart.height(jax.vmap(lambda x: terminal(problem, x))(x))[0]
-        x = jax.vmap(self.basis.chart.charted)(x)[0]
+        x = self.basis.chart.charted(x)[0]
+        values = each(Basis.g, (self.basis,), x)[0]
         scaling, first = standardise(x), feature_ridges(len(self.basis.names()))
         count = min(self.directions, len(start.ridges.weights) - first)
         slopes = local_slopes(scaling(x), values, count)
         if self.basis.switch_count:  # which is the better start for a hinge
-            slopes = jnp.where(self.pilot.is_hinged, 0.0, slopes)
+            slopes = xp.where(self.pilot.is_hinged, 0.0, slopes)
+        weights = xp.placed(start.ridges.weights, np.s_[first : first + count, :d], slopes)
         seeded = start._replace(
             frame=start.frame._replace(scaling=scaling),
-            ridges=start.ridges._replace(
-                weights=jnp.asarray(start.ridges.weights).at[first : first + count, :d].set(slopes)
-            ),
+            ridges=start.ridges._replace(weights=weights),
         )
-        unfitted = jnp.all(start.ridges.weights == 0)
-        data = jnp.where(unfitted, pack(seeded).data, pack(start).data)
-        zeros = jnp.zeros((M, problem.q), x.dtype)
-        packed = dataclasses.replace(pack(start), data=data)
+        packed = flow.select(xp.all(start.ridges.weights == 0), pack(seeded), pack(start))
+        zeros = xp.zeros((M, problem.q), x.dtype)
         return Carry(
             packed,
             0 * x[:, 0],
             0 * x,
             zeros,
             0 * x[0],
-            _directions(problem, zeros),
-            *jnp.zeros(3, x.dtype),
+            self._directions(zeros),
+            *xp.zeros(3, x.dtype),
         )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
-        later, n = state.slice.unpack(), len(self.times) - 1
-        is_date = self.exercise[jnp.minimum(step.k + 1, n)] & (step.k < n) & self.part.is_latest
-        length = jnp.where(step.k < n, step.dt, self.times[-1] - self.times[-2])
-        loadings = noise_loadings(self.basis, later)
+        later, n = with_room(state.slice.unpack()), len(self.times) - 1
+        is_date = self.exercise[xp.minimum(step.k + 1, n)] & (step.k < n) & self.part.is_latest
+        length = xp.where(step.k < n, step.dt, self.times[-1] - self.times[-2])
         sizes = step.dt, length, mean_square(state.theta), state.gradient
         mover = self.pilot.needs.mover(problem, self.seed, Stream.PAIRS).coarser(length / problem.T)
-        pair = Pair(problem, self.basis, mover, later, loadings, is_date, step.k, step.t, *sizes)
-        dw = jnp.sqrt(step.dt) * noises(
-            self.seed, Stream.PAIRS, self.particles, step.k, problem.audible, step.x.dtype
-        )
-        particles = Particle(self.particles, step.x, dw, state.missed_gradient)
-        found = jax.vmap(pair.predict)(particles, state.theta, state.steepest)
+        pair = Pair(problem, self.basis, mover, later, is_date, step.k, step.t, *sizes)
+        rows = self.particles, step.x, state.missed_gradient, state.theta, state.steepest
+        found = predict(pair, rows)
         checks, payoff_known = found.finite, (later.is_terminal > 0) | is_date
         # A particle that the model has led astray says nothing against μ, σ or g.
         is_led = is_steered(problem) & ~is_plain(self.particles)
         status = first_failure(
-            unless(jnp.isfinite(step.x) | is_led[:, None], Status.NONFINITE_PATHS),
+            unless(xp.isfinite(step.x) | is_led[:, None], Status.NONFINITE_PATHS),
             unless(checks[:, 1] | ~checks[:, 0] | ~payoff_known | is_led, Status.NONFINITE_G),
             unless(checks[:, :2], Status.BLOW_UP),
             unless(checks[:, 2] | ~checks[:, 3], Status.NONFINITE_F),
@@ -150,72 +145,75 @@ class Sweep(eqx.Module):
     ) -> tuple[Carry, tuple]:
         x, weight, found, t = expectation.x, expectation.weight, expectation.extra, step.t
         later, is_terminal = state.slice.unpack(), step.k == len(self.times) - 1
-        f = jax.vmap(linearise, (None, None, 0, 0, 0))(problem, t, x, y, expectation.z)
-        implicit_gain = 1 / jnp.maximum(1 - weight * f.f_y, 0.1)
+        f = each(linearise, (problem, t), x, y, expectation.z)
+        implicit_gain = 1 / xp.maximum(1 - weight * f.f_y, 0.1)
         values = y + implicit_gain * found.carried * state.missed_value
         gradients = found.gradient + weight[:, None] * f.f_x
         if _hides_slope(problem):
             gradients += step.dt * self._slopes_of_f(problem, step, y, expectation.z)
         at_jump = self.pilot.jumps & (later.is_terminal > 0)
-        gradients += lax.cond(at_jump, lambda: self._slopes_of_g(problem, step), lambda: 0 * x)
+        gradients = flow.cond(
+            at_jump, lambda: gradients + self._slopes_of_g(step), lambda: gradients
+        )
         drift_squared = mean_square(f.theta)
         gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, drift_squared)
         chart, steers = self.basis.chart, self.steers()
         is_typical = follows_guide(self.particles) | ~steers
-        boldest = jnp.where(state.boldest > 0, state.boldest, chart.boldest(y, problem.T))
-        lures = jax.vmap(chart.lure, (0, 0, 0, None))
-        misguided = jnp.zeros_like(t)
+        boldest = xp.where(state.boldest > 0, state.boldest, chart.boldest(y, problem.T))
+        misguided = xp.zeros_like(t)
         if step.theta is not None:
             unfollowed = (
-                f.theta + lures(y, heard(problem, expectation.z), 0 * f.theta, boldest) - step.theta
+                f.theta
+                + chart.lure(y, heard(problem, expectation.z), 0 * f.theta, boldest)
+                - step.theta
             )
             misguided = step.dt * mean_square(unfollowed, follows_guide(self.particles))
         lag = state.lag + finite(misguided)
-        rough = jnp.where(lag > self.scouts_from, _ROUGH_GUIDE * jnp.minimum(slack, 1), 0.0)
-        length = jnp.diff(self.times).at[step.k].get(mode="clip")
-        rises = jnp.sqrt(length) * jnp.linalg.norm(expectation.z, axis=1)
-        in_chart = jax.vmap(chart.sample)(x, values, gradients_now, rises)
-        loudness = _loudness(problem, chart, t, x)
+        rough = xp.where(lag > self.scouts_from, _ROUGH_GUIDE * xp.minimum(slack, 1), 0.0)
+        length = clipped(xp.diff(self.times), step.k)
+        rises = xp.sqrt(length) * xp.linalg.norm(expectation.z, axis=1)
+        in_chart = chart.sample(x, values, gradients_now, rises)
+        loudness = _loudness(problem, self.pilot.needs, t, x)
         targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, rough)
 
         def fit() -> Fit:
             needs, may_stop = self.pilot.needs, bool(stopping_rules(problem))
             jumps = self.pilot.jumps | needs.is_sheer
-            has_roots = dynamics_of(problem).has_roots()
+            has_roots = False if needs.has_roots is None else needs.has_roots
             shape = Shape(jumps, self.pilot.is_hinged, may_stop, needs.hides_modes(), has_roots)
             return fit_slice(self.basis, later, targets, shape)
 
         if self.from_a_point:
-            fitted = lax.cond(
+            fitted = flow.cond(
                 (step.k == 0) & self.part.is_earliest, lambda: self._fit_point(later, targets), fit
             )
         else:
             fitted = fit()
-        y_range = jnp.where(is_terminal, later.y_range, jnp.stack([jnp.min(y), jnp.max(y)]))
+        y_range = xp.where(is_terminal, later.y_range, xp.stack([xp.min(y), xp.max(y)]))
         if stopping_rules(problem):
-            y_range = jnp.where(is_terminal, y_range, jnp.maximum(y_range, self.pilot.needs.floor))
+            y_range = xp.where(is_terminal, y_range, xp.maximum(y_range, self.pilot.needs.floor))
         now = fitted.slice._replace(y_range=y_range)
 
         # A path that stops here has no error from here on.
         modelled = chart.value(targets.values - fitted.missed_values)[0]
-        stops = jax.vmap(reflect, (None, None, 0, 0, 0))(
-            problem, now.moment(self.exercise[step.k]), x, modelled, gradients
-        )[2]
-        memory = jnp.where(fitted.steps > 0, _MEMORY, 1.0).astype(x.dtype)
-        kept = jnp.where(stops | is_terminal | chart.bends(), 0.0, memory)
-        missed_gradients = jnp.where(at_jump, 0.0, kept[:, None] * fitted.missed_gradients)
+        stops = reflected(problem, now.moment(self.exercise[step.k]), x, modelled, gradients)[2]
+        memory = xp.where(fitted.steps > 0, _MEMORY, 1.0).astype(x.dtype)
+        kept = xp.where(stops | is_terminal | chart.bends(), 0.0, memory)
+        missed_gradients = flow.select(
+            at_jump, xp.zeros_like(x), kept[:, None] * fitted.missed_gradients
+        )
         carry = Carry(
             pack(now),
             kept * fitted.missed_values,
             missed_gradients,
             f.theta,
-            jnp.mean(gradients_now, axis=0),
-            _directions(problem, expectation.z),
+            xp.mean(gradients_now, axis=0),
+            self._directions(expectation.z),
             boldest,
             lag,
             steepness(found.turn, found.stride),
         )
-        nearby = steepness(jnp.where(is_plain(self.particles), found.turn, 0.0), found.stride)
+        nearby = steepness(xp.where(is_plain(self.particles), found.turn, 0.0), found.stride)
         return carry, (
             fitted.anchors_used,
             fitted.held_out,
@@ -227,72 +225,78 @@ class Sweep(eqx.Module):
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
         """Where the particles coincide, the slice is the next one, tilted to fit their means."""
-        x0, zero = self.basis.chart.charted(self.basis.problem.x0)[0], jnp.zeros_like(targets.t)
+        x0, zero = self.basis.chart.charted(self.basis.problem.x0)[0], xp.zeros_like(targets.t)
         now = later._replace(frame=later.frame._replace(t=zero), is_terminal=zero)
-        value, gradient, _ = evaluate_in_chart(self.basis, now, x0)
-        missed = jnp.mean(targets.values) - value, jnp.mean(targets.gradients, axis=0) - gradient
+        (value,), (gradient,), _ = evaluate_in_chart(self.basis, now, x0[None])
+        missed = xp.mean(targets.values) - value, xp.mean(targets.gradients, axis=0) - gradient
         return Fit(tilted(now, x0, *missed), 0 * targets.values, 0 * targets.x, zero, zero, zero)
 
-    def _normals(self, stream: Stream, step: Step, columns: int) -> Array:
-        return normals(self.seed, stream, self.particles, step.k, columns, step.x.dtype)
+    def _signs(self, stream: Stream, step: Step) -> Array:
+        d, dtype = step.x.shape[1], step.x.dtype
+        return xp.sign(normals(self.seed, stream, self.particles, step.k, d, dtype))
 
     def _slopes_of_f(self, problem: Problem, step: Step, y: Array, z: Array) -> Array:
         """A draw of the part of ∇f that JAX does not see."""
-        width = inverse(standardise(step.x_next).gain)
+        shared = problem, step.t, inverse(standardise(step.x_next).gain)
+        return each(_unseen_in_f, shared, step.x, y, z, self._signs(Stream.SOURCE, step))
 
-        def at(x: State, y: Scalar, z: Array, signs: State) -> State:
-            return unseen_slope(lambda x: driver(problem, step.t, x, y, z), width, x, signs)
-
-        return jax.vmap(at)(step.x, y, z, jnp.sign(self._normals(Stream.SOURCE, step, problem.d)))
-
-    def _slopes_of_g(self, problem: Problem, step: Step) -> Array:
+    def _slopes_of_g(self, step: Step) -> Array:
         """The same for g, smoothed about as much as the last step smooths it."""
-        last = jnp.sqrt(1 - self.times[-2] / self.times[-1])
-        width = self.basis.widths * last / JUMP_WIDTH
+        last = xp.sqrt(1 - self.times[-2] / self.times[-1])
+        shared = self.basis.problem, self.basis.widths * last / JUMP_WIDTH
+        return each(_unseen_in_g, shared, step.x, self._signs(Stream.JUMPS, step))
 
-        def at(x: State, signs: State) -> State:
-            return unseen_slope(lambda x: terminal(problem, x), width, x, signs)
+    def _directions(self, z: Float[Array, "M q"]) -> Float[Array, "M q"] | None:
+        """Unit vectors along each z. One that is next to zero follows the others."""
+        if self.basis.chart.value_gain is None:
+            return None
 
-        return jax.vmap(at)(step.x, jnp.sign(self._normals(Stream.JUMPS, step, problem.d)))
+        def unit(rows: Array) -> Array:
+            rows = rows * inverse(size(rows, -1))[..., None]
+            return rows * inverse(xp.linalg.norm(rows, axis=-1, keepdims=True))
 
-
-def _directions(problem: Problem, z: Float[Array, "M q"]) -> Float[Array, "M q"]:
-    """Unit vectors along each z. One that is next to zero follows the others."""
-
-    def unit(rows: Array) -> Array:
-        rows *= inverse(size(rows, -1))[..., None]
-        return rows * inverse(jnp.linalg.norm(rows, axis=-1, keepdims=True))
-
-    z = unit(heard(problem, finite(z)))
-    return unit(
-        heard(problem, z + 0.1 * unit(jnp.mean(z, axis=0))[None] + 1e-4 / z.shape[1] ** 0.5)
-    )
+        problem = self.basis.problem
+        z = unit(heard(problem, finite(z)))
+        z = z + 0.1 * unit(xp.mean(z, axis=0))[None] + 1e-4 / z.shape[1] ** 0.5
+        return unit(heard(problem, z))
 
 
-def _loudness(problem: Problem, chart: Chart, t: Scalar, x: Array) -> Float[Array, " M"] | None:
+def _unseen_in_f(
+    problem: Problem, t: Scalar, width: State, x: State, y: Scalar, z: Array, signs: State
+) -> State:
+    return unseen_slope(lambda x: driver(problem, t, x, y, z), width, x, signs)
+
+
+def _unseen_in_g(problem: Problem, width: State, x: State, signs: State) -> State:
+    return unseen_slope(lambda x: terminal(problem, x), width, x, signs)
+
+
+def _loudness(problem: Problem, needs: Needs, t: Scalar, x: Array) -> Float[Array, " M"] | None:
     """Each particle's noise variance beside the others', if they may crowd where it dies out.
 
     A step of the equation shrinks an error in z, and may not shrink one in the gradient.
     """
-    if (has_roots := dynamics_of(problem).has_roots()) is False:
+    if needs.has_roots is None:
         return None
-    gain = standardise(jax.vmap(chart.charted)(x)[0]).gain
-    z = jax.vmap(lambda x: problem.z(t, x, gain * chart.charted(x)[1]))(x)
-    variances = jnp.sum(finite(z) ** 2, axis=1)
-    return jnp.where(has_roots, jnp.clip(variances * inverse(jnp.mean(variances)), *_LOUDNESS), 1.0)
+    coordinates, slopes = needs.chart.charted(x)
+    gradients = xp.broadcast_to(standardise(coordinates).gain * slopes, x.shape)
+    variances = xp.sum(finite(z_at(problem, t, x, gradients)) ** 2, axis=1)
+    loudness = xp.clip(variances * inverse(xp.mean(variances)), *_LOUDNESS)
+    return xp.where(needs.has_roots, loudness, 1.0)
 
 
 def _slack(problem: Problem, drift_squared: Scalar) -> Scalar:
     """An error in z adds noise to the fresh pass, and a bias in proportion to |∂f/∂z|·√T."""
     most = 1 if stopping_rules(problem) else min(max(problem.d / 10, 1), _MOST_SLACK)
-    return 1 / jnp.maximum(problem.T * drift_squared, 1 / most)
+    return 1 / xp.maximum(problem.T * drift_squared, 1 / most)
 
 
+@by_form
 def _hides_slope(problem: Problem) -> bool:
     """Whether f may vary with x in a way that JAX's gradient misses."""
     if not driver_reads(problem)["x"] or jumps_in_y(problem):  # a ramp shows its slope
         return False
-    t, z = problem.T, jnp.zeros(problem.q, problem.T.dtype)
+    t, z = problem.T, xp.zeros(problem.q, problem.T.dtype)
     smooth = has_gradient(lambda x: driver(problem, t, x, t, z), problem.x0)
     return not smooth or may_jump(functions_of(problem)["f"])
 
@@ -309,25 +313,27 @@ def sweep_once(
         return sweep.begin(x, previous.slices.unpack(-1))
 
     def take(carry: Carry, step: Step, part: Part) -> tuple[Carry, Record, Array]:
-        length = jnp.diff(sweep.times).at[step.k].get(mode="clip")
-        taking = dataclasses.replace(sweep, part=part, seed=sweep.seed + jnp.uint32(part.number))
+        length = clipped(xp.diff(sweep.times), step.k)
+        taking = dataclasses.replace(
+            sweep, part=part, seed=sweep.seed + xp.asarray(part.number).astype(np.uint32)
+        )
         carry, info = backward_step(softened(problem, length), taking, carry, step)
         record = Record(info.y_mean, info.z_squared, info.newton_iterations, *info.kept)
-        drift_squared = jnp.where(info.status == 0, finite(record.drift_squared), 0.0)
+        drift_squared = xp.where(info.status == 0, finite(record.drift_squared), 0.0)
         return carry, record._replace(drift_squared=drift_squared), info.status
 
     def step(carry: Carry, step: Step) -> tuple[Carry, tuple]:
         step = copied(step, step.k)
         if is_steered(problem):
-            blank = Record(*jnp.zeros(len(Record._fields), x.dtype))
+            blank = Record(*xp.zeros(len(Record._fields), x.dtype))
             carry, record, status = in_parts(take, carry, blank, step)
         else:
             carry, record, status = take(carry, step, WHOLE)
         return carry, (carry.slice.data, pack(record).data, status)
 
-    times = jnp.concatenate([sweep.times, sweep.times[-1:]])
+    times = xp.concatenate([sweep.times, sweep.times[-1:]])
     mover = sweep.pilot.needs.mover(problem, sweep.seed, Stream.PATHS)
-    move = mover.coarser(jnp.max(jnp.diff(times)) / problem.T).advance
+    move = mover.coarser(xp.max(xp.diff(times)) / problem.T).advance
     start = Stretch(
         sweep.seed,
         Stream.PATHS,
@@ -340,8 +346,8 @@ def sweep_once(
     )
     _, (slices, records, codes) = fold_backward(problem, start, execution, begin, step)
     return Swept(
-        dataclasses.replace(previous.slices, data=slices),
-        dataclasses.replace(previous.records, data=records[:-1]),
+        previous.slices.holding(slices),
+        previous.records.holding(records[:-1]),
         sweep_status(codes),
         previous.sweeps + 1,
         previous.next_allowed_lag(),

@@ -1,12 +1,11 @@
 """What a sweep leaves, and whether it calls for another."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ...core.status import Status
+from ...runtime.arrays import xp
 from ..model.features import Basis
 from ..packing import Packed, pack
 from ..scaling import finite
@@ -44,24 +43,24 @@ class Swept(NamedTuple):
 
     def lag(self) -> Scalar:
         """E∫|∂f/∂z − guide|²dt."""
-        return jnp.sum(finite(self.records.unpack().misguided))
+        return xp.sum(finite(self.records.unpack().misguided))
 
     def next_allowed_lag(self) -> Scalar:
         """The `allowed_lag` of a sweep that follows this one."""
         is_near = (self.sweeps > 0) & (self.status == 0) & (self.lag() < _SETTLED)
-        return jnp.where(is_near, _SETTLED, _MISGUIDED).astype(self.allowed_lag.dtype)
+        return xp.where(is_near, _SETTLED, _MISGUIDED).astype(self.allowed_lag.dtype)
 
 
 def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swept:
     """The result of no sweep at all: g at every time."""
 
     def stacked(row: Packed, rows: int) -> Packed:
-        return dataclasses.replace(row, data=jnp.broadcast_to(row.data, (rows, len(row.data))))
+        return row.holding(xp.broadcast_to(row.data, (rows, len(row.data))))
 
-    at_end, zero = pack(blank_slice(basis, particles, anchors)), jnp.zeros((), jnp.int32)
-    record = pack(Record(*jnp.zeros(len(Record._fields), at_end.data.dtype)))
+    at_end, zero = pack(blank_slice(basis, particles, anchors)), xp.zeros((), xp.int32)
+    record = pack(Record(*xp.zeros(len(Record._fields), at_end.data.dtype)))
     slices, records = stacked(at_end, steps + 1), stacked(record, steps)
-    return Swept(slices, records, zero, zero, jnp.zeros((), record.data.dtype))
+    return Swept(slices, records, zero, zero, xp.zeros((), record.data.dtype))
 
 
 def is_misguided(swept: Swept) -> Bool[Array, ""]:
@@ -71,6 +70,4 @@ def is_misguided(swept: Swept) -> Bool[Array, ""]:
     up. So after a blow-up any drift is worth following.
     """
     blew_up = (swept.status == Status.NEWTON_DIVERGED) | (swept.status == Status.BLOW_UP)
-    return jnp.where(
-        swept.status == 0, swept.lag() > swept.allowed_lag, blew_up & (swept.lag() > 0)
-    )
+    return xp.where(swept.status == 0, swept.lag() > swept.allowed_lag, blew_up & (swept.lag() > 0))

@@ -16,14 +16,15 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import Stream, normals
+from ...core.noise import Stream, noises, normals
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
 from ...equation.problem import Problem, driver_reads, has_rough_paths, root_coordinates
+from ...runtime.kernels import Batched
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise, tamed, trust
 from ..model.features import Basis
 from ..model.profiles import with_slope
-from ..model.slice import Slice, evaluate
+from ..model.slice import Slice, evaluate, noise_loadings
 from ..mover import Mover
 from ..scaling import finite, inverse
 from ..slopes import both_ways
@@ -66,7 +67,6 @@ class Pair(NamedTuple):
     basis: Basis
     mover: Mover
     later: Slice
-    loadings: Float[Array, "K q"]  # of its ridges
     is_date: Bool[Array, ""]
     k: Int[Array, ""]
     t: Scalar
@@ -75,13 +75,13 @@ class Pair(NamedTuple):
     drift_squared: Scalar  # the mean of |∂f/∂z|² over the later particles
     usual: State  # their mean gradient
 
-    def predict(self, particle: Particle, theta: Noise, steepest: Noise) -> Prediction:
+    def predict(self, particle: Particle, theta: Noise, steepest: Noise | None) -> Prediction:
         """From one pair, or from a row of them along the `steepest` way if u spans many scales.
 
         Far out in a tail of u, most of its mean comes from steps that one pair would seldom take.
         """
         gain = self.basis.chart.value_gain
-        if gain is None:
+        if gain is None or steepest is None:
             return self._from_pair(particle, theta)
         root, dtype = jnp.sqrt(self.dt), theta.dtype
         along = particle.dw @ steepest
@@ -203,8 +203,9 @@ class Pair(NamedTuple):
         root = jnp.sqrt(self.length)
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)
-        deviations = root * jnp.linalg.norm(self.loadings, axis=1)
-        moves = jnp.concatenate([both_ways(dw @ self.loadings.T), nodes[:, None] * deviations])
+        loadings = noise_loadings(self.basis, self.later)
+        deviations = root * jnp.linalg.norm(loadings, axis=1)
+        moves = jnp.concatenate([both_ways(dw @ loadings.T), nodes[:, None] * deviations])
         heights, slopes = with_slope(self.later.ridges.profiles, middle + moves)
         weights = jnp.concatenate([jnp.full(2, 0.5, dw.dtype), -density])[:, None]
         chart = self.basis.chart
@@ -213,6 +214,15 @@ class Pair(NamedTuple):
         weights = jnp.where((self.dt > 0) & ~is_useless, weights, 0.0)
         gradient = jnp.sum(weights * slopes, 0) @ self.later.directions()
         return jnp.sum(weights * heights), gradient * chart.charted(x)[1]
+
+
+@Batched
+def predict(pair: Pair, rows: tuple) -> Prediction:
+    """The rows hold each particle's number, x, missed gradient, guess of ∂f/∂z and steepest way."""
+    numbers, x, missed, theta, steepest = rows
+    xi = noises(pair.mover.seed, Stream.PAIRS, numbers, pair.k, pair.problem.audible, x.dtype)
+    particles = Particle(numbers, x, jnp.sqrt(pair.dt) * xi, missed)
+    return jax.vmap(pair.predict)(particles, theta, steepest)
 
 
 def _nothing(particle: Particle) -> Prediction:

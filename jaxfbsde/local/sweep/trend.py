@@ -6,10 +6,10 @@ it that is noise (James and Stein, 1961).
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ..model.profiles import COORDINATE_TERMS, WIDE, orthonormal_profiles, with_slope
+from ...runtime.arrays import xp
+from ..model.profiles import COORDINATE_TERMS, WIDE, orthonormal_profiles, slope_moments, with_slope
 from ..scaling import inverse
 from .dense import spectrum
 
@@ -35,10 +35,18 @@ class Cloud(NamedTuple):
         """The affine field nearest to this one, after the function whose gradient that is."""
         mean = (field @ self.weights)[:, None]
         if self.axes is None:
-            linear = jnp.sum(field * self.duals, axis=1, keepdims=True) * self.offsets
+            linear = xp.vecdot(field, self.duals)[:, None] * self.offsets
         else:
             linear = field @ self.duals.T @ self.offsets
-        return jnp.sum((mean + linear / 2) * self.offsets, axis=0), mean + linear
+        return xp.sum((mean + linear / 2) * self.offsets, axis=0), mean + linear
+
+    def affine_transpose(self, values: Float[Array, " M"], field: Vectors) -> Vectors:
+        """The transpose of `affine_part`."""
+        along = values * self.offsets
+        mean, linear = xp.sum(along + field, axis=1, keepdims=True), along / 2 + field
+        if self.axes is None:
+            return mean * self.weights + xp.vecdot(linear, self.offsets)[:, None] * self.duals
+        return mean * self.weights + linear @ self.offsets.T @ self.duals
 
 
 def cloud_of(s: Vectors, weights: Float[Array, " M"], full: bool) -> Cloud:
@@ -46,10 +54,10 @@ def cloud_of(s: Vectors, weights: Float[Array, " M"], full: bool) -> Cloud:
     offsets = s - (s @ weights)[:, None]
     weighted = offsets * weights
     if not full:
-        variances = jnp.sum(weighted * offsets, axis=1) + _FLAT
+        variances = xp.sum(weighted * offsets, axis=1) + _FLAT
         return Cloud(offsets, weights, weighted / variances[:, None], variances, None)
     variances, axes = spectrum(weighted @ offsets.T)
-    variances = jnp.maximum(variances, _FLAT)
+    variances = xp.maximum(variances, _FLAT)
     return Cloud(offsets, weights, (axes / variances) @ axes.T @ weighted, variances, axes)
 
 
@@ -59,16 +67,16 @@ def form_update(cloud: Cloud, residual: Vectors, noise: Scalar) -> tuple[Array, 
     `noise` is the variance of one coordinate's mean.
     """
     if cloud.axes is None:
-        form = _toward_their_mean(jnp.sum(residual * cloud.duals, axis=1), noise)
+        form = _toward_their_mean(xp.sum(residual * cloud.duals, axis=1), noise)
         return form, residual - form[:, None] * cloud.offsets
     # The normal equations are Lyapunov's: QΣ + ΣQ = C + Cᵀ.
     moments = cloud.axes.T @ (residual * cloud.weights @ cloud.offsets.T) @ cloud.axes
     sums = cloud.variances[:, None] + cloud.variances[None]
     form = cloud.axes @ ((moments + moments.T) / sums) @ cloud.axes.T
-    diagonal = jnp.diag(form)
-    across = form - jnp.diag(diagonal)
-    form = jnp.diag(_toward_their_mean(diagonal, noise))
-    form += across * _signal_share(jnp.mean(across**2), noise * jnp.mean(1 / sums))
+    diagonal = xp.diag(form)
+    across = form - xp.diag(diagonal)
+    form = xp.diag(_toward_their_mean(diagonal, noise))
+    form += across * _signal_share(xp.mean(across**2), noise * xp.mean(1 / sums))
     return form, residual - form @ cloud.offsets
 
 
@@ -77,23 +85,22 @@ def profile_update(
 ) -> Float[Array, "d J"]:
     """One step of backfitting, in a basis that is orthonormal if the particles are normal."""
     basis = (orthonormal_profiles(COORDINATE_TERMS, WIDE) / WIDE).astype(s.dtype)
-    residual -= (residual @ weights)[:, None]
-    slopes = WIDE * with_slope(basis[None, :, None], WIDE * s[:, None])[1]
-    found = jnp.einsum("djm,dm->dj", slopes, residual * weights)
+    residual, a = residual - (residual @ weights)[:, None], WIDE * s
+    found = WIDE * slope_moments(a, residual * weights, COORDINATE_TERMS) @ basis.T
     update = _toward_their_mean(found, noise) @ basis
     # They need not be normal, so each coordinate's step stops at its minimum.
-    change = WIDE * with_slope(update[:, None], WIDE * s)[1]
+    change = WIDE * with_slope(update[:, None], a)[1]
     length = ((change * residual) @ weights) * inverse(change**2 @ weights)
-    return update * jnp.clip(length, 0, 1)[:, None]
+    return update * xp.clip(length, 0, 1)[:, None]
 
 
 def _signal_share(mean_square: Array, noise: Array) -> Array:
-    return jnp.maximum(1 - noise * inverse(mean_square), 0)
+    return xp.maximum(1 - noise * inverse(mean_square), 0)
 
 
 def _toward_their_mean(estimates: Float[Array, "d ..."], noise: Scalar) -> Array:
     """Shrink the coordinates' estimates toward their mean, and that toward zero."""
-    mean = jnp.mean(estimates, axis=0, keepdims=True)
-    spread = jnp.mean((estimates - mean) ** 2, axis=0, keepdims=True)
+    mean = xp.mean(estimates, axis=0, keepdims=True)
+    spread = xp.mean((estimates - mean) ** 2, axis=0, keepdims=True)
     common = mean * _signal_share(mean**2, noise / len(estimates))
     return common + (estimates - mean) * _signal_share(spread, noise)

@@ -5,9 +5,9 @@ drift or a difference between grids wants other amounts of them, which a regress
 of the paths takes the amounts that the other half found, so no bias comes in.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...runtime.arrays import xp
 from ..scaling import finite, inverse
 from ..sweep.dense import spectrum
 
@@ -21,31 +21,31 @@ def controlled(
     used: Bool[Array, "batches B"],
 ) -> Float[Array, "k batches B"]:
     """The samples, less multiples of the controls. Those must have mean zero."""
-    is_even = (jnp.arange(used.shape[1]) % 2 == 0)[None]  # a batch has an even number of lanes
-    controls = jnp.where(used[None], controls, 0.0)
-    controls = jnp.where(jnp.all(jnp.isfinite(controls), (1, 2), keepdims=True), controls, 0.0)
-    controls *= inverse(jnp.max(jnp.abs(controls), (1, 2), keepdims=True))
+    is_even = (xp.arange(used.shape[1]) % 2 == 0)[None]  # a batch has an even number of lanes
+    controls = xp.where(used[None], controls, 0.0)
+    controls = xp.where(xp.all(xp.isfinite(controls), (1, 2), keepdims=True), controls, 0.0)
+    controls *= inverse(xp.max(xp.abs(controls), (1, 2), keepdims=True))
     even, odd = (_explained(finite(samples), controls, used & half) for half in (~is_even, is_even))
-    return samples - finite(jnp.where(is_even[None], even, odd))
+    return samples - finite(xp.where(is_even[None], even, odd))
 
 
 def _explained(samples: Array, controls: Array, used: Array) -> Float[Array, "k batches B"]:
     """At all the paths, by a regression on the used ones."""
 
     def standardised(rows: Array) -> tuple[Array, Array]:
-        rows = jnp.where(
-            used[None], rows - jnp.mean(rows, (1, 2), keepdims=True, where=used[None]), 0.0
+        rows = xp.where(
+            used[None], rows - xp.mean(rows, (1, 2), keepdims=True, where=used[None]), 0.0
         )
-        largest = jnp.max(jnp.abs(rows), (1, 2), keepdims=True)
-        length = largest * jnp.sqrt(jnp.sum((rows * inverse(largest)) ** 2, (1, 2), keepdims=True))
+        largest = xp.max(xp.abs(rows), (1, 2), keepdims=True)
+        length = largest * xp.sqrt(xp.sum((rows * inverse(largest)) ** 2, (1, 2), keepdims=True))
         return rows * inverse(length), length
 
     (y, y_length), (x, x_length) = standardised(samples), standardised(controls)
-    variances, axes = spectrum(jnp.einsum("cnb,enb->ce", x, x))
-    overlaps = jnp.einsum("knb,cnb->kc", y, x)
+    variances, axes = spectrum(xp.einsum("cnb,enb->ce", x, x))
+    overlaps = xp.einsum("knb,cnb->kc", y, x)
     amounts = (overlaps @ axes / (variances + _RIDGE)[None]) @ axes.T
     # Under heavy tails a few paths explain much by chance.
-    chance = _CHANCE * jnp.einsum("knb,cnb->k", y**2, x**2)
-    share = jnp.sum(amounts * overlaps, axis=1)
-    amounts *= jnp.maximum(1 - (jnp.minimum(chance, 0.5) * inverse(share)) ** 2, 0)[:, None]
-    return y_length * jnp.einsum("kc,cnb->knb", amounts, controls * inverse(x_length))
+    chance = _CHANCE * xp.einsum("knb,cnb->k", y**2, x**2)
+    share = xp.sum(amounts * overlaps, axis=1)
+    amounts *= xp.maximum(1 - (xp.minimum(chance, 0.5) * inverse(share)) ** 2, 0)[:, None]
+    return y_length * xp.einsum("kc,cnb->knb", amounts, controls * inverse(x_length))

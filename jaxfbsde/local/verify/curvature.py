@@ -21,19 +21,27 @@ from jaxtyping import Array, Float, Int, Scalar
 from ...core.noise import Seed, Stream, noises
 from ...equation.dynamics import Noise
 from ...equation.problem import Problem
+from ...runtime import flow
+from ...runtime.arrays import xp
+from ...runtime.forms import by_form
 from ...runtime.refusal import UNTRANSFORMABLE
+from ..model.features import Basis, Frame
 from ..model.profiles import curvature
-from ..model.slice import Model, Slice, evaluate, noise_loadings, on_noise
-from ..scaling import finite
+from ..model.slice import Model, Slice, noise_loadings, on_noise
+from ..scaling import Scaling, finite
 
 _RESOLVED = 0.1  # the variance of a step in a ridge's argument, up to which its Taylor series holds
 
 
-def has_curvature(problem: Problem, model: Model) -> bool:
+@by_form
+def has_curvature(basis: Basis) -> bool:
     """Whether JAX can differentiate the model's z. It cannot pass a rule that calls back, say."""
+    problem = basis.problem
 
     def z(x: Array) -> Array:
-        return problem.z(problem.T, x, evaluate(model.basis, model.slice(0), x).gradient)
+        frame = Frame(problem.T, Scaling(problem.x0, problem.x0), problem.T)
+        features = basis.features(frame, jnp.stack([problem.x0] * 2), x)
+        return problem.z(problem.T, x, sum(value * gradient for value, gradient in features))
 
     try:
         jax.eval_shape(lambda x: jax.jvp(z, (x,), (x,)), problem.x0)
@@ -44,7 +52,7 @@ def has_curvature(problem: Problem, model: Model) -> bool:
 
 def path_signs(problem: Problem, seed: Seed, paths: Int[Array, " B"]) -> Float[Array, "B q"]:
     """Each path's own signs."""
-    return jnp.sign(noises(seed, Stream.SIGNS, paths, 0, problem.audible, problem.x0.dtype))
+    return xp.sign(noises(seed, Stream.SIGNS, paths, 0, problem.audible, problem.x0.dtype))
 
 
 def rademacher(signs: Noise, step: Array) -> Noise:
@@ -65,13 +73,13 @@ def traces_of(model: Model) -> Traces:
 
     def of_slice(fitted: Slice) -> Traces:
         frame, form, problem = fitted.frame, fitted.trend.form, model.basis.problem
-        loadings = noise_loadings(model.basis, fitted)
         if form.ndim == 1 or problem.q > 2 * problem.d:
-            return Traces(loadings, None)
-        root = on_noise(model.basis, frame, jnp.diag(frame.scaling.gain))
+            return Traces(noise_loadings(model.basis, fitted), None)
+        gradients = xp.concatenate([xp.diag(frame.scaling.gain), fitted.directions()])
+        root, loadings = xp.split(on_noise(model.basis, frame, gradients), [problem.d])
         return Traces(loadings, root.T @ form @ root)
 
-    return jax.vmap(of_slice)(model.slices.unpack())
+    return flow.over_rows(of_slice, model.slices.unpack())
 
 
 def known_control(

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.status import first_failure
+from ...runtime.arrays import xp
 from ..scaling import finite, inverse, size
 
 _NORMAL_95 = 1.96
@@ -35,7 +35,7 @@ class Moments(NamedTuple):
     @property
     def stderr(self) -> Scalar:
         """The standard error of the mean."""
-        return self.deviation / jnp.sqrt(self.n - 1)
+        return self.deviation / xp.sqrt(self.n - 1)
 
     @property
     def half_width(self) -> Scalar:
@@ -47,25 +47,25 @@ class Moments(NamedTuple):
 
 def moments(sample: Array, used: Bool[Array, "..."] | None = None) -> Moments:
     """The moments of a sample of any shape, or of the entries that are marked as used."""
-    n = jnp.asarray(sample.size if used is None else jnp.sum(used), sample.dtype)
-    mean = jnp.mean(sample, where=used)
-    offsets = sample - mean if used is None else jnp.where(used, sample - mean, 0.0)
+    n = xp.asarray(sample.size if used is None else xp.sum(used), sample.dtype)
+    mean = xp.mean(sample, where=used)
+    offsets = sample - mean if used is None else xp.where(used, sample - mean, 0.0)
     unit = size(offsets)
     squares = (offsets * inverse(unit)) ** 2
-    second, fourth = jnp.sum(squares) / n, jnp.sum(squares**2) / n
-    return Moments(n, mean, unit * jnp.sqrt(second), fourth * inverse(second**2))
+    second, fourth = xp.sum(squares) / n, xp.sum(squares**2) / n
+    return Moments(n, mean, unit * xp.sqrt(second), fourth * inverse(second**2))
 
 
 def pooled(a: Moments, b: Moments) -> Moments:
     """The moments of two samples from one distribution, taken together."""
     n = a.n + b.n
-    shares = jnp.stack([a.n, b.n]) / n
-    means = jnp.stack([a.mean, b.mean])
-    mean = jnp.sum(shares * means)
-    deviations = jnp.hypot(jnp.stack([a.deviation, b.deviation]), means - mean)
-    deviation = jnp.hypot(*(deviations * jnp.sqrt(shares)))
-    fourth = jnp.stack([a.kurtosis, b.kurtosis]) * (deviations * inverse(deviation)) ** 4
-    return Moments(n, mean, deviation, jnp.sum(shares * fourth))
+    shares = xp.stack([a.n, b.n]) / n
+    means = xp.stack([a.mean, b.mean])
+    mean = xp.sum(shares * means)
+    deviations = xp.hypot(xp.stack([a.deviation, b.deviation]), means - mean)
+    deviation = xp.hypot(*(deviations * xp.sqrt(shares)))
+    fourth = xp.stack([a.kurtosis, b.kurtosis]) * (deviations * inverse(deviation)) ** 4
+    return Moments(n, mean, deviation, xp.sum(shares * fourth))
 
 
 class Tally(NamedTuple):
@@ -95,7 +95,7 @@ def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
     names = dict.fromkeys(_OF_PATHS, paths) | dict.fromkeys(_OF_PROBES, probes)
     for name, counts in names.items():
         found = getattr(tally, name)
-        tally = tally._replace(**{name: found._replace(n=jnp.where(counts, found.n, 0.0))})
+        tally = tally._replace(**{name: found._replace(n=xp.where(counts, found.n, 0.0))})
     return tally
 
 
@@ -130,9 +130,9 @@ def confirm(a: Tally, b: Tally) -> Tally:
     correction, stopped = (
         found._replace(mean=found.mean + (b.start - a.start)) for found in (b.correction, b.stopped)
     )
-    chance = _CHANCE * jnp.hypot(a.correction.half_width, correction.half_width)
-    explained = chance + jnp.abs(_removable(a) - _removable(b))
-    disagreement = jnp.maximum(jnp.abs(correction.mean - a.correction.mean) - explained, 0)
+    chance = _CHANCE * xp.hypot(a.correction.half_width, correction.half_width)
+    explained = chance + xp.abs(_removable(a) - _removable(b))
+    disagreement = xp.maximum(xp.abs(correction.mean - a.correction.mean) - explained, 0)
     return pool(a, b._replace(correction=correction, stopped=stopped))._replace(
         offsets=a.offsets, disagreement=disagreement
     )
@@ -141,12 +141,12 @@ def confirm(a: Tally, b: Tally) -> Tally:
 def _removable(tally: Tally) -> Scalar:
     """The bias that is known well enough to correct for. It fades out as its noise grows."""
     bias = tally.exact_bias
-    noise = jnp.minimum(bias.half_width * inverse(jnp.abs(bias.mean)), 1)
+    noise = xp.minimum(bias.half_width * inverse(xp.abs(bias.mean)), 1)
     return finite(bias.mean * (1 - noise**2))
 
 
 def _left_bias(tally: Tally) -> Scalar:
-    return jnp.abs(tally.bias.mean - _removable(tally)) + _LEFT * jnp.abs(_removable(tally))
+    return xp.abs(tally.bias.mean - _removable(tally)) + _LEFT * xp.abs(_removable(tally))
 
 
 def _shortfall(tally: Tally, is_rough: ArrayLike) -> Scalar:
@@ -156,16 +156,16 @@ def _shortfall(tally: Tally, is_rough: ArrayLike) -> Scalar:
     the assumed one that the three grids allow.
     """
     change, slowing, taken = tally.change, tally.slowing, tally.weight
-    assumed = jnp.where(is_rough, _ROUGH, inverse(taken))
-    signed, amount = jnp.sign(change.mean) * slowing.mean, jnp.abs(change.mean)
+    assumed = xp.where(is_rough, _ROUGH, inverse(taken))
+    signed, amount = xp.sign(change.mean) * slowing.mean, xp.abs(change.mean)
     low = (signed - slowing.half_width) * inverse(amount + change.half_width)
     high = (signed + slowing.stderr) * inverse(amount)
     is_steady = (amount > change.half_width) & (signed > -amount)  # both changes go the same way
-    found = jnp.where(is_steady, jnp.minimum(jnp.maximum(assumed, low), high), assumed)
-    found = jnp.where(is_rough & (found < _STALLED), found / 2, found)
-    least = jnp.where(is_rough, _LEAST_ROUGH, _LEAST_SMOOTH)
-    left = jnp.maximum(1 / jnp.maximum(found, least) - taken, 0)
-    return jnp.where(taken > 0, _ORDER_SAFETY * left, 0.0)
+    found = xp.where(is_steady, xp.minimum(xp.maximum(assumed, low), high), assumed)
+    found = xp.where(is_rough & (found < _STALLED), found / 2, found)
+    least = xp.where(is_rough, _LEAST_ROUGH, _LEAST_SMOOTH)
+    left = xp.maximum(1 / xp.maximum(found, least) - taken, 0)
+    return xp.where(taken > 0, _ORDER_SAFETY * left, 0.0)
 
 
 def _time_part(tally: Tally, is_rough: ArrayLike, size_of: Callable[[Moments], Scalar]) -> Scalar:
@@ -173,16 +173,16 @@ def _time_part(tally: Tally, is_rough: ArrayLike, size_of: Callable[[Moments], S
     # Chance may hide the last change, and it then spoils the extrapolation too. On rough paths the
     # change before it is a second witness.
     earlier = slowing._replace(mean=change.mean + slowing.mean)
-    doubted = jnp.minimum(size_of(earlier) / (1 + _ROUGH), size_of(change) + change.half_width)
-    amount = jnp.maximum(size_of(change), jnp.where(is_rough, doubted, 0.0))
+    doubted = xp.minimum(size_of(earlier) / (1 + _ROUGH), size_of(change) + change.half_width)
+    amount = xp.maximum(size_of(change), xp.where(is_rough, doubted, 0.0))
     lower_order = finite(_shortfall(tally, is_rough) * amount)
     is_second_order = (tally.weight > 0) & (tally.weight < 0.5)
-    safety = jnp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
-    return jnp.maximum(safety * size_of(tally.time_error), lower_order)
+    safety = xp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
+    return xp.maximum(safety * size_of(tally.time_error), lower_order)
 
 
 def _rounding(value: Scalar) -> Scalar:
-    return _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return _ROUNDING * xp.finfo(value.dtype).eps * xp.abs(value)
 
 
 class Estimate(NamedTuple):
@@ -202,17 +202,17 @@ def estimate(tally: Tally, unseen: Scalar, is_rough: ArrayLike = False) -> Estim
     correction, bias, gap = tally.correction, tally.bias, tally.gap
     start = tally.start + _removable(tally)
     y0 = start + correction.mean
-    rounding = jnp.maximum(_rounding(y0), _rounding(tally.start))
+    rounding = xp.maximum(_rounding(y0), _rounding(tally.start))
     sampling = correction.half_width + rounding
     # If all n paths agree, a different outcome may still have a chance of 3/n.
-    sampling += jnp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
-    time = _time_part(tally, is_rough, lambda found: jnp.abs(found.mean))
-    nonlinear = _BIAS_SAFETY * jnp.hypot(_left_bias(tally), _BIAS_SAFETY * bias.stderr)
-    nonlinear = jnp.maximum(nonlinear, tally.disagreement)
-    regression = nonlinear + jnp.maximum(gap.mean, 0) + gap.half_width
+    sampling += xp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
+    time = _time_part(tally, is_rough, lambda found: xp.abs(found.mean))
+    nonlinear = _BIAS_SAFETY * xp.hypot(_left_bias(tally), _BIAS_SAFETY * bias.stderr)
+    nonlinear = xp.maximum(nonlinear, tally.disagreement)
+    regression = nonlinear + xp.maximum(gap.mean, 0) + gap.half_width
     lower = start + tally.stopped.mean - tally.stopped.half_width - nonlinear
     sampling, time, regression = (
-        jnp.where(jnp.isnan(part), jnp.inf, part) for part in (sampling, time, regression)
+        xp.where(xp.isnan(part), xp.inf, part) for part in (sampling, time, regression)
     )
     upper = y0 + sampling + time + regression
     return Estimate(y0, correction.stderr, sampling, time, regression, lower, upper)
@@ -221,7 +221,7 @@ def estimate(tally: Tally, unseen: Scalar, is_rough: ArrayLike = False) -> Estim
 def noises(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar]:
     """What chance adds to the bar through the paths, and through the probes."""
     biases = _time_part(tally, is_rough, lambda found: found.stderr) + tally.gap.half_width
-    paths = jnp.hypot(tally.correction.half_width, biases)
+    paths = xp.hypot(tally.correction.half_width, biases)
     return paths, _BIAS_SAFETY * math.hypot(1, _BIAS_SAFETY) * tally.bias.stderr
 
 
@@ -236,11 +236,11 @@ def proven_biases(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar, Sc
     """What more paths would leave of the time part, the probes' part and the gap, at the least."""
 
     def beyond_noise(found: Moments) -> Scalar:
-        return jnp.maximum(jnp.abs(found.mean) - 2 * found.stderr, 0)
+        return xp.maximum(xp.abs(found.mean) - 2 * found.stderr, 0)
 
     bias = beyond_noise(tally.bias._replace(mean=_left_bias(tally)))
     return (
         _time_part(tally, is_rough, beyond_noise),
-        jnp.maximum(_BIAS_SAFETY * bias, tally.disagreement),
+        xp.maximum(_BIAS_SAFETY * bias, tally.disagreement),
         beyond_noise(tally.gap),
     )

@@ -4,32 +4,36 @@ Every path is walked three times with the same noise: on the grid, on every seco
 fourth. The first two give an extrapolation in Δt, and the third tells how far to trust it.
 """
 
-import functools
+import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
 from ...equation.problem import Problem, driver_reads, dynamics_of, heard
+from ...runtime import flow
+from ...runtime.arrays import is_numpy, xp
 from ...runtime.execution import Execution
+from ...runtime.kernels import side_by_side
 from ...runtime.loops import in_any_lane
 from ..fitted import Fitted
-from ..model.slice import evaluate
+from ..model.slice import evaluate, z_at
+from ..packing import pack
 from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
 from ..softened import jumps_in_y, softened
 from ..stopping import stopping_rules
+from ..sweep.resize import with_room
 from .controls import controlled
 from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes, with_probes
 from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
 from .strata import Layout, grouped_moments, layout
-from .walk import Course, Flocks, Lanes, Sum, walk
+from .visit import Lanes, Sum
+from .walk import Course, Flocks, Walked, walk
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
 MOST_ROUNDS = 16  # of probes, while their noise is most of the bar
@@ -37,6 +41,7 @@ _FEWEST_PROBES = 32
 _MOST_REPEATS = 16
 _BATCH_NUMBERS = 2**16  # lanes × dimensions: a batch's arrays then stay in the CPU's cache
 _BATCH_LANES = 16, 4096
+_MOST_FIXED_LANES = 1024  # if every batch is to have the same size, whatever M
 _LEVELS = 3
 _FLOCKS = _LEVELS  # the job after the levels, which measures the gap between the bounds
 _FIRST, _SECOND = _FLOCKS + 1, _FLOCKS + 2  # the jobs that are a probe's continuations
@@ -56,15 +61,15 @@ class Plan(NamedTuple):
         """The probes in one batch."""
         return self.lanes // (2 * self.repeats)
 
-    def tasks(self) -> list[list[tuple[int, int]]]:
-        """Each job's kind and first path or probe. Only the jobs of one task need run in order."""
-        paths = itertools.product(range(0, self.paths, self.lanes), range(self.walks))
-        return self.probe_tasks(0) + [[(level, first)] for first, level in paths]
+    def single(self) -> "Plan":
+        """The same, cut down to one batch of each kind."""
+        return self._replace(paths=self.lanes, probes=min(self.probes, self.batch_probes))
 
-    def probe_tasks(self, turn: int) -> list[list[tuple[int, int]]]:
-        """Those of one round of probes."""
-        firsts = range(turn * self.probes, (turn + 1) * self.probes, self.batch_probes)
-        return [[(_FIRST, first), (_SECOND, first)] for first in firsts]
+    def jobs(self) -> np.ndarray:
+        """Each job's kind, and its first path or probe."""
+        firsts = range(0, self.probes, self.batch_probes), range(0, self.paths, self.lanes)
+        pairs = map(itertools.product, firsts, [(_FIRST, _SECOND), range(self.walks)])
+        return np.array([(kind, first) for first, kind in itertools.chain(*pairs)], np.int32)
 
 
 class Wanted(NamedTuple):
@@ -96,7 +101,15 @@ def plan_pass(
     lanes = execution.batch_size or min(fitting, max(2 * pairs, min(paths, 128)))
     batches = -(-paths // lanes)
     lanes = 2 * repeats * -(-paths // (2 * repeats * batches))
+    if is_numpy() and execution.batch_size is None:
+        lanes = max(fixed_lanes(problem, _MOST_FIXED_LANES), 2 * repeats)
     return Plan(paths, lanes, pairs // repeats, repeats, _LEVELS + bool(stopping_rules(problem)))
+
+
+def fixed_lanes(problem: Problem, most: int) -> int:
+    """A power of two that suits the dimension."""
+    fitting = max(_BATCH_NUMBERS // max(problem.d, problem.q), _BATCH_LANES[0])
+    return min(1 << fitting.bit_length() - 1, most)
 
 
 def is_linear(problem: Problem) -> bool:
@@ -107,12 +120,12 @@ def is_linear(problem: Problem) -> bool:
 
 def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
     """Every node, every second and every fourth. Each level keeps the ends and the given dates."""
-    k = jnp.arange(len(grid.times), dtype=jnp.int32)
+    k = xp.arange(len(grid.times), dtype=xp.int32)
     kept = (k == 0) | (k == k[-1])
     if problem.exercise_times is not None:
-        kept |= grid.exercise
-    since = k - lax.cummax(jnp.where(kept, k, 0))
-    return jnp.stack([kept | (since % 2**level == 0) for level in range(_LEVELS)])
+        kept = kept | grid.exercise
+    since = k - xp.cummax(xp.where(kept, k, 0))
+    return xp.stack([kept | (since % 2**level == 0) for level in range(_LEVELS)])
 
 
 def time_order(problem: Problem) -> int:
@@ -130,30 +143,28 @@ class Extrapolation(NamedTuple):
 
 def extrapolation(problem: Problem, nodes: Bool[Array, "levels N+1"], order: int) -> Extrapolation:
     """The weights for the levels' actual step lengths, since N need not divide by four."""
-    k = jnp.arange(nodes.shape[1], dtype=problem.x0.dtype)[None]
-    lengths = jnp.diff(lax.cummax(jnp.where(nodes, k, 0), axis=1), axis=1)
-    errors = jnp.sum(lengths ** (order + 1), axis=1)
-    return Extrapolation(errors[:-1] * inverse(jnp.diff(errors)), jnp.diff(errors) > 0)
+    k = xp.arange(nodes.shape[1], dtype=problem.x0.dtype)[None]
+    lengths = xp.diff(xp.cummax(xp.where(nodes, k, 0), axis=1), axis=1)
+    errors = xp.sum(lengths ** (order + 1), axis=1)
+    return Extrapolation(errors[:-1] * inverse(xp.diff(errors)), xp.diff(errors) > 0)
 
 
-def plain_lanes(problem: Problem, paths: Int[Array, " B"]) -> Lanes:
-    """Lanes that never branch."""
-    still = jnp.zeros((len(paths), problem.q), problem.x0.dtype)
-    return Lanes(paths, paths, jnp.full_like(paths, -1), still)
+def plain_lanes(problem: Problem, paths: Int[Array, " B"], count: int = 0) -> Lanes:
+    """Lanes that never branch. The paths under `count` are counted."""
+    still = xp.zeros((len(paths), problem.q), problem.x0.dtype)
+    return Lanes(paths, paths, xp.full_like(paths, -1), still, paths < count)
 
 
 def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
     """How much of the control to subtract: all of it, unless the model's curvature is poor."""
-    plain, control = (
-        jnp.where(used, a, 0.0) for a in (plain - jnp.mean(plain, where=used), control)
-    )
+    plain, control = (xp.where(used, a, 0.0) for a in (plain - xp.mean(plain, where=used), control))
     scaled = control * inverse(size(control))
-    return jnp.clip(finite(jnp.sum(plain * scaled) / jnp.sum(control * scaled)), 0, 1)
+    return xp.clip(finite(xp.sum(plain * scaled) / xp.sum(control * scaled)), 0, 1)
 
 
 def _offsets(trail: Float[Array, "N+1 3"], share: Scalar) -> Float[Array, " N+1"]:
     """The mean of u − û at each node is what the paths' sums have yet to gain there."""
-    plain, control, discount = jnp.unstack(trail, axis=1)
+    plain, control, discount = trail.T
     gained = plain - share * control
     return finite((gained[-1] - gained) * inverse(discount))
 
@@ -171,27 +182,46 @@ class Pass(NamedTuple):
         """Walk one batch: of paths at some level, or of the continuations of probes."""
         course, plan, execution, *_ = self
         (kind, first), problem, P = job, course.problem, plan.batch_probes
-        lanes = plain_lanes(problem, first + execution.particles(plan.lanes))
+        lanes = plain_lanes(problem, first + execution.particles(plan.lanes), plan.paths)
         strata = self.layout.strata(course.seed, lanes.before, kind < _LEVELS)
-        probes = choose_probes(problem, course.grid, course.seed, first + execution.particles(P))
-        if plan.probes:
+        if may_probe := plan.probes and flow.may_hold(kind >= _FIRST):
+            probes = choose_probes(
+                problem, course.grid, course.seed, first + execution.particles(P)
+            )
             branching = probe_lanes(probes, kind == _SECOND, product, plan.repeats)
-            lanes = jax.tree.map(lambda a, b: jnp.where(kind < _FIRST, a, b), lanes, branching)
-        nodes = level_nodes(problem, course.grid)[jnp.where(kind < _LEVELS, kind, 0)]
+            lanes = flow.select(kind < _FIRST, lanes, branching)
+        nodes = level_nodes(problem, course.grid)[xp.where(kind < _LEVELS, kind, 0)]
         flocks = Flocks(2 * plan.repeats, kind == _FLOCKS) if plan.walks > _LEVELS else None
-        walked = walk(course, jax.tree.map(execution.shard, lanes), nodes, flocks, strata)
-        bias = Bias(*2 * [jnp.zeros_like(product.y)])
-        if plan.probes:
-            ramped = softened(problem, problem.T / (len(course.grid.times) - 1))
-            product, bias = read_probes(ramped, probes, product, walked)
+        (walked,) = walk(course, jax.tree.map(execution.shard, lanes), [nodes], flocks, strata)
+        if not may_probe:
+            return product, self._found(walked)
+        ramped = softened(problem, problem.T / (len(course.grid.times) - 1))
+        product, bias = read_probes(ramped, probes, product, walked)
+        return product, self._found(walked)._replace(bias=bias)
+
+    def do_batch(self, jobs: np.ndarray, is_wanted: ArrayLike) -> list[Found]:
+        """All the jobs of one batch, in NumPy. The levels draw their noise only once."""
+        course, product, found = self.course, self.unprobed, []
+        if is_wanted and jobs[0, 0] == 0:
+            paths = jobs[0, 1] + self.execution.particles(self.plan.lanes)
+            lanes = plain_lanes(course.problem, paths, self.plan.paths)
+            strata = self.layout.strata(course.seed, paths, np.True_)
+            levels = list(level_nodes(course.problem, course.grid))
+            found += map(self._found, walk(course, lanes, levels, None, strata))
+        for job in jobs[len(found) :]:
+            product, one = (self.do if is_wanted else self.skip)(product, job)
+            found.append(one)
+        return found
+
+    def _found(self, walked: Walked) -> Found:
         ends = walked.start, walked.lower, walked.upper, walked.status
-        return product, Found(*ends, walked.trail, bias)
+        return Found(*ends, walked.trail, Bias(self.unprobed.y, self.unprobed.y))
 
     def skip(self, product: HessianProduct, _: Array) -> tuple[HessianProduct, Found]:
         """What stands in for a job that is not done."""
-        zero, bias = jnp.zeros(self.plan.lanes, product.y.dtype), jnp.zeros_like(product.y)
-        trail = jnp.zeros((len(self.course.grid.times), 3), zero.dtype)
-        ends = zero, Sum(zero, zero, zero), zero, zero.astype(jnp.int32)
+        zero, bias = xp.zeros(self.plan.lanes, product.y.dtype), xp.zeros_like(product.y)
+        trail = xp.zeros((len(self.course.grid.times), 3), zero.dtype)
+        ends = zero, Sum(zero, zero, zero), zero, zero.astype(xp.int32)
         return product, Found(*ends, trail, Bias(bias, bias))
 
     def tally(self, found: Found) -> Tally:
@@ -201,7 +231,8 @@ class Pass(NamedTuple):
         walks = jax.tree.map(lambda a: a[probe_jobs:].reshape(-1, plan.walks, *a.shape[1:]), found)
         start, lower, _, status, trails, _ = jax.tree.map(lambda a: a[:, :_LEVELS], walks)
         gaps = (walks.upper - walks.lower.plain + walks.lower.control)[:, -1, :: 2 * plan.repeats]
-        gap = moments(gaps if plan.walks > _LEVELS else jnp.zeros_like(gaps))
+        gaps = gaps if plan.walks > _LEVELS else xp.zeros_like(gaps)
+        gap = moments(gaps, _first(-(-plan.paths // (2 * plan.repeats)), gaps))
 
         def of_probes(bias: Float[Array, "jobs P"]) -> Moments:
             second = bias[1:probe_jobs:2]
@@ -225,41 +256,63 @@ def prepare_pass(
     """A pass of this many paths through the model."""
     model, plan = fitted.model, plan_pass(problem, paths, execution, paths_per_probe)
     plan = plan._replace(probes=0) if is_linear(problem) else plan
-    traces = traces_of(model) if has_curvature(problem, model) else None
-    zero = jnp.zeros((plan.batch_probes, problem.q), problem.x0.dtype)
+    if is_numpy():
+        slices = pack(with_room(model.slices.unpack()), model.times.shape)
+        model = dataclasses.replace(model, slices=slices)
+    traces = traces_of(model) if has_curvature(model.basis) else None
+    zero = xp.zeros((plan.batch_probes, problem.q), problem.x0.dtype)
     unprobed = HessianProduct(zero[:, 0], zero[:, 0], zero, zero[:, 0] != 0)
     course = Course(problem, model, fitted.grid, fitted.pilot.needs, seed, traces)
-    gradient = evaluate(model.basis, model.slice(0), problem.x0).gradient
-    z0 = heard(problem, problem.z(0 * problem.T, problem.x0, gradient))
+    x0 = problem.x0[None]
+    gradient = evaluate(model.basis, model.slice(0), x0).gradient
+    z0 = heard(problem, z_at(problem, 0 * problem.T, x0, gradient)[0])
     return Pass(course, plan, execution, unprobed, layout(z0, fitted.grid.times))
 
 
-def walk_in_turn(fresh: Pass, wanted: Wanted | None = None, turn: ArrayLike = 0) -> Tally:
-    """The pass, in one compiled loop. A half that is not wanted comes back as an empty sample."""
-    jobs = np.concatenate(fresh.plan.tasks(), dtype=np.int32)
+def walk_pass(fresh: Pass, wanted: Wanted | None = None, turn: ArrayLike = 0) -> Tally:
+    """The pass, with this round's probes. A half that is not wanted gives an empty sample."""
+    jobs = fresh.plan.jobs()
+    is_probe = jobs[:, 0] >= _FIRST
+    jobs = jobs + turn * fresh.plan.probes * np.outer(is_probe, [0, 1]).astype(np.int32)
+    walk_jobs = _on_threads if is_numpy() else _in_one_loop
+    tally = fresh.tally(walk_jobs(fresh, jobs, wanted))
+    return tally if wanted is None else counting(tally, *wanted)
 
+
+def _in_one_loop(fresh: Pass, jobs: Any, wanted: Wanted | None) -> Found:
     def do(product: HessianProduct, numbered: tuple) -> tuple[HessianProduct, Found]:
         number, job = numbered
         fresh.execution.report("fresh paths", number + 1, len(jobs))
         if wanted is None:
             return fresh.do(product, job)
-        job = job.at[1].add(jnp.where(job[0] < _FIRST, 0, turn * fresh.plan.probes))
-        return lax.cond(jnp.where(job[0] < _FIRST, *wanted), fresh.do, fresh.skip, product, job)
+        return flow.cond(xp.where(job[0] < _FIRST, *wanted), fresh.do, fresh.skip, product, job)
 
-    tally = fresh.tally(lax.scan(do, fresh.unprobed, (np.arange(len(jobs)), jobs))[1])
-    return tally if wanted is None else counting(tally, *wanted)
+    return flow.scan(do, fresh.unprobed, (np.arange(len(jobs)), jobs))[1]
+
+
+def _on_threads(fresh: Pass, jobs: Any, wanted: Wanted | None) -> Found:
+    def do(batch: np.ndarray) -> list[Found]:
+        return fresh.do_batch(batch, wanted is None or wanted[int(batch[0, 0] == _FIRST)])
+
+    found: list[Found] = []
+    for more in side_by_side(
+        do, np.split(jobs, np.flatnonzero(np.isin(jobs[:, 0], (0, _FIRST)))[1:])
+    ):
+        found += more
+        fresh.execution.report("fresh paths", len(found), len(jobs))
+    return jax.tree.map(lambda *rows: np.stack(rows), *found)
 
 
 def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
     """The pass, and then further rounds of probes for as long as their noise is most of the bar."""
     if not fresh.plan.probes:
-        return walk_in_turn(fresh)
+        return walk_pass(fresh)
 
     def again(state: tuple) -> tuple:
         turn, total, goes_on = state
-        found = walk_in_turn(fresh, Wanted(is_wanted & (turn == 0), is_wanted), turn)
-        more = lax.cond(turn == 0, lambda: found, lambda: with_probes(total, found))
-        total = jax.tree.map(functools.partial(jnp.where, goes_on), more, total)
+        found = walk_pass(fresh, Wanted(is_wanted & (turn == 0), is_wanted), turn)
+        more = flow.cond(turn == 0, lambda: found, lambda: with_probes(total, found))
+        total = flow.select(goes_on, more, total)
         return (
             turn + 1,
             total,
@@ -270,14 +323,14 @@ def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
         return in_any_lane(state[2]) & (state[0] < MOST_ROUNDS)
 
     times = fresh.course.grid.times
-    start = jnp.int32(0), no_tally(len(times) - 1, times.dtype), jnp.array(True)
-    return lax.while_loop(unfinished, again, start)[1]
+    start = xp.int32(0), no_tally(len(times) - 1, times.dtype), xp.array(True)
+    return flow.while_loop(unfinished, again, start)[1]
 
 
 def _first(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:
     """Marks all but the last batch's padding. Flattening would gather the devices' lanes."""
     rows, B = batches.shape
-    return B * jnp.arange(rows)[:, None] + jnp.arange(B)[None] < count
+    return B * xp.arange(rows)[:, None] + xp.arange(B)[None] < count
 
 
 def _tally(
@@ -294,22 +347,25 @@ def _tally(
     """Extrapolate each path in Δt, and take the moments."""
     used = _first(paths, status[:, 0])
     share = _control_share(lower.plain[:, 0], lower.control[:, 0], used)
-    fine, half, quarter = jnp.unstack(lower.plain - share * lower.control, axis=1)
+    fine, half, quarter = xp.moveaxis(lower.plain - share * lower.control, 1, 0)
     weights, possible = extrapolation(problem, nodes, time_order(problem))
     # A coarse walk that fails leaves the time error unknown, and the fine answer standing.
-    usable = possible[0] & jnp.all(jnp.isfinite(half), where=used)
-    best = jnp.where(usable, fine + weights[0] * (fine - half), fine)
+    usable = possible[0] & xp.all(xp.isfinite(half), where=used)
+    best = xp.where(usable, fine + weights[0] * (fine - half), fine)
     rougher = half + weights[1] * (half - quarter)
-    time_error = jnp.where(possible[1], best - rougher, 2 * (fine - half))
+    time_error = xp.where(possible[1], best - rougher, 2 * (fine - half))
     failed = used & (status[:, 0] != 0)
-    failure = jnp.min(status[:, 0], where=failed, initial=jnp.iinfo(jnp.int32).max)
+    failure = xp.min(status[:, 0], where=failed, initial=xp.iinfo(xp.int32).max)
     change, slowing = fine - half, 2 * half - quarter - fine
-    samples = jnp.stack([best, jnp.where(usable, time_error, jnp.inf), change, slowing, fine])
-    parts = [jnp.diff(rows, axis=1, prepend=0.0) for rows in (lower.control, lower.hedge)]
-    controls = jnp.moveaxis(jnp.concatenate(parts, axis=1), 1, 0)
-    found = jax.vmap(grouped_moments, (0, None))(controlled(samples, controls, used), used)
+    samples = xp.stack([best, xp.where(usable, time_error, xp.inf), change, slowing, fine])
+    parts = [
+        xp.diff(rows, axis=1, prepend=rows.dtype.type(0)) for rows in (lower.control, lower.hedge)
+    ]
+    controls = xp.moveaxis(xp.concatenate(parts, axis=1), 1, 0)
+    samples = controlled(samples, controls, used)
+    found = flow.over_rows(lambda sample: grouped_moments(sample, used), samples)
     a, b, c, d, e = (Moments(*row) for row in zip(*found, strict=True))
-    code = jnp.where(jnp.any(failed), failure, 0)
+    code = xp.where(xp.any(failed), failure, 0)
     return Tally(
         start,
         correction=a,
@@ -320,8 +376,8 @@ def _tally(
         gap=gap,
         bias=biases[0],
         exact_bias=biases[1],
-        weight=jnp.where(possible[1], weights[0], 0.0),
-        offsets=_offsets(jnp.mean(trails[:, 0], axis=0), share),
-        disagreement=jnp.zeros_like(start),
+        weight=xp.where(possible[1], weights[0], 0.0),
+        offsets=_offsets(xp.sum(trails[:, 0], axis=0), share),
+        disagreement=xp.zeros_like(start),
         status=code,
     )

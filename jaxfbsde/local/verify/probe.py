@@ -17,15 +17,17 @@ size of the bias. Elsewhere it is exact enough to be taken off the answer.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, driver
+from ...runtime.arrays import xp
+from ...runtime.kernels import each
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
-from .walk import Lanes, Node, Sum, Walked
+from .visit import Lanes, Node, Sum
+from .walk import Walked
 
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
@@ -64,25 +66,26 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     """Spread the numbered probes over the interior nodes."""
     times, N = grid.times, len(grid.times) - 1
     fraction = ((numbers % 2**15) * _GOLDEN % 2**16).astype(times.dtype) / 2**16
-    branch = 1 + jnp.minimum((fraction * (N - 1)).astype(jnp.int32), max(N - 2, 0))
-    before, after = times[branch - 1], times[jnp.minimum(branch + 1, N)]
-    signs = jnp.sign(normals(seed, Stream.JUMPS, numbers, 1, problem.q, times.dtype))
-    kick_size = jnp.sqrt(times[branch] - before)  # a step: local, and yet enough to cross a jump
+    branch = 1 + xp.minimum((fraction * (N - 1)).astype(xp.int32), max(N - 2, 0))
+    before, after = times[branch - 1], times[xp.minimum(branch + 1, N)]
+    signs = xp.sign(normals(seed, Stream.JUMPS, numbers, 1, problem.q, times.dtype))
+    kick_size = xp.sqrt(times[branch] - before)  # a step: local, and yet enough to cross a jump
     return Probes(numbers, branch, kick_size, N * (after - before) / 2, signs)
 
 
 def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats: int) -> Lanes:
     """Neighbouring pairs of lanes for each probe, for its first or its second continuation."""
-    kick = probes.kick_size[:, None] * jnp.where(second, product.direction, probes.signs)
+    kick = probes.kick_size[:, None] * xp.where(second, product.direction, probes.signs)
     kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
     before = _FIRST_PATH + 2 * repeats * probes.numbers
     after = (
         before[:, None]
         + np.arange(2 * repeats, dtype=np.int32) // 2
-        + repeats * second.astype(jnp.int32)
+        + repeats * second.astype(xp.int32)
     )
-    shared = (jnp.repeat(numbers, 2 * repeats) for numbers in (before, probes.branch))
-    return Lanes(next(shared), after.ravel(), next(shared), kicks.reshape(-1, kick.shape[1]))
+    shared = (xp.repeat(numbers, 2 * repeats) for numbers in (before, probes.branch))
+    kicks = kicks.reshape(-1, kick.shape[1])
+    return Lanes(next(shared), after.ravel(), next(shared), kicks, xp.zeros(len(kicks), bool))
 
 
 def read_probes(
@@ -91,35 +94,40 @@ def read_probes(
     """Hŵ, should this be the first continuation, and the bias, should it be the second."""
 
     def between(lanes: Array) -> Array:
-        return jnp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
+        return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
     tails = _controlled(walked.lower, len(probes.numbers))
     value, slope = between(tails), between(tails[::2] - tails[1::2]) / (2 * probes.kick_size)
     weight = between(walked.branch_discount) * probes.duration
-    bias = jnp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
-
-    def curvature(node: Node, e: Scalar, delta: Array) -> tuple[Scalar, Array, Array]:
-        # A difference of gradients sees a kink in f, which its Hessian does not. The estimate of
-        # z − ẑ is √q times too long, and is shortened so as to stay near the point.
-        steps = (problem.q**-0.25 * _SECANTS).astype(e.dtype)
-        gradient = jax.grad(lambda y, z: driver(problem, node.t, node.x, y, z), (0, 1))
-        f_y, theta = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(steps)
-        # Where one side is outside f's domain, the other makes a one-sided difference.
-        along_y = finite(f_y - node.f_y) / steps
-        along_z = finite(theta - node.theta[None]) / steps[:, None]
-        bends = along_y * e + along_z @ delta
-        is_exact = jnp.ptp(bends) <= _QUADRATIC * jnp.abs(bends[0])
-        return jnp.mean(along_y[:2]), jnp.mean(along_z[:2], axis=0), is_exact
-
-    nodes = jax.tree.map(between, walked.branch_node)
-    along_y, along_z, is_exact = jax.vmap(curvature)(nodes, value, slope[:, None] * probes.signs)
-    length = jnp.linalg.norm(along_z, axis=1)
+    bias = xp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
+    nodes, delta = jax.tree.map(between, walked.branch_node), slope[:, None] * probes.signs
+    along_y, along_z, is_exact = each(_curvature, (problem,), nodes, value, delta)
+    length = xp.linalg.norm(along_z, axis=1)
     found = HessianProduct(along_y, length, along_z * inverse(length)[:, None], is_exact)
-    return found, Bias(bias, jnp.where(product.is_exact, bias, 0.0))
+    return found, Bias(bias, xp.where(product.is_exact, bias, 0.0))
+
+
+def _curvature(
+    problem: Problem, node: Node, e: Scalar, delta: Array
+) -> tuple[Scalar, Array, Array]:
+    """The Hessian of f times (e, delta), and whether f is quadratic that far.
+
+    A difference of gradients sees a kink in f, which its Hessian does not. The estimate of z − ẑ is
+    √q times too long, and is shortened so as to stay near the point.
+    """
+    steps = (problem.q**-0.25 * _SECANTS).astype(e.dtype)
+    gradient = jax.grad(lambda y, z: driver(problem, node.t, node.x, y, z), (0, 1))
+    f_y, theta = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(steps)
+    # Where one side is outside f's domain, the other makes a one-sided difference.
+    along_y = finite(f_y - node.f_y) / steps
+    along_z = finite(theta - node.theta[None]) / steps[:, None]
+    bends = along_y * e + along_z @ delta
+    is_exact = xp.ptp(bends) <= _QUADRATIC * xp.abs(bends[0])
+    return xp.mean(along_y[:2]), xp.mean(along_z[:2], axis=0), is_exact
 
 
 def _controlled(sums: Sum, probes: int) -> Float[Array, " B"]:
     """The lanes' sums less their controls, which a feature of unbounded curvature can blow up."""
     plain, control = (lanes.reshape(probes, -1) for lanes in sums[:2])
-    limit = _WILD * jnp.max(jnp.abs(plain), axis=1, keepdims=True)
-    return (plain - jnp.clip(control, -limit, limit)).ravel()
+    limit = _WILD * xp.max(xp.abs(plain), axis=1, keepdims=True)
+    return (plain - xp.clip(control, -limit, limit)).ravel()

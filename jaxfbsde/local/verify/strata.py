@@ -6,14 +6,15 @@ a Brownian motion, and the paths fall into independent groups, whose spread is t
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, bridge, normal_from_bits, of_stream, threefry
 from ...equation.dynamics import Noise
+from ...runtime.arrays import xp
 from ..scaling import finite, inverse, size
 from .estimate import Moments, moments
 
@@ -24,6 +25,12 @@ _DIGITS = 10  # a group of more than 2¹⁰ paths takes further, independent set
 # So few groups give their spread only to 13%. Between these multiples of it, that of single paths
 # is the better estimate.
 _LEAST, _MOST = 0.7, 1.2
+# For each coordinate after the first, its primitive polynomial and its first direction numbers (Joe
+# and Kuo, 2008). SciPy has them too, but takes a second to import.
+_JOE_KUO = (
+    *((3, (1,)), (7, (1, 3)), (11, (1, 3, 1)), (13, (1, 1, 1))),
+    *((19, (1, 1, 3, 3)), (25, (1, 3, 5, 13)), (37, (1, 1, 5, 5, 17))),
+)
 
 
 class Strata(NamedTuple):
@@ -32,14 +39,27 @@ class Strata(NamedTuple):
     direction: Noise  # of length 1, or zero to leave the noise plain
     blocks: Float[Array, "B blocks"]
 
-    def step(self, times: Array, k: Array, noise: Array, rest: Array) -> tuple[Array, Array]:
-        """The noise of the step that ends at node k, and the increment left in its block."""
+    def turn(self, times: Array, k: Array) -> "Turn":
+        """What the step that ends at node k needs of them."""
         N = len(times) - 1
-        block, edges = (k - 1) * _BLOCKS // N, jnp.asarray(_edges(N))
-        rest = jnp.where(k - 1 == edges[block], self.blocks[:, block], rest)
+        block, edges = (k - 1) * _BLOCKS // N, xp.asarray(_edges(N))
         share = (times[k] - times[k - 1]) * inverse(times[edges[block + 1]] - times[k - 1])
+        begins = k - 1 == edges[block]
+        return Turn(self.direction, self.blocks[:, block], begins, xp.minimum(share, 1))
+
+
+class Turn(NamedTuple):
+    """One step's part of a block."""
+
+    direction: Noise
+    whole: Float[Array, " B"]  # the increment over the block
+    begins: Bool[Array, ""]
+    share: Scalar  # of the time left in it
+
+    def step(self, noise: Array, rest: Array) -> tuple[Array, Array]:
+        """The noise of the step, and the increment left in its block."""
         plain = noise @ self.direction
-        along, rest = bridge(plain, rest, jnp.minimum(share, 1))
+        along, rest = bridge(plain, xp.where(self.begins, self.whole, rest), self.share)
         return noise + (along - plain)[:, None] * self.direction[None], rest
 
 
@@ -52,47 +72,47 @@ class Layout(NamedTuple):
     def strata(self, seed: Seed, paths: Int[Array, " B"], wanted: Bool[Array, ""]) -> Strata:
         """Those of the numbered paths."""
         points = scrambled_normals(seed, paths, self.rotation.dtype)
-        return Strata(jnp.where(wanted, self.direction, 0.0), points @ self.rotation.T)
+        return Strata(xp.where(wanted, self.direction, 0.0), points @ self.rotation.T)
 
 
 def layout(z: Noise, times: Float[Array, " N+1"]) -> Layout:
     """Strata along z, on this grid."""
     z = finite(z * inverse(size(z)))
-    edges, own = times[_edges(len(times) - 1)], jnp.eye(_BLOCKS, dtype=z.dtype)
+    edges, own = times[_edges(len(times) - 1)], xp.eye(_BLOCKS, dtype=z.dtype)
     rows = own[:1]
     for count in 2 ** np.arange(_HALVINGS):
-        halves = jnp.diff(edges[:: _BLOCKS // (2 * count)]).reshape(count, 2)
-        share = halves[:, :1] * inverse(jnp.sum(halves, axis=1, keepdims=True))
-        rows = jnp.stack(bridge(own[count : 2 * count], rows, jnp.minimum(share, 1)), axis=1)
+        halves = xp.diff(edges[:: _BLOCKS // (2 * count)]).reshape(count, 2)
+        share = halves[:, :1] * inverse(xp.sum(halves, axis=1, keepdims=True))
+        rows = xp.stack(bridge(own[count : 2 * count], rows, xp.minimum(share, 1)), axis=1)
         rows = rows.reshape(-1, _BLOCKS)
-    return Layout(z * inverse(jnp.linalg.norm(z)), rows)
+    return Layout(z * inverse(xp.linalg.norm(z)), rows)
 
 
 def scrambled_normals(seed: Seed, paths: Int[Array, " B"], dtype: np.dtype) -> Array:
     """Owen's scrambling: each digit is flipped by a coin that belongs to the digits before it."""
-    turn, place = jnp.divmod(paths // _GROUPS, 2**_DIGITS)
-    copies = (turn * _GROUPS + paths % _GROUPS).astype(jnp.uint32)
-    points, depths = jnp.asarray(_sobol())[place], np.arange(_DIGITS + 1, dtype=np.uint32)
+    turn, place = xp.divmod(paths // _GROUPS, 2**_DIGITS)
+    copies = (turn * _GROUPS + paths % _GROUPS).astype(xp.uint32)
+    points, depths = xp.asarray(_sobol())[place], np.arange(_DIGITS + 1, dtype=np.uint32)
     before = (points[None] + 2**_DIGITS) >> (_DIGITS - depths)[:, None, None]
     nodes = before * _BLOCKS + np.arange(_BLOCKS, dtype=np.uint32)[None, None]
-    addresses = jnp.broadcast_arrays(copies[None, :, None], nodes)
+    addresses = xp.broadcast_arrays(copies[None, :, None], nodes)
     coins, _ = threefry(of_stream(seed, Stream.STRATA), *addresses)
     masks = np.append(2 ** (31 - depths[:-1]), 2 ** (32 - _DIGITS) - 1).astype(np.uint32)
-    flips = jnp.sum(coins & masks[:, None, None], axis=0, dtype=jnp.uint32)
+    flips = xp.sum(coins & masks[:, None, None], axis=0, dtype=xp.uint32)
     return normal_from_bits((points << (32 - _DIGITS)) ^ flips, dtype)
 
 
 def grouped_moments(sample: Float[Array, "batches B"], used: Bool[Array, "batches B"]) -> Moments:
     """The moments of as many independent paths as would give the mean the same error."""
     single, (rows, B) = moments(sample, used), sample.shape
-    groups = (B * jnp.arange(rows)[:, None] + jnp.arange(B)[None]) % _GROUPS
-    offsets = jnp.where(used, sample - single.mean, 0.0)
-    sums = jnp.zeros(_GROUPS, sample.dtype).at[groups].add(offsets)
-    whole = moments(sums, jnp.arange(_GROUPS, dtype=sample.dtype) < single.n)
-    deviation: Scalar = whole.stderr * whole.n / jnp.sqrt(single.n)
+    groups = (B * xp.arange(rows)[:, None] + xp.arange(B)[None]) % _GROUPS
+    offsets = xp.where(used, sample - single.mean, 0.0)
+    sums = xp.sums_by(groups, offsets, _GROUPS)
+    whole = moments(sums, xp.arange(_GROUPS, dtype=sample.dtype) < single.n)
+    deviation: Scalar = whole.stderr * whole.n / xp.sqrt(single.n)
     return single._replace(
-        deviation=jnp.clip(single.deviation, _LEAST * deviation, _MOST * deviation),
-        kurtosis=jnp.maximum(single.kurtosis, (whole.kurtosis - 3) * single.n / whole.n),
+        deviation=xp.clip(single.deviation, _LEAST * deviation, _MOST * deviation),
+        kurtosis=xp.maximum(single.kurtosis, (whole.kurtosis - 3) * single.n / whole.n),
     )
 
 
@@ -104,7 +124,15 @@ def _edges(N: int) -> np.ndarray:
 @functools.cache
 def _sobol() -> np.ndarray:
     """The leading digits of the first points."""
-    from scipy.stats import qmc  # which takes half a second, and so waits until it is needed
-
-    points = qmc.Sobol(_BLOCKS, scramble=False).random_base2(_DIGITS)
-    return (points * 2**_DIGITS).astype(np.uint32)
+    columns = [[1] * _DIGITS]
+    for polynomial, starts in _JOE_KUO:
+        numbers, degree = list(starts), len(starts)
+        while len(numbers) < _DIGITS:
+            terms = (numbers[-i] << i for i in range(1, degree + 1) if polynomial >> degree - i & 1)
+            numbers.append(functools.reduce(operator.xor, terms, numbers[-degree]))
+        columns.append(numbers)
+    directions = np.array(columns, np.uint32).T << np.arange(_DIGITS, dtype=np.uint32)[::-1, None]
+    points = np.zeros((1, _BLOCKS), np.uint32)
+    for direction in directions:  # in the order of Gray's code
+        points = np.concatenate([points, points[::-1] ^ direction])
+    return points

@@ -1,0 +1,328 @@
+"""A fresh path from one node to the next: a Newton step on the PDE, taken by Monte Carlo.
+
+Let û be the model, and r_k what it leaves of the backward equation over step k. Under the drift
+μ + σ·∂f/∂z, and with the discount Γ = exp ∫ ∂f/∂y,
+
+    u(0, x0) = û(0, x0) + E Σ Γ_k·r_k + (terms of second order in u − û).
+
+The paths know nothing of the fit, so their spread is an honest measure of the sampling error. With
+an obstacle, stopping where the model says gives a lower bound, and stopping with hindsight gives an
+upper bound, since the sum contains the model's martingale.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ...core.noise import Seed, Stream
+from ...core.status import Status, first_failure, unless
+from ...equation.dynamics import finite_derivatives
+from ...equation.forward import exprel
+from ...equation.problem import Problem, State, driver, heard, terminal
+from ...runtime.arrays import xp
+from ...runtime.kernels import Kernel
+from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
+from ..model.chart import likelihood
+from ..model.features import Basis
+from ..model.slice import evaluate
+from ..mover import Steps
+from ..packing import Packed
+from ..plan.needs import Needs
+from ..scaling import finite
+from ..softened import softened
+from ..stopping import Moment, StoppingRule, stopping_rules
+from .curvature import Traces, known_control, lure_control, rademacher
+
+
+class Lanes(NamedTuple):
+    """Which paths a batch walks.
+
+    A lane takes the noise of path `before` until it reaches the node `branch`, and of path `after`
+    from there. On arriving it gets the `kick`, and its sums start again. A plain path never
+    branches; `probe` uses the rest.
+    """
+
+    before: Int[Array, " B"]
+    after: Int[Array, " B"]
+    branch: Int[Array, " B"]
+    kick: Float[Array, "B q"]
+    is_counted: Bool[Array, " B"]  # or only there to fill the batch
+    ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
+
+
+class Node(NamedTuple):
+    """A path at one time: the model's y and z there, and f linearised around them."""
+
+    t: Scalar
+    x: State
+    y: Scalar
+    z: Float[Array, " q"]
+    f: Scalar
+    f_y: Scalar
+    theta: Float[Array, " q"]
+
+
+class Sum(NamedTuple):
+    """A correction to the model's value, and a control variate of mean zero for it."""
+
+    plain: Scalar
+    control: Scalar
+    hedge: Scalar  # another, which `plain` is already net of
+
+    def plus(self, gain: Scalar) -> "Sum":
+        """The sum, with a gain that has no control."""
+        return self._replace(plain=self.plain + gain)
+
+
+class Walker(NamedTuple):
+    """A lane's state: it has left `node` and arrived at x, where the model is yet to be asked."""
+
+    node: Node
+    x: State
+    martingale: Sum  # what the step in between adds
+    lure: Float[Array, " q"]  # of that step
+    likelihood: Scalar
+    discount: Scalar
+    running: Sum
+    lower: Sum  # where the model's rule stopped
+    upper: Scalar  # the best stop so far
+    stopped: Bool[Array, ""]
+    start: Scalar  # the model's value at x0
+    branch_node: Node
+    branch_discount: Scalar
+    fault: Int[Array, ""]
+
+
+class Terrain(NamedTuple):
+    """What is the same at every node."""
+
+    problem: Problem
+    basis: Basis
+    needs: Needs
+    seed: Seed
+    boldest: Scalar  # lure
+    hedged: bool  # whether Z·ΔW is subtracted
+
+
+class Leg(NamedTuple):
+    """From node j to node k."""
+
+    j: Int[Array, ""]
+    k: Int[Array, ""]
+    count: Int[Array, ""]  # of the legs before it
+    t: Scalar
+    dt: Scalar
+    is_date: Bool[Array, ""]  # at its start
+    lengths: Float[Array, " steps"] | None  # of the steps of the grid from there, if they are cut
+    fitted: Packed  # the slice there
+    traces: Traces | None  # None goes without the curvature controls
+
+
+def starting(problem: Problem, B: int) -> Walker:
+    """So many lanes at x0."""
+    zero, still = xp.zeros(B, problem.x0.dtype), xp.zeros((B, problem.q), problem.x0.dtype)
+    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero, zero)
+    node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
+    one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
+    return Walker(
+        node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
+    )
+
+
+@Kernel
+def visit(
+    terrain: Terrain,
+    lanes: Lanes,
+    signs: Array | None,
+    leg: Leg,
+    walkers: Walker,
+    dw: Array,
+    pieces: Array | None,
+) -> tuple[Walker, Float[Array, "3"]]:
+    """The lanes at the leg's end; and the sums of their `Sum` and discount at its start."""
+    walkers = jax.vmap(functools.partial(_visit, terrain, leg))(lanes, walkers, dw, pieces, signs)
+    parts = jnp.stack([*walkers.running[:2], walkers.discount])
+    return walkers, jnp.sum(parts, axis=1, where=lanes.is_counted[None])
+
+
+def _visit(
+    terrain: Terrain,
+    leg: Leg,
+    lane: Lanes,
+    walker: Walker,
+    dw: Array,
+    pieces: Array | None,
+    signs: Array | None,
+) -> Walker:
+    """Ask the model at node j, settle the step that led there, and move on to node k."""
+    problem, basis, needs, seed, boldest, hedged = terrain
+    j, k, count, t, dt, is_date, lengths, packed, traces = leg
+    problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
+    x, fitted, chart = walker.x, packed.unpack(), basis.chart
+    is_lured = chart.value_gain is not None
+    kick = jnp.where(k == lane.branch, lane.kick, 0.0)
+    dw, is_exact = dw + kick, problem.forward is not None and problem.forward.is_exact
+
+    def ask(point: State) -> tuple[Array, tuple]:
+        value, gradient, arguments = evaluate(basis, fitted, point)
+        # An exact transition bends with σ(x) within a step, which Z·ΔW does not see.
+        return problem.z(t, point if is_exact else x, gradient), (value, gradient, arguments)
+
+    if signs is None or traces is None:
+        value, gradient, _ = evaluate(basis, fitted, x)
+        z, control = problem.z(t, finite_derivatives(x), gradient), jnp.zeros_like(dt)
+        lure = chart.lure(value, heard(problem, z), walker.lure, boldest)
+    else:
+        xi = jnp.sqrt(dt) * rademacher(signs, count)
+        along = problem.diffuse(t, x, dw - xi)
+        z, bend, (value, gradient, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
+        known = known_control(fitted, traces, arguments, dt, dw, xi)
+        lure = chart.lure(value, heard(problem, z), walker.lure, boldest)
+        if is_lured:
+            known = known / chart.height(value)[1] + lure_control(lure, value, z, dw, xi)
+        control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
+    y, slope = in_domain(problem, fitted.y_range, t, x, value, z), z
+    if is_steered(problem):  # any z in f's domain will do as the point to linearise at
+        z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)
+    # Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature.
+    f = linearise(problem, t, x, *finite_derivatives((y, z)))
+    node = Node(t, x, y, z, f.f, f.f_y, f.theta)
+
+    walker = _settle(walker._replace(start=jnp.where(j == 0, y, walker.start)), node, j == 0)
+    walker = walker._replace(fault=first_failure(walker.fault, _fault(node, k == j)))
+    walker = _branch(walker, node, j == lane.branch)
+    for rule in stopping_rules(problem):
+        walker = _consider_stopping(rule, walker, node, fitted.moment(is_date), needs.floor)
+    mover, drift = needs.mover(problem, seed, Stream.FRESH), node.theta + lure
+    if pieces is None or lengths is None:
+        x_next, shock = mover.step(t, x, dt, dw, drift)
+    else:
+        path = jnp.where(k <= lane.branch, lane.before, lane.after)
+        x_next, shock = mover.across(
+            Steps(path, j, k - j, lengths, pieces + kick[None], drift), t, x
+        )
+    # The share of the source that is taken at the step's start does not move with ΔW.
+    settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
+    is_linear = pieces is None and (problem.forward is None or is_exact)
+    in_chart = gradient / mover.chart.charted(x)[1]
+    gain = jnp.sum(slope * dw) if is_linear else jnp.sum(in_chart * shock)
+    if is_lured:
+        gain -= value * jnp.sum(lure * dw)
+        walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))
+    hedge = gain - jnp.sum(lax.stop_gradient(settled) * dw) if hedged else jnp.zeros_like(dt)
+    return walker._replace(node=node, x=x_next, martingale=Sum(-hedge, control, hedge))
+
+
+def _settle(walker: Walker, new: Node, first: Array) -> Walker:
+    """Add Γ·r for the step from `walker.node` to `new`."""
+    old = walker.node
+    dt = new.t - old.t
+    s = dt * old.f_y
+    implicit = implicit_share(s)
+    odds = walker.likelihood
+    source = dt * (implicit * old.f + (1 - implicit) * odds * new.f)
+    pulled = dt * jnp.sum(old.theta * (old.z + odds * new.z)) / 2
+    residual = jnp.where(first, 0.0, odds * new.y - old.y + source - pulled)
+    weight = walker.discount * exprel(s)
+    running = jax.tree.map(lambda a, b: a + walker.discount * b, walker.running, walker.martingale)
+    return walker._replace(
+        discount=odds * weight * (1 + (1 - implicit) * dt * new.f_y),
+        running=running.plus(weight * residual),
+    )
+
+
+def _branch(walker: Walker, node: Node, here: Array) -> Walker:
+    """Note where a probe branches, and start its sums again."""
+    discount = jnp.where(walker.stopped, 0.0, walker.discount)
+    zero = jnp.zeros_like(discount)
+    anew = walker._replace(
+        discount=zero + 1, running=Sum(zero, zero, zero), branch_node=node, branch_discount=discount
+    )
+    return _where(here, anew, walker)
+
+
+def _consider_stopping(
+    rule: StoppingRule, walker: Walker, node: Node, now: Moment, floor: Scalar
+) -> Walker:
+    payoff = rule.payoff(node.t, node.x)
+    reward = walker.running.plus(walker.discount * (payoff - node.y))
+    stop = ~walker.stopped & rule.stops(now, payoff, node.y)
+    best = jnp.maximum(walker.upper, reward.plain - reward.control)
+    upper = jnp.where(rule.may_stop(now) & ~(payoff <= floor), best, walker.upper)
+    lower = _where(stop, reward, walker.lower)
+    return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
+
+
+@Kernel
+def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: Walker) -> Walker:
+    """Each flock at its first lane's place, with the mean of what its lanes have gained."""
+    node = settled.node
+    excess = jnp.zeros_like(node.y)
+    for rule in stopping_rules(problem):
+        payoff = jax.vmap(rule.payoff)(node.t, node.x)
+        excess = jnp.where(rule.stops(now, payoff, node.y), payoff - node.y, excess)
+    excess *= settled.discount
+
+    def shared(pick: Callable, lanes: Array) -> Array:
+        return jnp.repeat(pick(lanes.reshape(-1, size, *lanes.shape[1:])), size, axis=0)
+
+    gained = shared(
+        lambda a: jnp.mean(a, 1), settled.running.plain - settled.running.control + excess
+    )
+    zero = jnp.zeros_like(gained)
+    settled = settled._replace(
+        running=Sum(gained - excess, zero, zero),
+        lower=before.lower,
+        upper=before.upper,
+        stopped=before.stopped,
+    )
+    return jax.tree.map(functools.partial(shared, lambda a: a[:, 0]), settled)
+
+
+@Kernel
+def finish(problem: Problem, walkers: Walker) -> tuple:
+    """The lanes' part of `Walked`."""
+    return jax.vmap(functools.partial(_finish, problem))(walkers)
+
+
+def _finish(problem: Problem, walker: Walker) -> tuple:
+    node = walker.node
+    payoff = terminal(problem, node.x)
+    # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
+    held = walker.running.plus(walker.discount * (payoff - node.y))
+    lower = _where(walker.stopped, walker.lower, held)
+    upper = jnp.maximum(walker.upper, held.plain - held.control)
+    discount = jnp.where(walker.stopped, 0.0, walker.discount)
+    status = _status(walker.fault, payoff, lower.plain + upper)
+    branch = walker.branch_node, walker.branch_discount
+    return walker.start, lower, upper, node.x, discount, *branch, status
+
+
+def _where(condition: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), a, b)
+
+
+def _fault(node: Node, is_last: Array) -> Int[Array, ""]:
+    """A path that the model's own drift carries off has blown up, through no fault of μ or f."""
+    is_sane = is_moderate(node.y, node.z)
+    return first_failure(
+        unless(jnp.isfinite(node.x), Status.NONFINITE_PATHS),
+        unless(jnp.isfinite(node.y) | ~is_last, Status.NONFINITE_G),
+        unless(jnp.isfinite(node.f) | ~is_sane, Status.NONFINITE_F),
+        unless(jnp.isfinite(node.f + jnp.sum(node.theta**2)), Status.BLOW_UP),
+    )
+
+
+def _status(fault: Array, payoff: Scalar, total: Scalar) -> Int[Array, ""]:
+    """The first thing to go wrong leaves its `fault`, and all else follows from it."""
+    return first_failure(
+        fault,
+        unless(jnp.isfinite(payoff), Status.NONFINITE_G),
+        unless(jnp.isfinite(total), Status.BLOW_UP),
+    )

@@ -1,0 +1,74 @@
+"""The form of a pytree: all that tracing can learn of it."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from .arrays import using_numpy
+
+_MOST_ANSWERS = 256
+
+Question = TypeVar("Question", bound=Callable)
+
+
+class Form(NamedTuple):
+    """A pytree without its numbers: each leaf is an array's shape and dtype, or is `Fixed`."""
+
+    tree: Any
+    leaves: tuple
+
+    def filled(self, arrays: Any) -> Any:
+        """The pytree that has these arrays."""
+        given = iter(arrays)
+        leaves = [leaf.value if type(leaf) is Fixed else next(given) for leaf in self.leaves]
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Those of its arrays."""
+        return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves if type(leaf) is not Fixed]
+
+
+class Fixed(NamedTuple):
+    """A leaf that is no array. Another value calls for another program."""
+
+    kind: type
+    value: Hashable
+
+
+def split(pytree: Any) -> tuple[Form, list]:
+    """The form, and the arrays."""
+    leaves, tree = jax.tree.flatten(pytree)
+    forms, arrays = [], []
+    for leaf in leaves:
+        if hasattr(leaf, "dtype"):
+            forms.append((leaf.shape, leaf.dtype))
+            arrays.append(leaf)
+        else:
+            forms.append(Fixed(type(leaf), leaf))
+    return Form(tree, tuple(forms)), arrays
+
+
+def by_form(question: Question) -> Question:
+    """A function that traces its arguments, and whose answer is the same for all of one form."""
+    answers: dict[Form, Any] = {}
+
+    @functools.wraps(question)
+    def remembered(*args: Any) -> Any:
+        form = split(args)[0]
+        try:
+            return answers[form]
+        except KeyError:
+            is_hashable = True
+        except TypeError:
+            is_hashable = False
+        with using_numpy(None):
+            answer = question(*args)
+        if len(answers) >= _MOST_ANSWERS:
+            answers.clear()
+        if is_hashable:
+            answers[form] = answer
+        return answer
+
+    return remembered  # type: ignore[return-value]

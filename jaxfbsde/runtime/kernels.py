@@ -1,0 +1,199 @@
+"""The parts of a run that JAX computes even when the rest is NumPy's.
+
+A kernel calls the user's functions, or is long enough to repay compiling. Under a trace it is a
+plain function. In a `session` it is a program, which takes a fixed number of particles at a time.
+So M and N are in the shape of no program.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from concurrent.futures import CancelledError, Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arrays import is_numpy, using_numpy
+from .compiled import Program, Recipe, is_first_sight, program_of
+from .forms import Form, split
+from .programs import HASTY
+from .workers import Workers
+
+# JAX's settings that begin with these change no program.
+_IDLE = "jax_compilation_cache", "jax_persistent_cache", "jax_log", "jax_transfer_guard"
+
+
+@dataclasses.dataclass(frozen=True)
+class Session:
+    """A run in NumPy."""
+
+    dtype: np.dtype
+    lanes: int  # the particles that a kernel takes at a time
+    device: Any
+    settings: str
+    workers: Workers | None  # None on one of them
+    abandoned: threading.Event  # set when the session ends, as by Ctrl-C
+    is_rehearsal: bool = False
+    programs: dict[Any, Program] = dataclasses.field(default_factory=dict)  # those met so far
+
+
+class _Current(threading.local):
+    session: Session = None  # type: ignore[assignment]
+
+
+_CURRENT = _Current()
+
+
+@contextlib.contextmanager
+def session(like: jax.Array, lanes: int, threads: int) -> Iterator[None]:
+    """Run `xp` in NumPy, and kernels on these many threads, in the dtype and on the device given."""
+    (device,) = like.devices()
+    with jax.default_device(device), jax.transfer_guard("allow"), Workers(threads) as workers:
+        values = jax.config.values.items()
+        settings = repr(sorted(item for item in values if not item[0].startswith(_IDLE)))
+        with _within(Session(like.dtype, lanes, device, settings, workers, workers.abandoned)):
+            yield
+
+
+@contextlib.contextmanager
+def _within(new: Session) -> Iterator[None]:
+    before, _CURRENT.session = _CURRENT.session, new
+    try:
+        with using_numpy(new.dtype):
+            yield
+    finally:
+        _CURRENT.session = before
+
+
+def rehearsal() -> contextlib.AbstractContextManager:
+    """Here a kernel starts to compile, and returns zeros at once. So all compile side by side."""
+    return _within(dataclasses.replace(_CURRENT.session, is_rehearsal=True))
+
+
+def wait() -> None:
+    """Wait for the kernels that were met so far to compile."""
+    futures.wait([program.executable for program in _CURRENT.session.programs.values()])
+
+
+def is_new(*args: Any) -> bool:
+    """Whether arguments of this form are met for the first time, and so call for a `rehearsal`."""
+    return is_numpy() and is_first_sight((split(args)[0], _CURRENT.session.settings))
+
+
+def spare_threads() -> int:
+    """How many tasks `start` can run at once, beside the caller."""
+    workers = _CURRENT.session.workers if is_numpy() else None
+    return 0 if workers is None else workers.count
+
+
+def start(task: Callable, *args: Any) -> Future:
+    """Begin a part of the session on another thread, if there is one to spare."""
+    now = _CURRENT.session
+    if not is_numpy() or now.workers is None or now.is_rehearsal:
+        done: Future = Future()
+        done.set_result(task(*args))
+        return done
+    return now.workers.submit(_within(dataclasses.replace(now, workers=None))(task), *args)
+
+
+def side_by_side(task: Callable, items: Iterable) -> Iterator:
+    """`map`, on the threads of the session."""
+    if not spare_threads():
+        return map(task, items)
+    running = [start(task, item) for item in items]
+    return (future.result() for future in running)
+
+
+class Kernel:
+    """A function of pytrees. It must be defined at the top of a module, and close over nothing."""
+
+    def __init__(self, fn: Callable, options: dict[str, Any] | None = None) -> None:
+        functools.update_wrapper(self, fn)
+        self.fn, self._options = fn, tuple((options or {}).items())
+
+    def __call__(self, *args: Any) -> Any:
+        if not is_numpy():
+            return self.fn(*args)
+        form, arrays = split(args)
+        program = self._program(form)
+        return program.results.filled(map(np.asarray, _run(program, arrays)))
+
+    def given(self, *constants: Any) -> Callable:
+        """The function of its other arguments, for a loop. Its results stay JAX's arrays."""
+        if not is_numpy():
+            return functools.partial(self.fn, *constants)
+        fixed, held = split(constants)
+        held = jax.device_put(held)
+
+        def call(*args: Any) -> Any:
+            form, arrays = split(args)
+            program = self._program(fixed, form)
+            return program.results.filled(_run(program, held + arrays))
+
+        return call
+
+    def _program(self, *arguments: Form) -> Program:
+        now = _CURRENT.session
+        if (program := now.programs.get((self, arguments))) is None:
+            recipe = Recipe(self.fn, arguments, self._options, now.settings, now.device.id)
+            program = now.programs[self, arguments] = program_of(recipe)
+        return program
+
+
+class Batched(Kernel):
+    """A function of what all particles share, and of a pytree that has a row for each of them."""
+
+    def __call__(self, shared: Any, rows: Any) -> Any:  # type: ignore[override]
+        if not is_numpy():
+            return self.fn(shared, rows)
+        (fixed, held), (form, columns) = split((shared,)), split((rows,))
+        lanes, count = _CURRENT.session.lanes, len(columns[0])
+        leaves = tuple(((lanes, *shape[1:]), dtype) for shape, dtype in form.leaves)
+        program = self._program(fixed, Form(form.tree, leaves))
+        results = [np.empty((count, *s.shape[1:]), s.dtype) for s in program.results.shapes()]
+
+        def run(first: int) -> None:
+            batch = [_padded(column[first : first + lanes], lanes) for column in columns]
+            for whole, part in zip(results, _run(program, held + batch), strict=True):
+                whole[first : first + lanes] = np.asarray(part)[: count - first]
+
+        others = side_by_side(run, range(lanes, count, lanes))
+        run(0)
+        list(others)
+        return program.results.filled(results)
+
+
+def brief(fn: Callable) -> Kernel:
+    """A kernel that runs so briefly that optimising it would never pay."""
+    return Kernel(fn, HASTY)
+
+
+def each(fn: Callable, shared: tuple, *rows: Any) -> Any:
+    """fn(*shared, *row) for each particle, where fn is as for a `Kernel`."""
+    return _mapped(fn)(shared, rows)
+
+
+@functools.cache
+def _mapped(fn: Callable) -> Batched:
+    @functools.wraps(fn)
+    def mapped(shared: tuple, rows: tuple) -> Any:
+        return jax.vmap(functools.partial(fn, *shared))(*rows)
+
+    return Batched(mapped)
+
+
+def _padded(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows if len(rows) == count else rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+
+def _run(program: Program, arrays: list) -> list:
+    now = _CURRENT.session
+    if now.abandoned.is_set():
+        raise CancelledError
+    if now.is_rehearsal:
+        return [np.zeros(shape.shape, shape.dtype) for shape in program.results.shapes()]
+    return program.executable.result()(*arrays)

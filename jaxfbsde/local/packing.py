@@ -5,25 +5,27 @@ most of a first call. Slices of one vector fuse into whatever reads them. A tall
 columns, so that one coefficient of all the profiles is contiguous.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..runtime.arrays import xp
+from ..runtime.forms import STATIC, record
 from ..runtime.fusion import copied
 
 
-class Packed(eqx.Module):
+@record
+class Packed:
     """The leaves of a pytree, end to end along the last axis of `data`."""
 
     data: Float[Array, "*rows size"]
-    tree: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    tree: Any = dataclasses.field(metadata=STATIC)
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)
 
     def holding(self, data: Array) -> "Packed":
         """The same layout, with other numbers."""

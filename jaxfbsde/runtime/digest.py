@@ -69,6 +69,8 @@ def _contents(value: Any) -> Any:
         return value.name
     if dataclasses.is_dataclass(value):
         return [_plain(getattr(value, f.name)) for f in dataclasses.fields(value) if f.compare]
+    if type(value).__module__.startswith("equinox") and getattr(value, "__dict__", None) == {}:
+        return None  # a marker, of which its class says all
     raise _Nameless
 
 

@@ -1,8 +1,9 @@
 """The form of a pytree: all that tracing can learn of it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 
@@ -10,6 +11,9 @@ from .arrays import using_numpy
 
 _MOST_ANSWERS = 256
 
+STATIC = {"static": True}  # the metadata of a field that is part of the form
+
+Class = TypeVar("Class")
 Question = TypeVar("Question", bound=Callable)
 
 
@@ -48,6 +52,12 @@ def split(pytree: Any) -> tuple[Form, list]:
         else:
             forms.append(Fixed(type(leaf), leaf))
     return Form(tree, tuple(forms)), arrays
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def record(kind: type[Class]) -> type[Class]:
+    """A frozen dataclass that is a pytree. Each method call on an equinox module takes 0.1 ms."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
 
 
 def by_form(question: Question) -> Question:

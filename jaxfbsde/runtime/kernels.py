@@ -20,7 +20,7 @@ import numpy as np
 from .arrays import is_numpy, using_numpy
 from .compiled import Program, Recipe, is_first_sight, program_of
 from .forms import Form, split
-from .programs import HASTY
+from .programs import HASTY, WIDE_VECTORS
 from .workers import Workers
 
 # JAX's settings that begin with these change no program.
@@ -50,7 +50,7 @@ _CURRENT = _Current()
 
 @contextlib.contextmanager
 def session(like: jax.Array, lanes: int, threads: int) -> Iterator[None]:
-    """Run `xp` in NumPy, and kernels on these many threads, in the dtype and on the device given."""
+    """`xp` is NumPy here, and kernels run on so many threads, in the precision of `like`."""
     (device,) = like.devices()
     with jax.default_device(device), jax.transfer_guard("allow"), Workers(threads) as workers:
         values = jax.config.values.items()
@@ -113,7 +113,7 @@ class Kernel:
 
     def __init__(self, fn: Callable, options: dict[str, Any] | None = None) -> None:
         functools.update_wrapper(self, fn)
-        self.fn, self._options = fn, tuple((options or {}).items())
+        self.fn, self._options = fn, tuple((WIDE_VECTORS if options is None else options).items())
 
     def __call__(self, *args: Any) -> Any:
         if not is_numpy():
@@ -121,20 +121,6 @@ class Kernel:
         form, arrays = split(args)
         program = self._program(form)
         return program.results.filled(map(np.asarray, _run(program, arrays)))
-
-    def given(self, *constants: Any) -> Callable:
-        """The function of its other arguments, for a loop. Its results stay JAX's arrays."""
-        if not is_numpy():
-            return functools.partial(self.fn, *constants)
-        fixed, held = split(constants)
-        held = jax.device_put(held)
-
-        def call(*args: Any) -> Any:
-            form, arrays = split(args)
-            program = self._program(fixed, form)
-            return program.results.filled(_run(program, held + arrays))
-
-        return call
 
     def _program(self, *arguments: Form) -> Program:
         now = _CURRENT.session
@@ -165,6 +151,31 @@ class Batched(Kernel):
         run(0)
         list(others)
         return program.results.filled(results)
+
+
+def fold(
+    step: Callable, shared: Any, state: Any, rows: Any, count: int, like: Any
+) -> tuple[Any, Any]:
+    """`lax.scan` of step(shared, state, row) over the first rows, as a kernel.
+
+    The other rows only keep the shapes the same, and give zeros. An output is shaped `like` this.
+    """
+    return _folded(step)(shared, state, rows, np.int32(count), like)
+
+
+@functools.cache
+def _folded(step: Callable) -> Kernel:
+    @functools.wraps(step)
+    def folded(shared: Any, state: Any, rows: Any, count: jax.Array, like: Any) -> tuple[Any, Any]:
+        def one(i: jax.Array, done: tuple) -> tuple:
+            state, output = step(shared, done[0], jax.tree.map(lambda a: a[i], rows))
+            return state, jax.tree.map(lambda a, b: a.at[i].set(b), done[1], output)
+
+        length = len(jax.tree.leaves(rows)[0])
+        outputs = jax.tree.map(lambda a: jax.numpy.zeros((length, *a.shape), a.dtype), like)
+        return jax.lax.fori_loop(np.int32(0), count, one, (state, outputs))
+
+    return Kernel(folded)
 
 
 def brief(fn: Callable) -> Kernel:

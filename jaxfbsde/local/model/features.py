@@ -5,11 +5,11 @@ learn a radius or a maximum in many dimensions. To add a feature, add its value 
 `Basis.others`, and its name in `Basis.names`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.arrays import xp
 from ...runtime.execution import numerics
-from ...runtime.forms import by_form
+from ...runtime.forms import STATIC, by_form, record
 from ...runtime.kernels import brief, each
 from ...runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite, inverse
@@ -52,17 +52,18 @@ class Frame(NamedTuple):
     typical_y: Scalar
 
 
-class Basis(eqx.Module):
+@record
+class Basis:
     """The recipe of the features, which is the same at every time."""
 
     problem: Problem
     widths: State  # of the paths at T
     extreme: Scalar  # 1 for soft maxima, and −1 for soft minima
     user: Callable | None
-    switch_count: int = eqx.field(static=True)
-    user_count: int = eqx.field(static=True)
-    has_source: bool = eqx.field(static=True)
-    has_f_on_g: bool = eqx.field(static=True, default=False)
+    switch_count: int = dataclasses.field(metadata=STATIC)
+    user_count: int = dataclasses.field(metadata=STATIC)
+    has_source: bool = dataclasses.field(metadata=STATIC)
+    has_f_on_g: bool = dataclasses.field(metadata=STATIC, default=False)
     chart: Chart = Chart()  # every x and u below is in its units
     line: Line | None = None
 

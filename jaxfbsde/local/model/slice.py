@@ -10,7 +10,6 @@ The first sum holds the ridges. The rest, the trend, is linear in its coefficien
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Scalar
 
@@ -18,6 +17,7 @@ from ...equation.dynamics import State
 from ...equation.problem import Problem, heard
 from ...runtime import flow
 from ...runtime.arrays import is_numpy, xp
+from ...runtime.forms import record
 from ...runtime.kernels import each
 from ..packing import Packed, pack
 from ..scaling import Scaling, finite
@@ -135,7 +135,8 @@ def tilted(fitted: Slice, x: State, value: Scalar, gradient: State) -> Slice:
     return fitted._replace(trend=trend._replace(slope=trend.slope + gradient, level=level))
 
 
-class Model(eqx.Module):
+@record
+class Model:
     """One slice for each of `times`, stacked, and whether each is an exercise date."""
 
     basis: Basis

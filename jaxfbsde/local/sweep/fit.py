@@ -138,7 +138,7 @@ def _goal(variation: Scalar, targets: Targets, care: Scalar, near_T: Array) -> G
     share = share * care
     least_gain = xp.where(targets.rough > 0, 1.0, _LEAST_GAIN)  # no step gains all, so one is all
     return Goal(
-        loss=variation * xp.maximum(share, targets.rough) / xp.where(near_T, 10, 1),
+        loss=variation * xp.maximum(share, targets.rough) / xp.where(near_T, 10.0, 1.0),
         least_gain=xp.where(near_T, _LEAST_GAIN_NEAR_T, least_gain),
         patience=xp.where(near_T, 2, 1),
         iterations=xp.where(near_T & (slack < 1), _MORE_ITERATIONS, _ITERATIONS),

@@ -8,7 +8,6 @@ there for the next to find. A first step of length zero fits the ridges to g its
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
@@ -29,7 +28,7 @@ from ...equation.tracing.analysis import may_jump
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
-from ...runtime.forms import by_form
+from ...runtime.forms import STATIC, by_form, record
 from ...runtime.fusion import copied
 from ...runtime.kernels import each
 from ..linearised import is_steered, linearise
@@ -74,7 +73,8 @@ class Carry(NamedTuple):
     steepness: Scalar
 
 
-class Sweep(eqx.Module):
+@record
+class Sweep:
     """The `Recursion` of the default scheme."""
 
     basis: Basis
@@ -84,8 +84,8 @@ class Sweep(eqx.Module):
     particles: Int[Array, " M"]
     pilot: Pilot
     scouts_from: Scalar  # the lag beyond which another sweep is sure to follow
-    directions: int = eqx.field(static=True)
-    from_a_point: bool = eqx.field(static=True)
+    directions: int = dataclasses.field(metadata=STATIC)
+    from_a_point: bool = dataclasses.field(metadata=STATIC)
     part: Part = WHOLE  # of the step that is being taken
 
     def steers(self) -> Bool[Array, ""]:

@@ -108,7 +108,7 @@ def plan_pass(
 
 def fixed_lanes(problem: Problem, most: int) -> int:
     """A power of two that suits the dimension."""
-    fitting = max(_BATCH_NUMBERS // max(problem.d, problem.q), _BATCH_LANES[0])
+    fitting = max(_BATCH_NUMBERS // 2 // max(problem.d, problem.q), _BATCH_LANES[0])
     return min(1 << fitting.bit_length() - 1, most)
 
 

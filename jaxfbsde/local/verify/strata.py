@@ -39,28 +39,30 @@ class Strata(NamedTuple):
     direction: Noise  # of length 1, or zero to leave the noise plain
     blocks: Float[Array, "B blocks"]
 
-    def turn(self, times: Array, k: Array) -> "Turn":
-        """What the step that ends at node k needs of them."""
-        N = len(times) - 1
-        block, edges = (k - 1) * _BLOCKS // N, xp.asarray(_edges(N))
-        share = (times[k] - times[k - 1]) * inverse(times[edges[block + 1]] - times[k - 1])
-        begins = k - 1 == edges[block]
-        return Turn(self.direction, self.blocks[:, block], begins, xp.minimum(share, 1))
+    def step(self, turn: "Turn", noise: Array, rest: Array) -> tuple[Array, Array]:
+        """The noise of one step, and the increment left in its block."""
+        plain, rest = (
+            noise @ self.direction,
+            xp.where(turn.begins, self.blocks[:, turn.block], rest),
+        )
+        along, rest = bridge(plain, rest, turn.share)
+        return noise + (along - plain)[:, None] * self.direction[None], rest
 
 
 class Turn(NamedTuple):
-    """One step's part of a block."""
+    """Where a step lies in its block."""
 
-    direction: Noise
-    whole: Float[Array, " B"]  # the increment over the block
+    block: Int[Array, ""]
     begins: Bool[Array, ""]
     share: Scalar  # of the time left in it
 
-    def step(self, noise: Array, rest: Array) -> tuple[Array, Array]:
-        """The noise of the step, and the increment left in its block."""
-        plain = noise @ self.direction
-        along, rest = bridge(plain, xp.where(self.begins, self.whole, rest), self.share)
-        return noise + (along - plain)[:, None] * self.direction[None], rest
+
+def turn_at(times: Float[Array, " N+1"], k: Array) -> Turn:
+    """That of the steps that end at these nodes."""
+    N = len(times) - 1
+    block, edges = (k - 1) * _BLOCKS // N, xp.asarray(_edges(N))
+    share = (times[k] - times[k - 1]) * inverse(times[edges[block + 1]] - times[k - 1])
+    return Turn(block, k - 1 == edges[block], xp.minimum(share, 1))
 
 
 class Layout(NamedTuple):

@@ -135,7 +135,6 @@ def starting(problem: Problem, B: int) -> Walker:
     )
 
 
-@Kernel
 def visit(
     terrain: Terrain,
     lanes: Lanes,
@@ -259,7 +258,6 @@ def _consider_stopping(
     return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
 
 
-@Kernel
 def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: Walker) -> Walker:
     """Each flock at its first lane's place, with the mean of what its lanes have gained."""
     node = settled.node

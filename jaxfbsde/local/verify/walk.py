@@ -1,7 +1,7 @@
 """One batch of fresh paths, from x0 to T: their noise, and the nodes at which they stop."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,19 +13,18 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Seed, Stream, bridge, noises
 from ...core.paths import clipped
 from ...equation.problem import Problem
-from ...runtime import flow
-from ...runtime.arrays import xp
-from ...runtime.fusion import copied
-from ...runtime.kernels import Kernel
+from ...runtime import kernels
+from ...runtime.arrays import is_numpy, xp
 from ..model.slice import Model
 from ..plan.grid import Grid
 from ..plan.needs import Needs
 from ..scaling import inverse
 from .curvature import Traces, path_signs
-from .strata import Strata, Turn
+from .strata import Strata, Turn, turn_at
 from .visit import Lanes, Leg, Node, Sum, Terrain, Walker, finish, gathered, starting, visit
 
 LONGEST = 4  # steps of the grid between two nodes of a walk
+_LONGEST_CHUNK, _CHUNK_NUMBERS = 17, 2**19  # in steps, and in steps × lanes × noises
 
 
 class Flocks(NamedTuple):
@@ -60,29 +59,47 @@ class Course(NamedTuple):
     traces: Traces | None  # None goes without the curvature controls
     hedged: bool = True  # whether Z·ΔW is subtracted
 
-    def terrain(self) -> Terrain:
-        """What a visit needs at every node."""
-        basis, T = self.model.basis, self.grid.times[-1]
-        boldest = basis.chart.boldest(self.model.slice(-2).y_range, T)
-        return Terrain(self.problem, basis, self.needs, self.seed, boldest, self.hedged)
 
-    def leg(self, j: Array, k: Array, count: Array) -> Leg:
-        """What it needs on the way from node j to node k."""
-        (times, exercise), slices = self.grid, self.model.slices
-        row, lengths = j * (len(self.model.times) - 1) // (len(times) - 1), None
-        data, traces = copied(jax.tree.map(lambda a: a[row], (slices.data, self.traces)), row)
-        if self.needs.substeps is not None:
-            lengths = xp.diff(clipped(times, j + xp.arange(LONGEST + 1)))
-        span = times[j], times[k] - times[j]
-        return Leg(j, k, count, *span, exercise[j], lengths, slices.holding(data), traces)
+class _Batch(NamedTuple):
+    """What the steps of one batch share. None of it has the length of the grid."""
+
+    terrain: Terrain
+    lanes: Lanes
+    signs: Float[Array, "B q"] | None
+    flocks: Flocks | None
+
+
+class _Source(NamedTuple):
+    """What its noise is made from."""
+
+    seed: Seed
+    lanes: Lanes
+    strata: Strata | None
+    audible: int  # noises
+
+
+class _Tick(NamedTuple):
+    """Step k of the grid, as the noise sees it."""
+
+    k: Int[Array, ""]
+    length: Scalar
+    share: Scalar  # of the time left
+    turn: Turn
+
+
+class _Stride(NamedTuple):
+    """The same step, as one level sees it."""
+
+    is_last: Bool[Array, ""]  # of a leg
+    place: Int[Array, ""]  # in the leg
+    gathers: Bool[Array, ""]  # flocks, at the leg's start
+    leg: Leg
 
 
 class _Level(NamedTuple):
     """The lanes on one set of nodes, and the noise since they left the last of those."""
 
     walkers: Walker
-    j: Int[Array, ""]
-    count: Int[Array, ""]
     dw: Float[Array, "B q"]
     pieces: Float[Array, "B steps q"] | None  # step by step, if the steps are cut
 
@@ -95,82 +112,123 @@ def walk(
     strata: Strata | None = None,
 ) -> list[Walked]:
     """Walk the lanes on the same noise over the nodes that each of the levels marks."""
-    problem, _, (times, exercise), needs, seed, traces, _ = course
-    N, B, dtype = len(times) - 1, len(lanes.before), problem.x0.dtype
+    problem, model, grid, needs, seed, traces, hedged = course
+    B, dtype = len(lanes.before), problem.x0.dtype
+    boldest = model.basis.chart.boldest(model.slice(-2).y_range, grid.times[-1])
+    terrain = Terrain(problem, model.basis, needs, seed, boldest, hedged)
     signs = None if traces is None else path_signs(problem, seed, lanes.after)
-    visit_at = visit.given(course.terrain(), lanes, signs)
-    counts = problem.q, int(problem.audible.sum())
-    still, nothing = xp.zeros((B, problem.q), dtype), xp.zeros(3, dtype)
-
-    def move(level: _Level, k: Array) -> tuple[_Level, Array]:
-        walkers, j, count, dw, pieces = level
-
-        def gather_and_visit(turn: Array, state: tuple) -> tuple:
-            """The first turn stays at the node, to settle the step that led there."""
-            assert flocks is not None
-            before, leg = state[0], course.leg(j, xp.where(turn == 0, j, k), count)
-            after, sums = visit_at(leg, before, flow.select(turn == 0, still, dw), pieces)
-            now = leg.fitted.unpack().moment(leg.is_date)
-            gather = functools.partial(gathered, problem, flocks.size, now, before, after)
-            return flow.cond(turn == 0, gather, lambda: after), sums
-
-        if flocks is None:
-            walkers, sums = visit_at(course.leg(j, k, count), walkers, dw, pieces)
-        else:
-            first = 1 - (flocks.are_wanted & (exercise[j] | (j == N))).astype(np.int32)
-            walkers, sums = flow.fori_loop(first, np.int32(2), gather_and_visit, (walkers, nothing))
-        return _Level(walkers, k, count + 1, still, pieces), sums
-
-    def step(carry: tuple, k: Array) -> tuple[tuple, list[Array]]:
-        states, ends, along = carry
-        # One step more than the grid has, of length zero, asks the model at T.
-        to = xp.minimum(k, N)
-        paths = xp.where(k <= lanes.branch, lanes.before, lanes.after)
-        turn = None if strata is None else strata.turn(times, to)
-        lengths = times[to] - times[to - 1], times[-1] - times[to - 1]
-        dw, ends, along = _draw(counts, seed, paths, k, *lengths, ends, turn, along)
-
-        def take(level: _Level, nodes: Array) -> tuple[_Level, Array]:
-            level = level._replace(dw=level.dw + dw)
-            if level.pieces is not None:
-                row = xp.minimum(k - level.j - 1, LONGEST - 1)
-                level = level._replace(pieces=xp.placed(level.pieces, np.s_[:, row], dw))
-            return flow.cond(nodes[to], lambda: move(level, to), lambda: (level, nothing))
-
-        states, sums = zip(*map(take, states, levels), strict=True)
-        return (states, ends, along), list(sums)
-
-    pieces = None if needs.substeps is None else xp.zeros((B, LONGEST, problem.q), dtype)
-    start = _Level(starting(problem, B), np.int32(0), np.int32(0), still, pieces)
-    carry = (start,) * len(levels), lanes.ends, xp.zeros(B, dtype)
-    (last, *_), trails = flow.scan(
-        flow.checkpoint(step), carry, xp.arange(1, N + 2, dtype=np.int32)
+    shared = (
+        _Source(seed, lanes, strata, int(problem.audible.sum())),
+        _Batch(terrain, lanes, signs, flocks),
     )
+    pieces = None if needs.substeps is None else xp.zeros((B, LONGEST, problem.q), dtype)
+    start = _Level(starting(problem, B), xp.zeros((B, problem.q), dtype), pieces)
+    state = (lanes.ends, xp.zeros(B, dtype)), [start] * len(levels)
+    # One step more than the grid has, of length zero, asks the model at T.
+    steps = xp.arange(1, len(grid.times) + 1, dtype=np.int32)
+    strides = [functools.partial(_stride, course, _departures(nodes)) for nodes in levels]
+    fold = _in_chunks if is_numpy() else _in_one_scan
+    last, trails = fold(*shared, functools.partial(_tick, grid.times), strides, state, steps)
     return [
         Walked(*finish(problem, level.walkers), trail)
         for level, trail in zip(last, trails, strict=True)
     ]
 
 
-@Kernel
-def _draw(
-    counts: tuple[int, int],
-    seed: Seed,
-    paths: Int[Array, " B"],
-    k: Array,
-    length: Scalar,
-    left: Scalar,
-    ends: Array | None,
-    turn: Turn | None,
-    along: Array,
-) -> tuple[Array, Array | None, Array]:
-    """The increments over step k, of so many noises of which so many are audible.
+def _in_one_scan(
+    source: _Source, batch: _Batch, tick: Callable, strides: list, state: tuple, steps: Array
+) -> tuple[list[_Level], list[Array]]:
+    def step(state: tuple, k: Array) -> tuple[tuple, list[Array]]:
+        rests, dw = _draw(source, state[0], tick(k))
+        pairs = zip(state[1], strides, strict=True)
+        taken = [_take(batch, level, (stride(k), dw)) for level, stride in pairs]
+        return (rests, [level for level, _ in taken]), [sums for _, sums in taken]
 
-    With them come the rests of the bridges to the `ends`, and `along` the strata.
-    """
-    noise = noises(seed, Stream.FRESH, paths, k, np.arange(counts[0]) < counts[1], length.dtype)
+    (_, levels), trails = lax.scan(jax.checkpoint(step), state, steps)
+    return levels, trails
+
+
+def _in_chunks(
+    source: _Source, batch: _Batch, tick: Callable, strides: list, state: tuple, steps: Array
+) -> tuple[list[_Level], list[Array]]:
+    """The same, by kernels that take a fixed number of steps."""
+    (rests, levels), trails = state, []
+    still, nothing = levels[0].dw, np.zeros(3, levels[0].dw.dtype)
+    length = min(max(_CHUNK_NUMBERS // still.size, 1), _LONGEST_CHUNK)
+    for first in range(0, len(steps), length):
+        ks, count = clipped(steps, first + np.arange(length)), min(length, len(steps) - first)
+        rests, dw = kernels.fold(_draw, source, rests, tick(ks), count, still)
+        pairs = zip(levels, strides, strict=True)
+        taken = [
+            kernels.fold(_take, batch, level, (stride(ks), dw), count, nothing)
+            for level, stride in pairs
+        ]
+        levels = [level for level, _ in taken]
+        trails.append([sums[:count] for _, sums in taken])
+    return levels, list(np.concatenate(trails, axis=1))
+
+
+def _tick(times: Float[Array, " N+1"], k: Array) -> _Tick:
+    to = xp.minimum(k, len(times) - 1)
+    length = times[to] - times[to - 1]
+    share = xp.stop_gradient(length * inverse(times[-1] - times[to - 1]))
+    return _Tick(k, length, share, turn_at(times, to))
+
+
+def _departures(nodes: Bool[Array, " N+1"]) -> tuple[Array, Array, Array]:
+    """The nodes; and for each place on the grid the last of them, and how many came before that."""
+    last = xp.cummax(xp.where(nodes, xp.arange(len(nodes), dtype=np.int32), 0))
+    return nodes, last, xp.cumsum(nodes, dtype=np.int32) - 1
+
+
+def _stride(course: Course, departures: tuple[Array, Array, Array], k: Array) -> _Stride:
+    (times, exercise), slices, (nodes, last, counts) = course.grid, course.model.slices, departures
+    N = len(times) - 1
+    j, to, lengths = last[k - 1], xp.minimum(k, N), None
+    row = j * (len(course.model.times) - 1) // N
+    data, traces = jax.tree.map(lambda rows: rows[row], (slices.data, course.traces))
+    if course.needs.substeps is not None:
+        lengths = xp.diff(clipped(times, j[..., None] + xp.arange(LONGEST + 1, dtype=np.int32)))
+    span = times[j], times[to] - times[j]
+    leg = Leg(j, to, counts[k - 1], *span, exercise[j], lengths, slices.holding(data), traces)
+    return _Stride(nodes[to], k - j - 1, exercise[j] | (j == N), leg)
+
+
+def _draw(source: _Source, rests: tuple, tick: _Tick) -> tuple[tuple, Float[Array, "B q"]]:
+    """The increments of one step. The rests are those of the bridges to the ends and the strata."""
+    (seed, lanes, strata, audible), (ends, along) = source, rests
+    paths = jnp.where(tick.k <= lanes.branch, lanes.before, lanes.after)
+    is_audible = np.arange(lanes.kick.shape[1]) < audible
+    noise = noises(seed, Stream.FRESH, paths, tick.k, is_audible, along.dtype)
     if ends is not None:
-        noise, ends = bridge(noise, ends, lax.stop_gradient(length * inverse(left)))
-    if turn is not None:
-        noise, along = turn.step(noise, along)
-    return jnp.sqrt(length) * noise, ends, along
+        noise, ends = bridge(noise, ends, tick.share)
+    if strata is not None:
+        noise, along = strata.step(tick.turn, noise, along)
+    return (ends, along), jnp.sqrt(tick.length) * noise
+
+
+def _take(batch: _Batch, level: _Level, row: tuple[_Stride, Array]) -> tuple[_Level, Array]:
+    """Add one step's noise, and move on if that completes a leg."""
+    (terrain, lanes, signs, flocks), (stride, more) = batch, row
+    leg, dw, nothing = stride.leg, level.dw + more, jnp.zeros(3, more.dtype)
+    pieces = None if level.pieces is None else level.pieces.at[:, stride.place].set(more)
+
+    def gather_and_visit(turn: Array, state: tuple) -> tuple:
+        """The first turn stays at the node, to settle the step that led there."""
+        assert flocks is not None
+        before, stays = state[0], turn == 0
+        short = leg._replace(k=jnp.where(stays, leg.j, leg.k), dt=jnp.where(stays, 0.0, leg.dt))
+        after, sums = visit(terrain, lanes, signs, short, before, jnp.where(stays, 0.0, dw), pieces)
+        now = leg.fitted.unpack().moment(leg.is_date)
+        gather = functools.partial(gathered, terrain.problem, flocks.size, now, before, after)
+        return lax.cond(stays, gather, lambda: after), sums
+
+    def move() -> tuple[_Level, Array]:
+        if flocks is None:
+            walkers, sums = visit(terrain, lanes, signs, leg, level.walkers, dw, pieces)
+        else:
+            first = 1 - (flocks.are_wanted & stride.gathers).astype(int)
+            walkers, sums = lax.fori_loop(first, 2, gather_and_visit, (level.walkers, nothing))
+        return _Level(walkers, jnp.zeros_like(dw), pieces), sums
+
+    return lax.cond(stride.is_last, move, lambda: (_Level(level.walkers, dw, pieces), nothing))

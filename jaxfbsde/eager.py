@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from .core.noise import seed_of
+from .local import lean
 from .local.fitted import Fitted
 from .local.lattice.table import tabled
 from .local.run import conclude
-from .local.scheme import LocalRegression, fit_model, sweep_again, unfitted
+from .local.scheme import LocalRegression, fit_lean, fit_model, may_be_lean, sweep_again, unfitted
 from .local.sweep.resize import with_room
 from .local.verify.fresh import fixed_lanes, prepare_pass, walk_and_probe, walk_pass
 from .request import Request, check_functions
@@ -47,14 +48,15 @@ def run(given: Request) -> Solution:
         problem, scheme, key, settings, times, spread, execution = ready = in_numpy(given)
         assert isinstance(scheme, LocalRegression)
         check_functions(problem, scheme)
-        fitted, tally = (
-            tabled(unfitted(problem, scheme, settings.M, settings.N, times), spread),
-            None,
-        )
+        seed, M, tally = seed_of(key), settings.M, None
+        fitted = tabled(unfitted(problem, scheme, M, settings.N, times), spread)
+        if may_be_lean(fitted, scheme, M, spread):
+            rehearse(ready, lean.emptied(fitted))
+            fitted = fit_lean(fitted, scheme, seed, M, execution)
         if not fitted.swept.sweeps:
             rehearse(ready, fitted)
-            seed, M = seed_of(key), settings.M
             fitted = fit_model(fitted, scheme, seed, M, spread, execution)
+        if fitted.model.basis.line is None:
             tally = walk_and_probe(prepare_pass(problem, fitted, seed, M, execution), np.True_)
         return in_jax(conclude(fitted, tally, key, settings, spread), given)
 
@@ -94,11 +96,17 @@ def rehearse(ready: Request, empty: Fitted) -> None:
     """Set the kernels compiling, by a run over two steps. The longest to compile go first."""
     problem, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
-    if not kernels.is_new(empty.model.basis, empty.pilot, with_room(empty.model.slice(0))):
+    if not kernels.is_new(
+        empty.model.basis,
+        empty.pilot,
+        with_room(empty.model.slice(0)),
+        scheme.particles(settings.M, problem.d),
+    ):
         return
     seed, M, quiet = seed_of(key), settings.M, dataclasses.replace(execution, progress=False)
     with kernels.rehearsal():
         short = unfitted(problem, scheme, M, 2, np.linspace(0, problem.T, 3), empty.pilot)
+        short = lean.emptied(short) if empty.model.basis.is_lean else short
         fresh = prepare_pass(problem, short, seed, M, quiet)
         tally = walk_pass(fresh._replace(plan=fresh.plan.single()))
         sweep_again(short, scheme, seed, M, spread, quiet)

@@ -48,7 +48,7 @@ def test_substeps_follow_a_brownian_bridge():
     """∫W dt has the variance 1/3, of which the bridge holds 1/12."""
     problem = linear([0.0, 0.0], mu=lambda t, x: jnp.array([0.0, x[0]]), sigma=[[1.0], [0.0]])
     mover, dw = mover_of(problem, jnp.int32(16), seed_of(KEY), Stream.FRESH), increments(1.0)
-    advance = jax.vmap(mover.advance, (0, None, None, None, None, 0))
+    advance = jax.vmap(mover, (0, None, None, None, None, 0))
     x = advance(jnp.arange(PATHS), jnp.int32(0), 0 * problem.T, problem.x0, problem.T, dw)
     np.testing.assert_allclose(x[:, 0], dw[:, 0], atol=1e-5)
     assert_mean((x[:, 1] - dw[:, 0] / 2) ** 2, 1 / 12, bias=1 / (12 * 16**2))

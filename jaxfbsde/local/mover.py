@@ -7,7 +7,6 @@ increment, so all that rests on that increment holds as it does without substeps
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +16,7 @@ from ..core.noise import Seed, Stream, noises
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.problem import Problem, dynamics_of
 from ..runtime.arrays import xp
+from ..runtime.forms import STATIC, record
 from ..runtime.loops import repeat
 from .model.chart import Chart
 
@@ -42,17 +42,18 @@ class Arrival(NamedTuple):
     shock: State
 
 
-class Mover(eqx.Module):
+@record
+class Mover:
     """The dynamics, the substeps that they take (None for one), and the source of their noise."""
 
     dynamics: Dynamics
     substeps: Int[Array, ""] | None
     chart: Chart  # in whose coordinates the shocks are summed
     seed: Seed
-    stream: Stream = eqx.field(static=True)
-    always_cuts: bool = eqx.field(static=True, default=False)  # `substeps` is known not to be 1
+    stream: Stream = dataclasses.field(metadata=STATIC)
+    always_cuts: bool = dataclasses.field(metadata=STATIC, default=False)  # `substeps` > 1
 
-    def advance(self, path: Array, k: Array, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+    def __call__(self, path: Array, k: Array, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         """The state after step number k."""
         if self.substeps is None:
             return self.dynamics.advance(t, x, dt, dw)

@@ -20,7 +20,7 @@ from .model.features import fingerprint
 from .model.field import LocalField
 from .model.slice import evaluate, z_at
 from .scaling import finite
-from .scheme import Fitted, LocalRegression, fit_model, unfitted
+from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted
 from .stopping import reflected, stopping_rules
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
@@ -41,6 +41,8 @@ def run(
     frozen, scheme, times, spread = lax.stop_gradient((problem, scheme, times, spread))
     seed, M = seed_of(key), settings.M
     empty = tabled(unfitted(frozen, scheme, M, settings.N, times), spread)
+    if may_be_lean(empty, scheme, M, spread):
+        empty = fit_lean(empty, scheme, seed, M, execution)
     fitted = fit_model(empty, scheme, seed, M, spread, execution)
     line = fitted.model.basis.line
     wanted = np.True_ if line is None else ~line.is_used()

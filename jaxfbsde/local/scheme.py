@@ -18,7 +18,7 @@ from ..memory import function_work
 from ..runtime import flow
 from ..runtime.arrays import is_numpy, xp
 from ..runtime.execution import Execution
-from . import memory
+from . import lean, memory
 from .fitted import Fitted
 from .lattice.table import node_count
 from .model.features import Basis, make_basis
@@ -32,7 +32,7 @@ from .sweep.swept import Swept, is_misguided, nothing_swept
 
 FEWEST_PARTICLES = 16
 # The bias of a fit falls as 1/particles, and the noise of the fresh pass as 1/√M. So beyond this
-# many the particles grow as √M.
+# many the particles grow as √M, in powers of two so that few sizes are compiled.
 _FULL_FIT = 1024
 _WIDE = 400  # dimensions, above which each particle's gradient tells so much that a quarter will do
 MOST_ANCHORS = 256
@@ -49,8 +49,8 @@ class LocalRegression(eqx.Module):
             default grows with the particles.
         directions: how many of them start along local slopes of g, found from its values alone.
         sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them.
-        fit_particles: particles in the sweep. The default is M up to 1024, and then 16·√M.
-            Above 400 dimensions both bounds are a quarter of that.
+        fit_particles: particles in the sweep. The default is M up to 1024, and then the power
+            of two nearest to 16·√M. Above 400 dimensions both bounds are a quarter of that.
     """
 
     features: Callable | None
@@ -80,7 +80,7 @@ class LocalRegression(eqx.Module):
 
     def particles(self, M: int, d: int) -> int:
         """The particles in the sweep."""
-        most = max(_FULL_FIT, 256 * round(math.sqrt(M) / 16))
+        most = max(_FULL_FIT, 2 ** math.ceil(math.log2(16 * math.sqrt(M)) - 0.5))
         return self.fit_particles or min(M, most if d <= _WIDE else most // 4)
 
     def anchor_count(self, M: int, d: int) -> int:
@@ -174,7 +174,8 @@ def sweep_again(
 ) -> Fitted:
     """One backward sweep, which starts from the last. One that will be repeated may be rough."""
     model, problem = last.model, last.model.basis.problem
-    particles = execution.particles(scheme.particles(M, problem.d))
+    allowed = scheme.particles(M, problem.d)
+    particles = execution.particles(lean.PARTICLES if model.basis.is_lean else allowed)
     x = xp.broadcast_to(problem.x0, (len(particles), problem.d))
     if (needed := start_spread(problem)) is not None:
         spread = needed if spread is None else xp.maximum(spread, needed)
@@ -191,6 +192,7 @@ def sweep_again(
         pilot=last.pilot,
         scouts_from=xp.where(may_scout, last.swept.next_allowed_lag(), xp.inf),
         directions=scheme.directions,
+        allowed=allowed,
         from_a_point=spread is None,
     )
     guided = steers(model.basis)
@@ -214,6 +216,33 @@ def fit_model(
     def unfinished(last: Swept) -> Array:
         return (last.sweeps == 0) | ((last.sweeps < most) & is_misguided(last))
 
-    if most == 1 and empty.model.basis.line is None:
-        return empty.after(again(empty.swept))
     return empty.after(flow.while_loop(unfinished, again, empty.swept))
+
+
+def may_be_lean(empty: Fitted, scheme: LocalRegression, M: int, spread: Array | None) -> bool:
+    """Whether a lean model may be tried first. Sizes that the user has chosen are kept."""
+    choices = scheme.features, scheme.anchors, scheme.fit_particles, spread
+    problem = empty.model.basis.problem
+    is_default = all(choice is None for choice in choices)
+    has_room = scheme.particles(M, problem.d) >= lean.PARTICLES
+    return is_default and has_room and lean.may_suit(problem) and flow.may_hold(lean.suits(empty))
+
+
+def fit_lean(
+    empty: Fitted, scheme: LocalRegression, seed: Seed, M: int, execution: Execution
+) -> Fitted:
+    """A finished fit if a lean model does as well as a whole one would, and otherwise `empty`.
+
+    Under a trace both must have one shape, so the lean model is filled up with zeros.
+    """
+    small = lean.emptied(empty)
+
+    def swept() -> Swept:
+        return sweep_again(small, scheme, seed, M, None, execution).swept
+
+    small = small.after(flow.cond(lean.suits(empty), swept, lambda: small.swept))
+    has_served = (small.swept.sweeps > 0) & (small.swept.status == 0) & ~is_misguided(small.swept)
+    if is_numpy():
+        return small if has_served else empty
+    whole = adopt(empty, small).swept._replace(allowed_lag=small.swept.allowed_lag)
+    return empty.after(flow.select(has_served, whole, empty.swept))

@@ -29,8 +29,8 @@ def select(test: Any, if_so: Any, if_not: Any) -> Any:
 
 
 def may_hold(test: Any) -> bool:
-    """The test, or True under a trace. It spares NumPy work whose result would be dropped."""
-    return not is_numpy() or bool(test)
+    """The test if it is NumPy's, and else True. It spares work whose result would be dropped."""
+    return not isinstance(test, np.ndarray | np.generic) or bool(test)
 
 
 def while_loop(goes_on: Callable, step: Callable, state: Any) -> Any:

@@ -64,6 +64,8 @@ class Basis:
     user_count: int = dataclasses.field(metadata=STATIC)
     has_source: bool = dataclasses.field(metadata=STATIC)
     has_f_on_g: bool = dataclasses.field(metadata=STATIC, default=False)
+    # A lean model has no soft maxima, and its trend is a plane.
+    is_lean: bool = dataclasses.field(metadata=STATIC, default=False)
     chart: Chart = Chart()  # every x and u below is in its units
     line: Line | None = None
 
@@ -71,7 +73,7 @@ class Basis:
         """The features, in order."""
         names = ["g"] + ["payoff"] * len(stopping_rules(self.problem))
         names += ["switch"] * self.switch_count + ["f"] * self.has_source
-        names += ["radius", "maximum", "maximum"] * (self.problem.d > 1)
+        names += (["radius"] + ["maximum"] * (0 if self.is_lean else 2)) * (self.problem.d > 1)
         return names + ["user"] * self.user_count + ["f on g"] * self.has_f_on_g
 
     def g(self, x: State) -> Feature:
@@ -114,6 +116,7 @@ class Basis:
         if problem.d > 1:
             scaled = (x - chart.charted(problem.x0)[0]) * inverse(self.widths)
             found += [(jnp.sum(scaled**2) / 2, scaled * inverse(self.widths))]
+        if problem.d > 1 and not self.is_lean:
             left = jnp.maximum(1 - t / problem.T, _LEAST_TIME)
             temperature = _TEMPERATURE * jnp.mean(self.widths) * jnp.sqrt(left)
             found += _soft_maxima(x, self.extreme * temperature)

@@ -32,6 +32,7 @@ VERSION = 2
 _FAR = 8.0
 _FAR_RADIUS = 6.0
 _COUNTS = ("switch_count", "user_count", "has_source")
+_CHOICES = ("has_f_on_g", "is_lean")
 
 
 class LocalField(Field):
@@ -91,7 +92,7 @@ class LocalField(Field):
 
     def move(self, seed: Seed) -> Move:
         substeps = resolve(self.problem, SEED)[0]
-        return mover_of(self.problem, substeps, seed, Stream.PATHS).advance
+        return mover_of(self.problem, substeps, seed, Stream.PATHS)
 
     def stored(self) -> Stored:
         model, basis = self.model, self.model.basis
@@ -101,7 +102,7 @@ class LocalField(Field):
             "correction": self.correction,
         }
         parts |= {"widths": basis.widths, "extreme": basis.extreme, "checks": self.checks}
-        header = {"features": {name: getattr(basis, name) for name in (*_COUNTS, "has_f_on_g")}}
+        header = {"features": {name: getattr(basis, name) for name in (*_COUNTS, *_CHOICES)}}
         parts |= {"chart": basis.chart, "line": basis.line}
         return Stored(
             VERSION, header, named("model", parts) | named("slices", model.slices.unpack())
@@ -110,9 +111,8 @@ class LocalField(Field):
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
         old, problem = self.model.basis, steered(problem)
         basis = make_basis(problem, features, old.widths, old.extreme)
-        basis = dataclasses.replace(
-            basis, has_f_on_g=old.has_f_on_g, chart=old.chart, line=old.line
-        )
+        kept = {name: getattr(old, name) for name in (*_CHOICES, "chart", "line")}
+        basis = dataclasses.replace(basis, **kept)
         checks = fingerprint(problem)
         if any(getattr(basis, name) != getattr(old, name) for name in _COUNTS):
             return None

@@ -40,7 +40,7 @@ class Ridges(NamedTuple):
 
 
 class Trend(NamedTuple):
-    """The part of the model that is additive or quadratic."""
+    """The part of the model that is additive or quadratic. In a lean model both are empty."""
 
     profiles: Float[Array, "d J"]
     form: Float[Array, "d *d"]  # Q, or its diagonal if the particles are too few for more
@@ -48,6 +48,10 @@ class Trend(NamedTuple):
     level: Scalar
 
     def __call__(self, scaling: Scaling, x: Array) -> tuple[Array, Array]:
+        if not self.form.size:
+            return self.level + (x - scaling.centre) @ self.slope, xp.broadcast_to(
+                self.slope, x.shape
+            )
         s = scaling(x)
         values, slopes = with_slope(self.profiles, WIDE * s)
         bent = s @ self.form if self.form.ndim == 2 else s * self.form
@@ -56,9 +60,11 @@ class Trend(NamedTuple):
 
     def on_columns(self, s: Float[Array, "d M"], width: State) -> tuple[Array, Array]:
         """The same, less the level, with the gradient in s."""
+        slope = (self.slope * width)[:, None]
+        if not self.form.size:
+            return slope[:, 0] @ s, slope
         values, slopes = with_slope(self.profiles[:, None], WIDE * s)
         bent = self.form @ s if self.form.ndim == 2 else self.form[:, None] * s
-        slope = (self.slope * width)[:, None]
         return xp.sum(values + s * (bent / 2 + slope), axis=0), WIDE * slopes + bent + slope
 
 
@@ -120,7 +126,7 @@ def from_features(fitted: Slice, x: Array, found: list[Feature]) -> Evaluation:
     arguments = frame.scaling(x) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]
     heights, slopes = with_slope(profiles, arguments)
     value, gradient = fitted.trend(frame.scaling, x)
-    gradient += frame.scaling.gain * (slopes @ weights[:, :d])
+    gradient = gradient + frame.scaling.gain * (slopes @ weights[:, :d])
     shares = slopes @ weights[:, d:-1]
     for i, (_, along) in enumerate(features):
         gradient += shares[..., i, None] * along

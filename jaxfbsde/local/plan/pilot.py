@@ -41,6 +41,7 @@ SEED = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _STEPS = 32
 _IN_TAILS = 8  # substeps
 _SHEER = 0.15
+_STRAY = 0.01  # of the squared gradient of a simple g
 _STEERED = 1.0  # T·E|∂f/∂z|², above which f decides where the paths go
 _WIDEST = 4.0  # times the cloud's width, out to which a g that looks constant is searched
 
@@ -50,6 +51,7 @@ class Pilot(NamedTuple):
 
     jumps: Bool[Array, ""]  # JAX's gradient of g does not account for its variation
     is_hinged: Bool[Array, ""]  # g is flat in places, and then at once steep
+    is_simple: Bool[Array, ""]  # it is smooth, and varies only along one line and the radius
     stiffness: Scalar  # the fastest rate at which f changes u, just before T
     steering: Steering
     level: Scalar  # the mean of g
@@ -67,7 +69,7 @@ def path_ends(
     """Where a few paths are at T, if W_T is this many times wider. No earlier step is kept."""
     steps, particles = 1 if has_exact_paths(problem) else N, jnp.arange(PATHS, dtype=jnp.int32)
     times, mover = uniform_grid(problem.T, steps), mover_of(problem, substeps, SEED, Stream.PILOT)
-    start = from_x0(problem, SEED, Stream.PILOT, times, particles, mover.advance)
+    start = from_x0(problem, SEED, Stream.PILOT, times, particles, mover)
     if not isinstance(widening, float):
         drift = scattering(problem, SEED, particles, widening)
         start = start._replace(guide=lambda k, x: drift)
@@ -115,9 +117,12 @@ def look(problem: Problem, N: Scalar) -> Pilot:
     has_roots = None if roots is False else jnp.asarray(roots)
     needs = Needs(is_rough, substeps, widening, is_sheer, chart, fans, routes, floor, has_roots)
     widths = _widths(jax.vmap(needs.chart.charted)(x)[0])
+    is_hinged = has_hinge(gradients) & ~jumps & ~chart.bends_values()
+    offsets = (x - problem.x0[None]) * inverse(widths)[None]
     return Pilot(
         jumps,
-        has_hinge(gradients) & ~jumps & ~chart.bends_values(),
+        is_hinged,
+        _follows_line_and_radius(offsets, gradients * widths[None]) & ~jumps & ~is_hinged,
         stiffness,
         steering,
         level,
@@ -153,6 +158,16 @@ def _tails(
     value_gain = jnp.where(wanted, inverse(payoff.mean), 0.0)
     widening = jnp.where(value_gain > 0, payoff.widening, 1.0)
     return widening, (value_gain > 0) & (payoff.chance < _SHEER), Chart(centre, gains, value_gain)
+
+
+def _follows_line_and_radius(offsets: Array, gradients: Array) -> Bool[Array, ""]:
+    """Whether each gradient lies in the plane of their mean and its own offset from x0."""
+    gradients = gradients * inverse(size(gradients))
+    mean = jnp.mean(gradients, axis=0)
+    line = mean * inverse(jnp.linalg.norm(mean))
+    across, radial = (rows - (rows @ line)[:, None] * line[None] for rows in (gradients, offsets))
+    explained = jnp.vecdot(across, radial) ** 2 @ inverse(jnp.vecdot(radial, radial))
+    return jnp.sum(across**2) - explained < _STRAY * jnp.sum(gradients**2)
 
 
 def _widths(x: Float[Array, "paths d"]) -> State:

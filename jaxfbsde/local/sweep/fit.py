@@ -1,5 +1,7 @@
 """Fitting one slice to the values and whole gradients at the particles."""
 
+import copy
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ...runtime import flow
 from ...runtime.arrays import xp
+from ...runtime.kernels import Kernel
+from ...runtime.programs import OLDER_EMITTERS
 from ..model.features import LARGE_CLOUD, Basis, Feature, Frame
 from ..model.profiles import WIDE
 from ..model.slice import Evaluation, Ridges, Slice, Trend, from_features, tilted
@@ -32,9 +36,13 @@ _BETWEEN_MODES = 0.003  # the span of u is then vast beside the differences that
 # The fit of g, and the first after it, find the directions that all others start from.
 _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
 _ITERATIONS, _MORE_ITERATIONS = 5, 10
+# A lean fit is soon solved. It ends far under its goal, so it may drift above that between steps.
+_LEAN_ITERATIONS, _LEAN_LEEWAY = 2, 2.0
 # If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
 # They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
+# NumPy takes about three times as long as XLA, whose kernel takes some seconds to compile.
+_MOST_FOR_NUMPY = 512  # particles
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
 
 
@@ -49,6 +57,7 @@ class Targets(NamedTuple):
     is_terminal: Bool[Array, ""]
     loudness: Float[Array, " M"] | None  # what each particle's errors count for, if not all alike
     slack: Scalar  # above 1 if an error in the gradient would do little harm, and below if much
+    enough: Scalar  # the share of loss that is not worth a step
     rough: Scalar  # if the slice will only guide the next sweep, the share of loss that it may keep
 
 
@@ -64,21 +73,42 @@ class Fit(NamedTuple):
 
 
 class _Features(NamedTuple):
-    """The features at the particles."""
+    """The features at the particles, as the regression sees them."""
 
-    found: list[Feature]
-    rows: list[Rows]  # as the regression sees them
+    rows: list[Rows]
     scaling: Scaling
     g_gain: Scalar  # what g's gain is, or would be if it were in use
     g: WarpedG
 
 
+def enough_loss(particles: int, slack: Scalar) -> Scalar:
+    """The share of the targets' mean square that a fit to so many particles may leave."""
+    enough = (_ENOUGH / particles) ** 2
+    return xp.clip(slack * enough, _LEAST_SLACK * enough, max(_HARMLESS, enough))
+
+
 def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit:
     """Start from the next slice. Improve the ridges, then the trend, then the level."""
+    frame = Frame(targets.t, standardise(targets.x), xp.mean(targets.values))
+    found = basis.features(frame, moved_warp(later, frame), targets.x)
+    fit = _large_fit if len(targets.x) > _MOST_FOR_NUMPY else _fit
+    return fit(_bare(basis), later, targets, shape, frame, found)
+
+
+def _bare(basis: Basis) -> Basis:
+    """Of the functions, only a curved g is left. So other problems can share the kernel."""
+    problem = copy.copy(basis.problem)
+    for name in ("f", "mu", "sigma", "forward", "step", *["g"] * (not is_curved(basis))):
+        object.__setattr__(problem, name, None)
+    return dataclasses.replace(basis, problem=problem, user=None, line=None)
+
+
+def _fit(
+    basis: Basis, later: Slice, targets: Targets, shape: Shape, frame: Frame, found: list[Feature]
+) -> Fit:
     x, (M, d), names = targets.x, targets.x.shape, basis.names()
-    frame = Frame(targets.t, standardise(x), xp.mean(targets.values))
     s, width = xp.columns(frame.scaling(x)), inverse(frame.scaling.gain)
-    features = _features(basis, later, frame, targets, shape)
+    features = _features(basis, later, frame, targets, shape, found)
     inputs = xp.concatenate([s, xp.stack([rows.values for rows in features.rows])])
     ridges, trend = moved_ridges(later, frame, features.scaling, inputs), moved_trend(later, frame)
 
@@ -90,9 +120,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit
     data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, names))
     ridges = Ridges(ridges.weights, gain * ridges.profiles, xp.zeros_like(ridges.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0
-    loss = loss_for(s, data.residual(seen), trend.form.ndim == 2, shape, near_T, targets.loudness)
+    loss = loss_for(s, data.residual(seen), trend.form, shape, near_T, targets.loudness)
     at_jump = shape.jumps & near_T
-    if curved := is_curved(basis):
+    if curved := basis.problem.g is not None and not basis.is_lean:
         g_share = loss.seen_share(features.rows[0].gradients) if M >= LARGE_CLOUD else None
         data = data._replace(warped_g=features.g, g_share=g_share)
 
@@ -102,6 +132,9 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit
     variation = xp.mean(whole.squares())
     care = xp.where(basis.chart.bends_values() | shape.may_stop, _EXACTING, 1.0)
     goal = _goal(variation, targets, xp.where(shape.is_split, _BETWEEN_MODES, care), near_T)
+    if basis.is_lean:
+        iterations = xp.where(near_T, goal.iterations, _LEAN_ITERATIONS)
+        goal = goal._replace(loss=_LEAN_LEEWAY * goal.loss, iterations=iterations)
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal)
 
     weights, profiles, change = best.ridges
@@ -121,21 +154,20 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit
         return flow.select(learnt, fitted, _led_by_g(fitted, features.g_gain))
 
     fitted = flow.cond(targets.is_terminal & ~shape.jumps, at_T, lambda: fitted)
-    g, *others = features.found
+    g, *others = found
     if curved and flow.may_hold(xp.any(change != 0)):
         g = basis.warped_g(frame, fitted.ridges.warp, x)
-    found = from_features(fitted, x, [g, *others])
     used = xp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
     held_out = best.losses[1] * inverse(variation)
-    return Fit(
-        *_centred(basis, fitted, found, targets, at_jump), used, held_out, steps.astype(x.dtype)
-    )
+    centred = _centred(basis, fitted, from_features(fitted, x, [g, *others]), targets, at_jump)
+    return Fit(*centred, used, held_out, steps.astype(x.dtype))
+
+
+_large_fit = Kernel(_fit, OLDER_EMITTERS)
 
 
 def _goal(variation: Scalar, targets: Targets, care: Scalar, near_T: Array) -> Goal:
-    enough, slack = (_ENOUGH / len(targets.x)) ** 2, targets.slack
-    share = xp.clip(slack * enough, _LEAST_SLACK * enough, max(_HARMLESS, enough))
-    share = share * care
+    share, slack = care * targets.enough, targets.slack
     least_gain = xp.where(targets.rough > 0, 1.0, _LEAST_GAIN)  # no step gains all, so one is all
     return Goal(
         loss=variation * xp.maximum(share, targets.rough) / xp.where(near_T, 10.0, 1.0),
@@ -146,11 +178,9 @@ def _goal(variation: Scalar, targets: Targets, care: Scalar, near_T: Array) -> G
 
 
 def _features(
-    basis: Basis, later: Slice, frame: Frame, targets: Targets, shape: Shape
+    basis: Basis, later: Slice, frame: Frame, targets: Targets, shape: Shape, found: list[Feature]
 ) -> _Features:
     names, width = np.array(basis.names()), inverse(frame.scaling.gain)
-    warp = moved_warp(later, frame)
-    found = basis.features(frame, warp, targets.x)
     centres, gains = standardise(xp.stack([values for values, _ in found], axis=1))
     # At T the ridges must do without g, or they would learn nothing. If they can, it stays out.
     # And with it f on g, which would only compete with ridges that have learnt the same shapes.
@@ -164,11 +194,13 @@ def _features(
     scaling = Scaling(centres, xp.where(unused, 0.0, gains))
     scalings = list(map(Scaling, *scaling))
     rows = [as_rows(*each, width) for each in zip(found, scalings, strict=True)]
-    g = WarpedG(basis, frame, targets.x, warp, scalings[0], rows[0])
-    return _Features(found, rows, scaling, gains[0], g)
+    g = WarpedG(basis, frame, targets.x, moved_warp(later, frame), scalings[0], rows[0])
+    return _Features(rows, scaling, gains[0], g)
 
 
 def _improved_trend(trend: Trend, s: Array, loss: Loss, best: Candidate, scale: Scalar) -> Trend:
+    if not trend.form.size:
+        return trend
     weights = loss.cloud.weights
     noise = best.losses[0] * (weights @ weights) / len(s)
     form, left = form_update(loss.cloud, best.residual.gradients, noise)

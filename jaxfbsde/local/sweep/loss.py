@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ...runtime import flow
 from ...runtime.arrays import xp
 from ..model.profiles import with_slope
 from ..model.slice import Ridges
@@ -86,14 +87,20 @@ class Loss(NamedTuple):
 
     def rows(self, residual: Rows) -> Rows:
         """The residual, less a quadratic."""
-        values, gradients = self.cloud.affine_part(residual.gradients)
-        values = residual.values - self.projected * values
-        values = self.value_weight * (values - values @ self.cloud.weights)
-        return Rows(values, residual.gradients - self.projected * gradients)
+        values, gradients = residual
+        if flow.may_hold(self.projected > 0):
+            part = self.cloud.affine_part(gradients)
+            values, gradients = (
+                values - self.projected * part[0],
+                gradients - self.projected * part[1],
+            )
+        return Rows(self.value_weight * (values - values @ self.cloud.weights), gradients)
 
     def transposed(self, rows: Rows) -> Rows:
         """The transpose of `rows`."""
         values = self.value_weight * (rows.values - xp.sum(rows.values) * self.cloud.weights)
+        if not flow.may_hold(self.projected > 0):
+            return Rows(values, rows.gradients)
         taken = self.cloud.affine_transpose(values, rows.gradients)
         return Rows(values, rows.gradients - self.projected * taken)
 
@@ -120,12 +127,12 @@ class Shape(NamedTuple):
 def loss_for(
     s: Vectors,
     residual: Rows,
-    full: bool,
+    form: Array,
     shape: Shape,
     near_T: Bool[Array, ""],
     loudness: Values | None,
 ) -> Loss:
-    """Weights that suit the residual before the fit. `full` is whether all of Q is fitted."""
+    """Weights that suit the residual before the fit. `form` is the trend's Q."""
     (d, M), jumps, at_jump = s.shape, shape.jumps, shape.jumps & near_T
     values = (residual.values - xp.mean(residual.values)) ** 2
     gradients = residual.gradients - xp.mean(residual.gradients, axis=1, keepdims=True)
@@ -144,7 +151,6 @@ def loss_for(
     weights = xp.where(jumps, 1.0, excess**-2) * (1.0 if loudness is None else loudness)
     held = xp.arange(M, dtype=xp.int32) % _HELD_OUT == _HELD_OUT - 1
     train, test = xp.where(held, 0.0, weights), xp.where(held, weights, 0.0)
-    cloud = cloud_of(s, train / xp.sum(train), full)
-    return Loss(
-        cloud, test / xp.sum(test), value_weight, (~at_jump & ~shape.is_hinged).astype(s.dtype)
-    )
+    cloud = cloud_of(s, train / xp.sum(train), form.ndim == 2)
+    projected = np.bool_(False) if not form.size else ~at_jump & ~shape.is_hinged
+    return Loss(cloud, test / xp.sum(test), value_weight, projected.astype(s.dtype))

@@ -17,7 +17,7 @@ _RIDGES, _PER_DIMENSION = 16, 6
 
 def with_room(fitted: Slice) -> Slice:
     """A slice or a stack of them, with empty ridges added so that few sizes reach the kernels."""
-    if not is_numpy():
+    if not is_numpy() or not fitted.trend.form.size:
         return fitted
     (K, _), (p, d) = fitted.ridges.weights.shape[-2:], fitted.mean_gradients.shape[-2:]
     anchors, unit = K - feature_ridges(p), min(_RIDGES, _PER_DIMENSION * d)

@@ -28,13 +28,14 @@ def blank_slice(basis: Basis, particles: int, anchors: int) -> Slice:
     d, K = problem.d, feature_ridges(p) + anchors
     zeros: Callable = functools.partial(np.zeros, dtype=problem.x0.dtype)
     form = zeros((d, d) if has_full_form(particles, d) else d)
+    form, terms = (zeros(0), 0) if basis.is_lean else (form, COORDINATE_TERMS)
     return Slice(
         frame=Frame(problem.T, Scaling(zeros(d), zeros(d)), zeros(())),
         scaling=Scaling(zeros(p), zeros(p)),
         mean_gradients=zeros((p, d)),
         ridges=Ridges(zeros((K, d + p + 1)), zeros((K, RIDGE_TERMS)), zeros((2, d))),
         argument_scaling=Scaling(zeros(K), zeros(K)),
-        trend=Trend(zeros((d, COORDINATE_TERMS)), form, zeros(d), zeros(())),
+        trend=Trend(zeros((d, terms)), form, zeros(d), zeros(())),
         y_range=zeros(2) + np.array([-np.inf, np.inf], problem.x0.dtype),
         is_terminal=zeros(()) + 1,
     )
@@ -56,6 +57,8 @@ def moved_warp(later: Slice, frame: Frame) -> Float[Array, "2 d"]:
 def moved_trend(later: Slice, frame: Frame) -> Trend:
     """The same trend in the new frame, up to a constant."""
     trend, old = later.trend, later.frame.scaling
+    if not trend.form.size:
+        return trend._replace(level=0 * trend.level)
     scale, offset = _substitution(old, frame.scaling)
     if trend.form.ndim == 2:
         form, tilt = trend.form * scale[:, None] * scale[None], trend.form @ offset

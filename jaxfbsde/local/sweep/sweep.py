@@ -41,7 +41,7 @@ from ..scaling import finite, inverse, size, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
 from ..softened import jumps_in_y, softened
 from ..stopping import reflected, stopping_rules
-from .fit import Fit, Targets, fit_slice
+from .fit import Fit, Targets, enough_loss, fit_slice
 from .guide import Guide, follows_guide, is_plain, mean_square
 from .loss import Shape
 from .parts import WHOLE, Part, in_parts, steepness
@@ -56,6 +56,7 @@ _ROUGH_GUIDE = 0.05
 # other points than the path does, so a fit's wiggles would add up as noise if it were all carried.
 _MEMORY = 0.6
 _MOST_SLACK = 10
+_POOR = 6.0  # times the loss that is enough
 _LOUDNESS = 0.2, 2.0  # its range
 
 
@@ -69,6 +70,7 @@ class Carry(NamedTuple):
     gradient: State  # the mean of ∇u
     steepest: Float[Array, "M q"] | None  # the direction of z, if u may span many scales
     boldest: Scalar  # lure
+    is_poor: Bool[Array, ""]  # the slice is far from its goal
     lag: Scalar  # E∫|∂f/∂z − guide|²dt from here to T
     steepness: Scalar
 
@@ -85,6 +87,7 @@ class Sweep:
     pilot: Pilot
     scouts_from: Scalar  # the lag beyond which another sweep is sure to follow
     directions: int = dataclasses.field(metadata=STATIC)
+    allowed: int = dataclasses.field(metadata=STATIC)  # particles, which set the goal of a fit
     from_a_point: bool = dataclasses.field(metadata=STATIC)
     part: Part = WHOLE  # of the step that is being taken
 
@@ -108,7 +111,7 @@ class Sweep:
             ridges=start.ridges._replace(weights=weights),
         )
         packed = flow.select(xp.all(start.ridges.weights == 0), pack(seeded), pack(start))
-        zeros = xp.zeros((M, problem.q), x.dtype)
+        zeros, zero = xp.zeros((M, problem.q), x.dtype), xp.zeros((), x.dtype)
         return Carry(
             packed,
             0 * x[:, 0],
@@ -116,7 +119,10 @@ class Sweep:
             zeros,
             0 * x[0],
             self._directions(zeros),
-            *xp.zeros(3, x.dtype),
+            zero,
+            zero != 0,
+            zero,
+            zero,
         )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
@@ -174,7 +180,8 @@ class Sweep:
         rises = xp.sqrt(length) * xp.linalg.norm(expectation.z, axis=1)
         in_chart = chart.sample(x, values, gradients_now, rises)
         loudness = _loudness(problem, self.pilot.needs, t, x)
-        targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, rough)
+        enough = enough_loss(self.allowed, slack)
+        targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, enough, rough)
 
         def fit() -> Fit:
             needs, may_stop = self.pilot.needs, bool(stopping_rules(problem))
@@ -210,6 +217,7 @@ class Sweep:
             xp.mean(gradients_now, axis=0),
             self._directions(expectation.z),
             boldest,
+            ~(fitted.held_out <= _POOR * enough) & ~is_terminal,
             lag,
             steepness(found.turn, found.stride),
         )
@@ -331,9 +339,15 @@ def sweep_once(
             carry, record, status = take(carry, step, WHOLE)
         return carry, (carry.slice.data, pack(record).data, status)
 
+    def lean_step(carry: Carry, now: Step) -> tuple[Carry, tuple]:
+        """A lean sweep has one try, and gives up as soon as that goes badly."""
+        failure = carry.slice.data, previous.records.data[0], np.int32(Status.BLOW_UP)
+        has_failed = carry.is_poor | (carry.lag > previous.next_allowed_lag())
+        return flow.cond(has_failed, lambda: (carry, failure), lambda: step(carry, now))
+
     times = xp.concatenate([sweep.times, sweep.times[-1:]])
     mover = sweep.pilot.needs.mover(problem, sweep.seed, Stream.PATHS)
-    move = mover.coarser(xp.max(xp.diff(times)) / problem.T).advance
+    move = mover.coarser(xp.max(xp.diff(times)) / problem.T)
     start = Stretch(
         sweep.seed,
         Stream.PATHS,
@@ -344,7 +358,9 @@ def sweep_once(
         guide.drift if guided else None,
         move,
     )
-    _, (slices, records, codes) = fold_backward(problem, start, execution, begin, step)
+    _, (slices, records, codes) = fold_backward(
+        problem, start, execution, begin, lean_step if sweep.basis.is_lean else step
+    )
     return Swept(
         previous.slices.holding(slices),
         previous.records.holding(records[:-1]),

@@ -13,7 +13,7 @@ from .start import blank_slice
 
 # Sweep again while E∫|∂f/∂z − guide|²dt exceeds this: the particles are then more than about a
 # standard deviation away from where the solution's information comes from.
-_MISGUIDED = 0.5
+MISGUIDED = 0.5
 # The steps' own error may keep it higher, so two sweeps in a row under this are enough too.
 _SETTLED = 2.0
 
@@ -48,7 +48,7 @@ class Swept(NamedTuple):
     def next_allowed_lag(self) -> Scalar:
         """The `allowed_lag` of a sweep that follows this one."""
         is_near = (self.sweeps > 0) & (self.status == 0) & (self.lag() < _SETTLED)
-        return xp.where(is_near, _SETTLED, _MISGUIDED).astype(self.allowed_lag.dtype)
+        return xp.where(is_near, _SETTLED, MISGUIDED).astype(self.allowed_lag.dtype)
 
 
 def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swept:

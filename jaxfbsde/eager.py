@@ -44,7 +44,7 @@ def can_run(ready: Request) -> bool:
 
 def run(given: Request) -> Solution:
     """Plan, fit, and correct on fresh paths."""
-    with session(given):
+    with session(given, given.execution.progress):
         problem, scheme, key, settings, times, spread, execution = ready = in_numpy(given)
         assert isinstance(scheme, LocalRegression)
         check_functions(problem, scheme)
@@ -61,10 +61,10 @@ def run(given: Request) -> Solution:
         return in_jax(conclude(fitted, tally, key, settings, spread), given)
 
 
-def session(ready: Request) -> contextlib.AbstractContextManager:
+def session(ready: Request, shows_progress: bool) -> contextlib.AbstractContextManager:
     """The context in which `xp` is NumPy."""
     lanes = fixed_lanes(ready.problem, _MOST_LANES)
-    return kernels.session(ready.problem.x0, lanes, min(cores(), _MOST_THREADS))
+    return kernels.session(ready.problem.x0, lanes, min(cores(), _MOST_THREADS), shows_progress)
 
 
 def in_numpy(ready: Request) -> Request:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -23,6 +24,8 @@ from .request import (
 )
 from .results.solution import ONLY_Y0, Solution
 from .runtime.execution import numerics
+from .runtime.programs import is_transformed
+from .runtime.progress import shown
 from .runtime.refusal import refuse_derivatives, without_derivatives
 from .runtime.sharding import unsharded
 
@@ -59,13 +62,14 @@ def solve(
         segment: steps between the checkpoints of the paths.
         batch_size: fresh paths walked at once.
         memory_limit: bytes on one device, above which the run is refused.
-        progress: show a progress bar. This keeps the program out of JAX's persistent cache.
+        progress: show a progress bar, of the compiling and then of the steps.
 
     `mesh`, `segment` and `batch_size` change the result by rounding only.
     """
     execution = execution_of(mesh, segment, batch_size, progress)
     request = prepare(problem, key, M, N, scheme, times, spread, execution, memory_limit)
-    solution = _guarded(_within(memory_limit, request), request)
+    with shown(execution.progress and not is_transformed(request)):
+        solution = _guarded(_within(memory_limit, request), request)
     if throw and isinstance(solution.status, Status) and solution.status != Status.SUCCESS:
         raise SolveError(solution.status)
     return solution
@@ -85,7 +89,8 @@ def _within(limit: float, request: Request) -> Solution:
 
     def run(request: Request) -> Solution:
         check_compiled(_run, request, needed, limit)
-        return _run(request)
+        solution = _run(request)
+        return jax.block_until_ready(solution) if request.execution.progress else solution
 
     return unsharded(run)(request)
 

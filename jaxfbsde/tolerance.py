@@ -7,7 +7,6 @@ to be quicker than they are. Every fit is made twice, independently, and the pat
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import math
 import time
@@ -105,21 +104,22 @@ def solve_to(
 
     plain = prepared(plain_effort(problem, rtol, max_seconds, scheme))
     is_eager = eager.can_run(plain)
-    with eager.session(plain) if is_eager else contextlib.nullcontext():
-        best = _best(
-            attempts(), tolerance, progress and functools.partial(_show, began, max_seconds)
-        )
+
+    def show(best: Solution) -> None:
+        if progress:
+            label = f"error {float(best.error):.2g}, wanted {tolerance(best):.2g}"
+            bar.draw(label, time.monotonic() - began, max_seconds)
+
+    context = eager.session(plain, progress) if is_eager else contextlib.nullcontext()
+    with bar.shown(progress), context:
+        best = _best(attempts(), tolerance, show)
         best = eager.in_jax(best, plain) if is_eager else best
     if throw and best.status not in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED):
         raise SolveError(best.status)
     return best
 
 
-def _show(began: float, max_seconds: float, label: str) -> None:
-    bar.draw(label, time.monotonic() - began if label else max_seconds, max_seconds)
-
-
-def _best(attempts: Iterator[Solution], tolerance: Callable, show: Any) -> Solution:
+def _best(attempts: Iterator[Solution], tolerance: Callable, show: Callable) -> Solution:
     """The first solution that meets the tolerance, or else the best, which says why it does not."""
     best: Solution | None = None
     ending = Status.OUT_OF_TIME
@@ -129,15 +129,11 @@ def _best(attempts: Iterator[Solution], tolerance: Callable, show: Any) -> Solut
                 best = solution
             if solution.ok and solution.error <= tolerance(solution):
                 return solution
-            if show:
-                show(f"error {float(best.error):.2g}, wanted {tolerance(best):.2g}")
+            show(best)
     except KeyboardInterrupt:
         if best is None:
             raise
         ending = Status.INTERRUPTED
-    finally:
-        if show:
-            show("")
     assert best is not None
     return best.replace(_code=xp.asarray(ending, np.int32)) if best.ok else best
 

@@ -55,9 +55,7 @@ def assert_right(solution, truth, tight):
 
 def programs(compilations):
     """Those of the compiled programs that do a solve's real work."""
-    return [
-        name for name in compilations if name in ("jit(_run)", "jit(_fit_model)", "jit(_do_job)")
-    ]
+    return [name for name in compilations if name in ("jit(_run)", "jit(predict)", "jit(_take)")]
 
 
 def approx(expected, **tolerances):

@@ -11,6 +11,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin on 
 import jax
 import pytest
 
+from jaxfbsde.runtime import compiled, store
+
 # Compiling is most of a test's time, so XLA optimises little: lightly for the tests that are
 # marked as long-running, and not at all for the others.
 _CHEAP = "--xla_llvm_disable_expensive_passes=true"
@@ -32,6 +34,7 @@ def _keep_programs():
     """A later run loads what this one compiles. Programs that are three days old make room."""
     home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
     folder = pathlib.Path(home) / "jaxfbsde-tests"
+    os.environ[store.SWITCH] = str(folder)
     if "PYTEST_XDIST_WORKER" not in os.environ:
         for entry in folder.glob("*-cache"):
             with contextlib.suppress(FileNotFoundError):
@@ -68,6 +71,7 @@ def _make_room_for_kernels(request):
     is_large = any(map(request.node.get_closest_marker, ("slow", "thorough")))
     if maps.exists() and maps.read_bytes().count(b"\n") > (15_000 if is_large else 45_000):
         jax.clear_caches()
+        compiled.forget()
         gc.collect()
 
 

@@ -159,6 +159,7 @@ def test_the_cache_can_be_turned_off_and_heals(config, tmp_path, monkeypatch):
 
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache := tmp_path / "cache"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    monkeypatch.setenv("JAXFBSDE_CACHE", str(cache))
     first = run("--no-cache")
     assert not cache.exists() and run() == first
     entry = max(cache.glob("*-cache"), key=lambda path: path.stat().st_size)

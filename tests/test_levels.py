@@ -6,20 +6,19 @@ import numpy as np
 from common import KEY
 
 import jaxfbsde as fb
-from jaxfbsde import stages
+from jaxfbsde import eager
 
 RATE, N = 0.8, 16
 
 
 def test_a_planted_error_of_level_is_taken_off(monkeypatch):
-    fit = stages._fit_model.__wrapped__
+    fit = eager.fit_model
 
-    def spoilt(ready, empty):
-        fitted = fit(ready, empty)
-        return fitted._replace(model=fitted.model.raised(jnp.cos(5 * fitted.model.times)))
+    def spoilt(*args):
+        fitted = fit(*args)
+        return fitted._replace(model=fitted.model.raised(np.cos(5 * fitted.model.times)))
 
-    monkeypatch.setattr(stages, "_fit_model", stages.stage(spoilt))
-    monkeypatch.setattr(stages, "thread_count", lambda _: 2)
+    monkeypatch.setattr(eager, "fit_model", spoilt)
     problem = fb.Problem(lambda t, x, y, z: RATE * y, lambda x: x @ x, jnp.ones(2), 1.0)
     solution = fb.solve(problem, KEY, 256, N)
     paths = solution.paths(jax.random.key(1), 100)

@@ -22,7 +22,7 @@ def test_it_runs_alone_and_under_transformations():
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
-    monkeypatch.setitem(programs._HASTY, "xla_unknown", 1)
+    monkeypatch.setitem(programs.HASTY, "xla_unknown", 1)
     np.testing.assert_allclose(programs.brief_stage(energy)(X), np.sum(np.sin(X) ** 2), rtol=1e-5)
 
 

@@ -9,11 +9,11 @@ from scipy.special import ndtr
 
 import jaxfbsde as fb
 from benchmarks.measure import repeat
-from jaxfbsde import stages
+from jaxfbsde import eager
 from jaxfbsde.core.noise import seed_of
+from jaxfbsde.local.verify import fresh
 from jaxfbsde.local.verify.estimate import estimate
 from jaxfbsde.local.verify.fresh import prepare_pass, walk_and_probe
-from jaxfbsde.runtime.workers import Workers
 
 X0 = np.array([0.3, -0.2])
 
@@ -85,25 +85,33 @@ def test_a_wave_under_a_nonlinear_driver():
 @pytest.fixture
 def fitted_jump(monkeypatch):
     """A request and its fit, through which the probes are noisy however good the model is."""
-    correct, calls = stages._correct, []
+    rehearse, fit, found = eager.rehearse, eager.fit_model, []
     with monkeypatch.context() as patch:
-        patch.setattr(stages, "_correct", lambda *args: calls.append(args) or correct(*args))
+        patch.setattr(eager, "rehearse", lambda *args: found.append(args[0]) or rehearse(*args))
+        patch.setattr(eager, "fit_model", lambda *args: found.append(fit(*args)) or found[-1])
         run(family(jump=1.0, f=(0, 0, 0, -0.5)))
-    return calls[0][1:]
+    return found
 
 
 def corrected(ready, fitted, keys):
     """The standard error and the regression part, from a fresh pass for each key."""
-    with Workers(1) as workers:
-        found = [stages._correct(workers, ready._replace(key=key), fitted) for key in keys]
-    return np.array([(one.stderr, one.errors.regression) for one in found]).T
+    found, seeds = [], [np.asarray(seed_of(key)) for key in keys]
+    with eager.session(jax.tree.map(on_device, ready), False):
+        for seed in seeds:
+            paths = prepare_pass(ready.problem, fitted, seed, 1024, ready.execution)
+            found.append(estimate(walk_and_probe(paths, np.True_), fitted.pilot.unseen))
+    return np.array([(one.stderr, one.regression) for one in found]).T
+
+
+def on_device(leaf):
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
 def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(fitted_jump, monkeypatch):
     """On one key they may also uncover a bias that the first round missed, and so widen it."""
     keys = jax.random.split(KEY, 24)
     stderr, probed = corrected(*fitted_jump, keys)
-    monkeypatch.setattr(stages, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(fresh, "MOST_ROUNDS", 1)
     stderr_once, once = corrected(*fitted_jump, keys)
     gains = np.log(once / probed)
     assert gains.mean() > 3 * gains.std(ddof=1) / len(keys) ** 0.5
@@ -116,8 +124,9 @@ def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(fitt
     (ready, fitted), keys = fitted_jump, jax.random.split(KEY, 6)
 
     def whole(key):
-        fresh = prepare_pass(ready.problem, fitted, seed_of(key), 1024, ready.execution)
-        tally = walk_and_probe(fresh, np.True_)
+        problem, model = jax.tree.map(on_device, (ready.problem, fitted))
+        paths = prepare_pass(problem, model, seed_of(key), 1024, ready.execution)
+        tally = walk_and_probe(paths, np.True_)
         return tally.bias.n, estimate(tally, fitted.pilot.unseen).regression
 
     probes, together = jax.jit(jax.vmap(whole))(keys)

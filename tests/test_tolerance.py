@@ -24,7 +24,7 @@ def test_it_meets_the_tolerance_and_reuses_its_programs(compilations):
     compilations.clear()
     solution = solve_to(call(spot=110.0), rtol=0, atol=0.01)
     assert_right(solution, black_scholes(110.0), 0.01 / 17)
-    assert not {"jit(_fit)", "jit(_pass)"} & set(compilations)
+    assert not compilations
 
 
 def test_out_of_time_keeps_the_best_result():

@@ -7,7 +7,7 @@ import numpy as np
 from common import KEY, POINT, approx, black_scholes, call, control, control_value, programs
 
 import jaxfbsde as fb
-from jaxfbsde import stages
+from jaxfbsde import eager
 
 PAPER = fb.EnsembleMean()
 
@@ -51,8 +51,8 @@ def test_a_failed_lane_spoils_no_other():
     assert "False" in repr(mixed)
 
 
-def test_the_separate_programs_agree_with_the_single_one(monkeypatch, float64):
-    monkeypatch.setattr(stages, "cores", lambda: 3)
+def test_a_run_in_numpy_agrees_with_the_single_program(monkeypatch, float64):
+    monkeypatch.setattr(eager, "cores", lambda: 3)
 
     def found(problem):
         solution = fb.solve(problem, KEY, 300, 8, batch_size=64)

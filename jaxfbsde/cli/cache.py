@@ -1,4 +1,4 @@
-"""The command's use of JAX's persistent cache of compiled programs."""
+"""The command's use of JAX's persistent cache, for the programs that are not kernels."""
 
 import contextlib
 import os
@@ -12,6 +12,8 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from ..runtime import store
+
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 
 
@@ -19,13 +21,15 @@ _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 def program_cache(enabled: bool) -> Iterator[None]:
     """Keep compiled programs between commands, or else write nothing, whatever JAX was told."""
     folder = jax.config.values["jax_compilation_cache_dir"]
-    home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
-    chosen = (folder or str(pathlib.Path(home) / "jaxfbsde")) if enabled else None
+    home, switch = store.cache_home() if enabled else None, os.environ.get(store.SWITCH, "")
+    chosen = None if home is None else folder or str(home)
     _move_to(chosen)
+    os.environ[store.SWITCH] = switch if enabled else "off"
     try:
         with _healing(pathlib.Path(chosen)) if chosen else contextlib.nullcontext():
             yield
     finally:
+        os.environ[store.SWITCH] = switch
         _move_to(folder)
 
 

@@ -23,9 +23,6 @@ from .config import Config, config_from, read_config
 from .lookup import find_problem, find_scheme
 
 _M, _N = 4096, 32
-# M·N·d above which a run gets a bar. A bar keeps the program out of the persistent cache, which
-# matters more for a short run.
-_LONG = 2e8
 _TOLERANCES = ("rtol", "atol", "max_seconds")
 
 
@@ -85,19 +82,12 @@ def _solve(config: Config, entry: Entry, progress: bool) -> Timed:
     shared: dict[str, Any] = {"scheme": find_scheme(config), "throw": False}
     if config.memory_limit is not None:
         shared["memory_limit"] = config.memory_limit
-    if progress:
-        print("compiling and solving ...\r", end="", file=sys.stderr, flush=True)
-    try:
-        if config.to_tolerance:
-            goal = {name: getattr(config, name) for name in _TOLERANCES}
-            goal = {name: value for name, value in goal.items() if value is not None}
-            return timed(lambda: solve_to(problem, key, progress=progress, **goal, **shared))
-        M, N = config.M or _M, config.N or _N
-        long = progress and M * N * problem.d > _LONG
-        return timed(lambda: solve(problem, key, M, N, progress=long, **shared))
-    finally:
-        if progress:
-            print(" " * 79 + "\r", end="", file=sys.stderr, flush=True)
+    if config.to_tolerance:
+        goal = {name: getattr(config, name) for name in _TOLERANCES}
+        goal = {name: value for name, value in goal.items() if value is not None}
+        return timed(lambda: solve_to(problem, key, progress=progress, **goal, **shared))
+    M, N = config.M or _M, config.N or _N
+    return timed(lambda: solve(problem, key, M, N, progress=progress, **shared))
 
 
 def _report(config: Config, entry: Entry, outcome: Timed) -> dict[str, Any]:

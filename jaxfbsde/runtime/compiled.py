@@ -107,11 +107,28 @@ def _lower(recipe: Recipe) -> tuple[Form, Any]:
 
 
 def _compile(recipe: Recipe, results: Form, lowered: Any, path: pathlib.Path | None) -> Any:
-    compiled = lowered.compile(known_options(dict(recipe.options)))
-    if path is not None and not _OUTSIDE_CALL.search(lowered.as_text()):
+    options, hits = known_options(dict(recipe.options)), _hits()
+    before = hits[threading.get_ident()]
+    compiled = lowered.compile(options)
+    is_fresh = (
+        hits[threading.get_ident()] == before
+    )  # one that was loaded is saved without its code
+    if path is not None and is_fresh and not _OUTSIDE_CALL.search(lowered.as_text()):
         with contextlib.suppress(ValueError, NotImplementedError):  # it cannot be serialised
             store.write(path, (results, serialize_executable.serialize(compiled)))
     return compiled
+
+
+@functools.cache
+def _hits() -> collections.Counter[int]:
+    """How many programs each thread has had from JAX's own persistent cache."""
+    hits = collections.Counter[int]()
+
+    def listen(event: str, **_: Any) -> None:
+        hits[threading.get_ident()] += event == "/jax/compilation_cache/cache_hits"
+
+    jax.monitoring.register_event_listener(listen)
+    return hits
 
 
 def _load(recipe: Recipe, saved: tuple, path: pathlib.Path) -> Any:

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import progress
 from .arrays import is_numpy, using_numpy
 from .compiled import Program, Recipe, is_first_sight, program_of
 from .forms import Form, split
@@ -25,6 +26,7 @@ from .workers import Workers
 
 # JAX's settings that begin with these change no program.
 _IDLE = "jax_compilation_cache", "jax_persistent_cache", "jax_log", "jax_transfer_guard"
+_PATIENCE = 0.2  # seconds between two looks at a program that is compiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Session:
     settings: str
     workers: Workers | None  # None on one of them
     abandoned: threading.Event  # set when the session ends, as by Ctrl-C
+    shows_progress: bool
     is_rehearsal: bool = False
     programs: dict[Any, Program] = dataclasses.field(default_factory=dict)  # those met so far
 
@@ -49,13 +52,14 @@ _CURRENT = _Current()
 
 
 @contextlib.contextmanager
-def session(like: jax.Array, lanes: int, threads: int) -> Iterator[None]:
+def session(like: jax.Array, lanes: int, threads: int, shows_progress: bool) -> Iterator[None]:
     """`xp` is NumPy here, and kernels run on so many threads, in the precision of `like`."""
     (device,) = like.devices()
     with jax.default_device(device), jax.transfer_guard("allow"), Workers(threads) as workers:
         values = jax.config.values.items()
         settings = repr(sorted(item for item in values if not item[0].startswith(_IDLE)))
-        with _within(Session(like.dtype, lanes, device, settings, workers, workers.abandoned)):
+        parts = like.dtype, lanes, device, settings, workers, workers.abandoned, shows_progress
+        with _within(Session(*parts)):
             yield
 
 
@@ -76,7 +80,18 @@ def rehearsal() -> contextlib.AbstractContextManager:
 
 def wait() -> None:
     """Wait for the kernels that were met so far to compile."""
-    futures.wait([program.executable for program in _CURRENT.session.programs.values()])
+    _wait_for([program.executable for program in list(_CURRENT.session.programs.values())])
+
+
+def _wait_for(wanted: list[Future]) -> None:
+    while futures.wait(wanted, _PATIENCE).not_done:
+        _show_compiling()
+
+
+def _show_compiling() -> None:
+    if (now := _CURRENT.session).shows_progress:
+        done = [program.executable.done() for program in list(now.programs.values())]
+        progress.draw(progress.COMPILING, sum(done), len(done) + 1)
 
 
 def is_new(*args: Any) -> bool:
@@ -206,5 +221,8 @@ def _run(program: Program, arrays: list) -> list:
     if now.abandoned.is_set():
         raise CancelledError
     if now.is_rehearsal:
+        _show_compiling()
         return [np.zeros(shape.shape, shape.dtype) for shape in program.results.shapes()]
+    if not program.executable.done():
+        _wait_for([program.executable])
     return program.executable.result()(*arrays)

@@ -1,27 +1,58 @@
-"""A progress bar on standard error, which compiled loops can feed."""
+"""One progress bar at a time, by tqdm: on standard error, or as a widget in Jupyter."""
 
+import contextlib
 import functools
 import sys
-import time
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 from jaxtyping import Array
 
-_WIDTH = 24
-_SECONDS_BETWEEN_DRAWS = 0.1
-_last_draw = 0.0
+COMPILING = "compiling"
+_FORMAT = "{desc} {bar} {percentage:3.0f}% {elapsed}"
+
+_lock = threading.RLock()
+_bar: Any = None
 
 
 def draw(label: str, done: float, total: float) -> None:
     """Show the bar, and erase it once the work is done."""
-    global _last_draw
-    if done >= total:
-        print("\r" + " " * 79 + "\r", end="", file=sys.stderr, flush=True)
-    elif time.monotonic() - _last_draw > _SECONDS_BETWEEN_DRAWS:
-        _last_draw = time.monotonic()
-        bar = ("#" * int(_WIDTH * done / total)).ljust(_WIDTH, ".")
-        line = f"[{bar}] {done / total:4.0%} {label}"
-        print(f"\r{line:79.79}", end="", file=sys.stderr, flush=True)
+    global _bar
+    with _lock:
+        if done >= total:
+            close()
+        elif _bar is None:
+            options = {"file": sys.stderr, "leave": False, "bar_format": _FORMAT, "miniters": 0}
+            _bar = _tqdm()(desc=label, initial=done, total=total, **options)
+        else:
+            is_new, _bar.total = _bar.desc != label, total
+            _bar.set_description_str(label, refresh=False)
+            if not _bar.update(done - _bar.n) and is_new:
+                _bar.refresh()
+
+
+def close() -> None:
+    """Erase the bar, if there is one."""
+    global _bar
+    with _lock:
+        if _bar is not None:
+            _bar.close()
+        _bar = None
+
+
+@contextlib.contextmanager
+def shown(is_wanted: bool) -> Iterator[None]:
+    """A bar that begins with compiling, and is erased however the work ends."""
+    if is_wanted:
+        draw(COMPILING, 0, 1)
+    try:
+        yield
+    finally:
+        if is_wanted:
+            close()
 
 
 def report(label: str, done: Array, total: int) -> None:
@@ -31,3 +62,11 @@ def report(label: str, done: Array, total: int) -> None:
 
 def _receive(label: str, total: int, done: Array) -> None:
     draw(label, int(done), total)
+
+
+@functools.cache
+def _tqdm() -> Any:
+    with warnings.catch_warnings():  # without ipywidgets it says so, and draws text
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    return tqdm

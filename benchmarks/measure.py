@@ -1,6 +1,8 @@
 """Repeating a solve over keys, timing it, and printing rows as they come."""
 
 import multiprocessing
+import os
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -60,8 +62,16 @@ def warm_seconds(*calls: Callable[[], Any], repeats: int = 3) -> list[float]:
 
 def cold(fn: Callable, *args: Any) -> Any:
     """Call a function in a new process, where nothing has been compiled or allocated."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        pool.submit(_keep_programs_in, empty).result()
         return pool.submit(fn, *args).result()
+
+
+def _keep_programs_in(folder: str) -> None:
+    os.environ["JAXFBSDE_CACHE"] = folder
 
 
 def header(*names: str) -> None:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .core.noise import seed_of
+from .core.paths import uniform_grid
 from .local import lean
 from .local.fitted import Fitted
 from .local.lattice.table import tabled
@@ -105,7 +106,7 @@ def rehearse(ready: Request, empty: Fitted) -> None:
         return
     seed, M, quiet = seed_of(key), settings.M, dataclasses.replace(execution, progress=False)
     with kernels.rehearsal():
-        short = unfitted(problem, scheme, M, 2, np.linspace(0, problem.T, 3), empty.pilot)
+        short = unfitted(problem, scheme, M, 2, uniform_grid(problem.T, 2), empty.pilot)
         short = lean.emptied(short) if empty.model.basis.is_lean else short
         fresh = prepare_pass(problem, short, seed, M, quiet)
         tally = walk_pass(fresh._replace(plan=fresh.plan.single()))

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxfbsde as fb
 from jaxfbsde.core.noise import seed_of
-from jaxfbsde.local.verify.strata import grouped_moments, layout, scrambled_normals
+from jaxfbsde.local.verify.strata import grouped_moments, layout, scrambled_normals, turn_at
 from tests.common import KEY, assert_right
 
 
@@ -18,7 +18,7 @@ def test_the_increments_are_independent_standard_normals(N):
     strata = layout(jnp.array([3.0, -4.0]), times).strata(seed_of(KEY), jnp.arange(B), True)
 
     def step(rest, at):
-        noise, rest = strata.step(times, *at, rest)
+        noise, rest = strata.step(turn_at(times, at[0]), at[1], rest)
         return rest, noise
 
     plain = jax.random.normal(KEY, (N, B, 2))

@@ -72,6 +72,20 @@ def test_new_numbers_and_new_keys_trace_nothing(compilations):
     assert fb.solve(control(), KEY, 1024, 16).y0 == first.y0
 
 
+def test_other_sizes_compile_nothing(compilations, capsys):
+    """A float64 that NumPy let into a kernel would show here too."""
+    fb.solve(control(), KEY, 1024, 16)
+    settings = dict(jax.config.values)
+    compilations.clear()
+    for M, N in [(1500, 7), (5000, 24), (300, 40)]:
+        solution = fb.solve(control(), KEY, M, N, progress=True)
+        assert abs(solution.y0 - control_value()) < 2 * solution.error
+    assert not compilations and jax.config.values == settings
+    printed = capsys.readouterr()
+    assert all(word in printed.err for word in ("compiling", "backward sweep", "fresh paths"))
+    assert not printed.out
+
+
 class Decay(eqx.Module):
     rate: jax.Array
 

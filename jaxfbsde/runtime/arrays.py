@@ -114,12 +114,8 @@ class _Numpy:
     def mean(array: Any, axis: Any = None, *, keepdims: bool = False, where: Any = None) -> Any:
         """Along a strided axis NumPy adds in turn, and a constant would not equal its own mean."""
         is_strided = isinstance(axis, int) and array.strides[axis] != array.itemsize
-        total = np.add.reduce(
-            array if where is None else np.where(where, array, 0),
-            axis,
-            np.float64 if is_strided else None,
-            keepdims=keepdims,
-        )
+        kept = array if where is None else np.where(where, array, 0)
+        total = kept.sum(axis, np.float64 if is_strided else None, keepdims=keepdims)  # type: ignore[call-overload]
         count: Any = array.size // max(total.size, 1)
         if where is not None:
             count = np.sum(np.broadcast_to(where, array.shape), axis, keepdims=keepdims)

@@ -131,10 +131,12 @@ def _hits() -> collections.Counter[int]:
     return hits
 
 
-def _load(recipe: Recipe, saved: tuple, path: pathlib.Path) -> Any:
+def _load(recipe: Recipe, saved: tuple[bytes, Any, Any], path: pathlib.Path) -> Any:
     devices = [device for device in jax.local_devices(backend="cpu") if device.id == recipe.device]
     try:
-        return serialize_executable.deserialize_and_load(*saved, "cpu", devices)
+        return serialize_executable.deserialize_and_load(
+            *saved, execution_devices=devices, backend="cpu"
+        )
     except jax.errors.JaxRuntimeError:
         return _compile(recipe, *_lower(recipe), path)
 

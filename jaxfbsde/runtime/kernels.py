@@ -21,7 +21,7 @@ from . import progress
 from .arrays import is_numpy, using_numpy
 from .compiled import Program, Recipe, is_first_sight, program_of
 from .forms import Form, split
-from .programs import HASTY, WIDE_VECTORS
+from .programs import HASTY, OLDER_EMITTERS, WIDE_VECTORS
 from .workers import Workers
 
 # JAX's settings that begin with these change no program.
@@ -126,9 +126,9 @@ def side_by_side(task: Callable, items: Iterable) -> Iterator:
 class Kernel:
     """A function of pytrees. It must be defined at the top of a module, and close over nothing."""
 
-    def __init__(self, fn: Callable, options: dict[str, Any] | None = None) -> None:
+    def __init__(self, fn: Callable, options: dict[str, Any] = OLDER_EMITTERS) -> None:
         functools.update_wrapper(self, fn)
-        self.fn, self._options = fn, tuple((WIDE_VECTORS if options is None else options).items())
+        self.fn, self._options = fn, tuple(options.items())
 
     def __call__(self, *args: Any) -> Any:
         if not is_numpy():
@@ -190,7 +190,7 @@ def _folded(step: Callable) -> Kernel:
         outputs = jax.tree.map(lambda a: jax.numpy.zeros((length, *a.shape), a.dtype), like)
         return jax.lax.fori_loop(np.int32(0), count, one, (state, outputs))
 
-    return Kernel(folded)
+    return Kernel(folded, WIDE_VECTORS)
 
 
 def brief(fn: Callable) -> Kernel:

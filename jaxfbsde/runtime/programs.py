@@ -12,9 +12,9 @@ from ..inputs import is_traced
 from .arrays import is_numpy
 from .execution import numerics
 
-# A sweep then compiles in half the time, and runs up to half as long again.
-OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the processor has them
+# A program then compiles in half the time, and runs up to half as long again.
+OLDER_EMITTERS = WIDE_VECTORS | {"xla_cpu_use_fusion_emitters": False}
 # These compile five times faster, and run up to seven times slower.
 HASTY = OLDER_EMITTERS | {"xla_backend_optimization_level": 0}
 

@@ -96,7 +96,7 @@ class Basis:
     ) -> list[Feature]:
         """All of them, at one point or at rows of points."""
         if x.ndim == 1:
-            return [self.warped_g(frame, warp, x), *self.others(frame, x, gains)]
+            return [self.warped_g(frame, warp, x), *self.others(frame, x, gains=gains)]
         others = each(Basis.others, (self, frame), x) if len(self.names()) > 1 else []
         return [self.warped_g(frame, warp, x), *others]
 

@@ -131,7 +131,8 @@ def from_features(fitted: Slice, x: Array, found: list[Feature]) -> Evaluation:
     for i, (_, along) in enumerate(features):
         gradient += shares[..., i, None] * along
     modelled, g = (value + xp.sum(heights, axis=-1), gradient), (found[0][0], finite(found[0][1]))
-    return Evaluation(*flow.select(fitted.is_terminal > 0, g, modelled), arguments)
+    value, gradient = flow.select(fitted.is_terminal > 0, g, modelled)
+    return Evaluation(value, gradient, arguments)
 
 
 def tilted(fitted: Slice, x: State, value: Scalar, gradient: State) -> Slice:

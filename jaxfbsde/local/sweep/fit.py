@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Scalar
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.kernels import Kernel
-from ...runtime.programs import OLDER_EMITTERS
 from ..model.features import LARGE_CLOUD, Basis, Feature, Frame
 from ..model.profiles import WIDE
 from ..model.slice import Evaluation, Ridges, Slice, Trend, from_features, tilted
@@ -163,7 +162,7 @@ def _fit(
     return Fit(*centred, used, held_out, steps.astype(x.dtype))
 
 
-_large_fit = Kernel(_fit, OLDER_EMITTERS)
+_large_fit = Kernel(_fit)
 
 
 def _goal(variation: Scalar, targets: Targets, care: Scalar, near_T: Array) -> Goal:

@@ -41,7 +41,7 @@ def has_curvature(basis: Basis) -> bool:
     def z(x: Array) -> Array:
         frame = Frame(problem.T, Scaling(problem.x0, problem.x0), problem.T)
         features = basis.features(frame, jnp.stack([problem.x0] * 2), x)
-        return problem.z(problem.T, x, sum(value * gradient for value, gradient in features))
+        return problem.z(problem.T, x, sum((a * slope for a, slope in features), x))
 
     try:
         jax.eval_shape(lambda x: jax.jvp(z, (x,), (x,)), problem.x0)

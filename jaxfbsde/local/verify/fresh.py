@@ -201,11 +201,11 @@ class Pass(NamedTuple):
 
     def do_batch(self, jobs: np.ndarray, is_wanted: ArrayLike) -> list[Found]:
         """All the jobs of one batch, in NumPy. The levels draw their noise only once."""
-        course, product, found = self.course, self.unprobed, []
+        course, product, found = self.course, self.unprobed, list[Found]()
         if is_wanted and jobs[0, 0] == 0:
             paths = jobs[0, 1] + self.execution.particles(self.plan.lanes)
             lanes = plain_lanes(course.problem, paths, self.plan.paths)
-            strata = self.layout.strata(course.seed, paths, np.True_)
+            strata = self.layout.strata(course.seed, paths, xp.array(True))
             levels = list(level_nodes(course.problem, course.grid))
             found += map(self._found, walk(course, lanes, levels, None, strata))
         for job in jobs[len(found) :]:

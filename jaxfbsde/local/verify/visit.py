@@ -115,7 +115,7 @@ class Leg(NamedTuple):
 
     j: Int[Array, ""]
     k: Int[Array, ""]
-    count: Int[Array, ""]  # of the legs before it
+    number: Int[Array, ""]  # how many legs came before
     t: Scalar
     dt: Scalar
     is_date: Bool[Array, ""]  # at its start
@@ -161,7 +161,7 @@ def _visit(
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
     problem, basis, needs, seed, boldest, hedged = terrain
-    j, k, count, t, dt, is_date, lengths, packed, traces = leg
+    j, k, number, t, dt, is_date, lengths, packed, traces = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
     is_lured = chart.value_gain is not None
@@ -178,7 +178,7 @@ def _visit(
         z, control = problem.z(t, finite_derivatives(x), gradient), jnp.zeros_like(dt)
         lure = chart.lure(value, heard(problem, z), walker.lure, boldest)
     else:
-        xi = jnp.sqrt(dt) * rademacher(signs, count)
+        xi = jnp.sqrt(dt) * rademacher(signs, number)
         along = problem.diffuse(t, x, dw - xi)
         z, bend, (value, gradient, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
         known = known_control(fitted, traces, arguments, dt, dw, xi)

@@ -130,7 +130,7 @@ def walk(
     fold = _in_chunks if is_numpy() else _in_one_scan
     last, trails = fold(*shared, functools.partial(_tick, grid.times), strides, state, steps)
     return [
-        Walked(*finish(problem, level.walkers), trail)
+        Walked._make((*finish(problem, level.walkers), trail))
         for level, trail in zip(last, trails, strict=True)
     ]
 

@@ -13,6 +13,7 @@ NAMES = (
     "different_rates",
     "speed",
     "release",
+    "basket",
     "scaling",
     "memory",
     "derivatives",

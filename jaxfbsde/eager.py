@@ -6,6 +6,7 @@ are. The particles of the sweep and the batches of the fresh pass share the core
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -93,22 +94,22 @@ def _placed(pytree: Any, device: Any) -> Any:
     return eqx.combine(jax.device_put(arrays, device), rest)
 
 
-def rehearse(ready: Request, empty: Fitted) -> None:
-    """Set the kernels compiling, by a run over two steps. The longest to compile go first."""
+def rehearse(ready: Request, empty: Fitted, check: Callable | None = None) -> None:
+    """Set the kernels compiling, by a run over two steps. The longest to compile go first.
+
+    `check(fitted, seed)` gives a tally, if something else than a fresh pass is to.
+    """
     problem, scheme, key, settings, _, spread, execution = ready
     assert isinstance(scheme, LocalRegression)
-    if not kernels.is_new(
-        empty.model.basis,
-        empty.pilot,
-        with_room(empty.model.slice(0)),
-        scheme.particles(settings.M, problem.d),
-    ):
-        return
     seed, M, quiet = seed_of(key), settings.M, dataclasses.replace(execution, progress=False)
+    forms = empty.model.basis, empty.pilot, with_room(empty.model.slice(0))
+    if not kernels.is_new(*forms, scheme.particles(M, problem.d), check):
+        return
     with kernels.rehearsal():
         short = unfitted(problem, scheme, M, 2, uniform_grid(problem.T, 2), empty.pilot)
         short = lean.emptied(short) if empty.model.basis.is_lean else short
-        fresh = prepare_pass(problem, short, seed, M, quiet)
-        tally = walk_pass(fresh._replace(plan=fresh.plan.single()))
+        if check is None:
+            fresh = prepare_pass(problem, short, seed, M, quiet)
+            tally = walk_pass(fresh._replace(plan=fresh.plan.single()))
         sweep_again(short, scheme, seed, M, spread, quiet)
-        conclude(short, tally, key, settings, spread)
+        conclude(short, tally if check is None else check(short, seed), key, settings, spread)

@@ -1,4 +1,4 @@
-"""The sizes with which `solve_to` begins. A second fit compiles again, so the first should do."""
+"""The sizes with which `solve_to` begins. A second fit is dear, so the first should do."""
 
 import math
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ _FEW, _FAIR_RTOL, _FEW_PARTICLES = 4, 1e-2, 1024
 # A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
 # allowed, and if this many ridges are enough, they are there from the start.
 _LEISURE, _RICH_ANCHORS = 100, 128
+_LEAP_PARTICLES, _LEAP_ANCHORS, _LEAP_STEPS = 512, 16, 16
 
 
 class Effort(NamedTuple):
@@ -78,6 +79,12 @@ def plain_effort(
     if fine and seconds >= _LEISURE and anchors < (each := d + d // 4) <= _RICH_ANCHORS:
         anchors = each if driver_reads(lowered(problem), "z")["z"] else anchors
     return Effort(particles, min(anchors, particles // 16 + 1), N)
+
+
+def leap_effort(problem: Problem, scheme: LocalRegression | None) -> Effort:
+    """A fit that y0 does not rest on, and that is there for the gradient and the field."""
+    particles = (scheme and scheme.fit_particles) or _LEAP_PARTICLES
+    return Effort(particles, min(_LEAP_ANCHORS, 12 * problem.d, particles // 16 + 1), _LEAP_STEPS)
 
 
 def pass_paths(problem: Any, N: int) -> int:

@@ -21,14 +21,14 @@ from jaxtyping import Array, ArrayLike
 from .core.noise import seed_of
 from .eager import rehearse
 from .inputs import is_traced
-from .local.lattice.table import may_table, tabled
+from .local.linearised import is_linear
 from .local.plan.needs import known_needs, no_needs
 from .local.plan.pilot import Pilot
 from .local.run import conclude
 from .local.scheme import Fitted, LocalRegression, adopt, most_sweeps, sweep_again, unfitted
 from .local.sweep.swept import is_misguided
 from .local.verify.estimate import Tally, confirm, noises, pool
-from .local.verify.fresh import Wanted, is_linear, prepare_pass, walk_pass
+from .local.verify.fresh import Wanted, prepare_pass, walk_pass
 from .memory import check_compiled
 from .request import Request, check_functions, memory_needed
 from .results.solution import Solution
@@ -116,14 +116,6 @@ def refine(
             yield tally, jax.block_until_ready(solution).replace(settings=settings)
 
 
-def by_lattice(ready: Request, empty: Fitted) -> Solution | None:
-    """The solution, if a lattice serves for it."""
-    if not may_table(empty):
-        return None
-    fitted = unsharded(_tabled)(empty, ready.spread)
-    return unsharded(_read_table)(ready, fitted) if fitted.swept.sweeps else None
-
-
 @using_numpy(None)
 def check_fit(ready: Request, limit: float) -> None:
     """Raise if the compiled fit would take more memory than the limit."""
@@ -178,11 +170,6 @@ def plan(ready: Request, pilot: Pilot | None = None) -> Fitted:
     return unfitted(problem, scheme, settings.M, settings.N, times, pilot)
 
 
-@brief_stage
-def _read_table(ready: Request, fitted: Fitted) -> Solution:
-    return conclude(fitted, None, ready.key, ready.settings, ready.spread)
-
-
 @large_stage
 def _fit(ready: Request, last: Fitted, label: Array | np.ndarray, may_scout: ArrayLike) -> Fitted:
     _, scheme, key, settings, _, spread, execution = ready
@@ -213,7 +200,7 @@ def _conclude(ready: Request, fitted: Fitted, a: Tally, b: Tally) -> tuple[Tally
     )
 
 
-_tabled, _adopt = stage(tabled), brief_stage(adopt)
+_adopt = brief_stage(adopt)
 _pool, _is_misguided = unsharded(brief_stage(pool)), unsharded(brief_stage(is_misguided))
 
 

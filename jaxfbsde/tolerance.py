@@ -19,22 +19,20 @@ from jaxtyping import Array
 
 from . import eager
 from .core.status import SolveError, Status
-from .effort import Effort, first_effort, pass_paths, plain_effort
+from .effort import Effort, first_effort, leap_effort, pass_paths, plain_effort
 from .equation.problem import Problem
 from .inputs import is_traced, positive
-from .local.fitted import Fitted
-from .local.lattice.table import COARSEST, FINEST, may_table
-from .local.plan.needs import known_needs
 from .local.plan.pilot import Pilot
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
-from .refinement import Fits, by_lattice, check_fit, fit_twice, plan, refine
+from .refinement import Fits, check_fit, fit_twice, plan, refine
 from .request import MEMORY_LIMIT, Request, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
 from .runtime.arrays import xp
 from .runtime.sharding import unsharded
+from .shortcuts import by_lattices, by_leaps
 
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
@@ -90,17 +88,20 @@ def solve_to(
         return atol + rtol * abs(float(solution.y0))
 
     def attempts() -> Iterator[Solution]:
-        seen = unsharded(plan)(eager.in_numpy(plain))
-        first, deadline = (
-            first_effort(problem, rtol, max_seconds, scheme, seen),
-            began + max_seconds,
-        )
-        by_paths = _attempts(request, first, tolerance, deadline, seen.pilot)
+        seen, deadline = unsharded(plan)(eager.in_numpy(plain)), began + max_seconds
+        first = first_effort(problem, rtol, max_seconds, scheme, seen)
 
-        def sized(N: int) -> Request:
+        def with_steps(N: int) -> Request:
             return eager.in_numpy(prepared(first._replace(N=N)))
 
-        return _lattices_or(by_paths, sized, seen, deadline)
+        def for_leaps() -> Request:
+            return request(leap_effort(problem, scheme))
+
+        return _first_that_serves(
+            by_lattices(with_steps, seen, deadline),
+            by_leaps(for_leaps, seen, deadline) if spread is None else iter(()),
+            _attempts(request, first, tolerance, deadline, seen.pilot),
+        )
 
     plain = prepared(plain_effort(problem, rtol, max_seconds, scheme))
     is_eager = eager.can_run(plain)
@@ -138,20 +139,13 @@ def _best(attempts: Iterator[Solution], tolerance: Callable, show: Callable) -> 
     return best.replace(_code=xp.asarray(ending, np.int32)) if best.ok else best
 
 
-def _lattices_or(
-    by_paths: Iterator[Solution], request: Callable, seen: Fitted, deadline: float
-) -> Iterator[Solution]:
-    """The solutions on the coarsest lattices and on the finest, or by paths if neither serves."""
-    served = False
-    for N in (COARSEST, FINEST) if may_table(seen.with_needs(known_needs)) else ():
-        if served and time.monotonic() >= deadline:
+def _first_that_serves(*routes: Iterator[Solution]) -> Iterator[Solution]:
+    """The solutions of the first route that has any."""
+    for route in routes:
+        if (first := next(route, None)) is not None:
+            yield first
+            yield from route
             return
-        ready = request(N)
-        if (solution := by_lattice(ready, unsharded(plan)(ready, seen.pilot))) is not None:
-            served = True
-            yield solution
-    if not served:
-        yield from by_paths
 
 
 def _attempts(

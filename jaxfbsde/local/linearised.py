@@ -11,6 +11,7 @@ from ..equation.problem import Problem, driver, driver_reads, terminal
 from ..runtime.arrays import xp
 from .scaling import finite, inverse
 from .slopes import with_gradient
+from .softened import jumps_in_y
 
 _PLAUSIBLE = 4.0  # times the RMS drift of the particles
 _MOST_GROWTH = 0.7  # of Δt·∂f/∂y
@@ -81,6 +82,12 @@ def trust(
     if is_carried(problem):
         excess = jnp.maximum(excess, dt * finite(jnp.abs(f_y - usually[0])) / _MOST_GROWTH)
     return jnp.where(jnp.isfinite(f), jnp.where(dt > 0, 1 / jnp.maximum(excess, 1), 1), 0)
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether f is visibly linear in y and z, so that the fresh pass leaves no bias to probe."""
+    bends = any(driver_reads(problem, slope)[name] for slope in "yz" for name in "yz")
+    return not (bends or jumps_in_y(problem))
 
 
 def is_steered(problem: Problem) -> bool:

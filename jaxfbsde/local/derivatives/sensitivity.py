@@ -23,12 +23,13 @@ from ...equation.problem import Problem, driver_reads, functions_of, heard, term
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
 from ..lattice.table import line_of, tabled
+from ..linearised import is_linear
 from ..memory import GROUPS, tape_lanes
 from ..model.line import Line
 from ..scaling import inverse
 from ..scheme import Fitted, LocalRegression, fit_model, unfitted
 from ..slopes import unseen_slope
-from ..verify.fresh import extrapolation, is_linear, level_nodes, plain_lanes, time_order
+from ..verify.fresh import extrapolation, level_nodes, plain_lanes, time_order
 from ..verify.walk import Course, Walked, walk
 from .difference import central_difference, first_step, mean_and_stderr
 

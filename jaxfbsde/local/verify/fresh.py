@@ -13,13 +13,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
-from ...equation.problem import Problem, driver_reads, dynamics_of, heard
+from ...equation.problem import Problem, dynamics_of, heard
 from ...runtime import flow
 from ...runtime.arrays import is_numpy, xp
 from ...runtime.execution import Execution
 from ...runtime.kernels import side_by_side
 from ...runtime.loops import in_any_lane
 from ..fitted import Fitted
+from ..linearised import is_linear
 from ..model.slice import evaluate, z_at
 from ..packing import pack
 from ..plan.grid import Grid
@@ -110,12 +111,6 @@ def fixed_lanes(problem: Problem, most: int) -> int:
     """A power of two that suits the dimension."""
     fitting = max(_BATCH_NUMBERS // 2 // max(problem.d, problem.q), _BATCH_LANES[0])
     return min(1 << fitting.bit_length() - 1, most)
-
-
-def is_linear(problem: Problem) -> bool:
-    """Whether f is visibly linear in y and z, so that the fresh pass leaves no bias to probe."""
-    bends = any(driver_reads(problem, slope)[name] for slope in "yz" for name in "yz")
-    return not (bends or jumps_in_y(problem))
 
 
 def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:

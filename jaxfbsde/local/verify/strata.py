@@ -20,7 +20,7 @@ from .estimate import Moments, moments
 
 _GROUPS = 32  # path p is in group p mod this
 _HALVINGS = 3
-_BLOCKS = 2**_HALVINGS
+_BLOCKS = SOBOL_COORDINATES = 2**_HALVINGS
 _DIGITS = 10  # a group of more than 2¹⁰ paths takes further, independent sets of points
 # So few groups give their spread only to 13%. Between these multiples of it, that of single paths
 # is the better estimate.

@@ -133,9 +133,12 @@ class Kernel:
     def __call__(self, *args: Any) -> Any:
         if not is_numpy():
             return self.fn(*args)
+        return self._results(args, np.asarray)
+
+    def _results(self, args: tuple, taken: Callable) -> Any:
         form, arrays = split(args)
         program = self._program(form)
-        return program.results.filled(map(np.asarray, _run(program, arrays)))
+        return program.results.filled(map(taken, _run(program, arrays)))
 
     def _program(self, *arguments: Form) -> Program:
         now = _CURRENT.session
@@ -174,8 +177,10 @@ def fold(
     """`lax.scan` of step(shared, state, row) over the first rows, as a kernel.
 
     The other rows only keep the shapes the same, and give zeros. An output is shaped `like` this.
+    The results stay with JAX, which may still be computing them, and are for other kernels.
     """
-    return _folded(step)(shared, state, rows, np.int32(count), like)
+    arguments = shared, state, rows, np.int32(count), like
+    return _folded(step)._results(arguments, lambda array: array)
 
 
 @functools.cache

@@ -26,7 +26,7 @@ from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
 from ...equation.problem import Problem, State, driver, heard, terminal
 from ...runtime.arrays import xp
-from ...runtime.kernels import Kernel
+from ...runtime.kernels import brief
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
 from ..model.chart import likelihood
 from ..model.features import Basis
@@ -283,7 +283,7 @@ def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: 
     return jax.tree.map(functools.partial(shared, lambda a: a[:, 0]), settled)
 
 
-@Kernel
+@brief
 def finish(problem: Problem, walkers: Walker) -> tuple:
     """The lanes' part of `Walked`."""
     return jax.vmap(functools.partial(_finish, problem))(walkers)

@@ -164,7 +164,7 @@ def _in_chunks(
             for level, stride in pairs
         ]
         levels = [level for level, _ in taken]
-        trails.append([sums[:count] for _, sums in taken])
+        trails.append([np.asarray(sums)[:count] for _, sums in taken])
     return levels, list(np.concatenate(trails, axis=1))
 
 

@@ -2,17 +2,22 @@
 
 In many dimensions u often varies along one line, or with the distance from x0. The rest of a whole
 model then fits only noise, and takes most of the time. A lean sweep must meet a whole one's goal.
+Its slices change so smoothly that it fits only every second one.
 """
 
 import dataclasses
 
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..equation.problem import Problem, driver_reads
+from ..runtime.arrays import xp
 from .fitted import Fitted
 from .model.chart import Chart
 from .model.slice import Model
+from .packing import Packed
 from .plan.needs import no_needs
+from .scaling import inverse
 from .sweep.swept import MISGUIDED, nothing_swept
 
 PARTICLES = 256
@@ -40,9 +45,33 @@ def suits(empty: Fitted) -> Bool[Array, ""]:
 
 
 def emptied(whole: Fitted) -> Fitted:
-    """An empty lean model, on the same grid."""
-    old, times, exercise = whole.model.basis, whole.model.times, whole.model.exercise
-    basis = dataclasses.replace(old, is_lean=True, has_f_on_g=False, chart=Chart(), line=None)
-    swept = nothing_swept(basis, len(times) - 1, PARTICLES, _ANCHORS)
+    """An empty lean model, on the nodes that its sweep visits."""
+    old, kept = whole.model, _visited(len(whole.model.times) - 1)
+    basis = dataclasses.replace(old.basis, is_lean=True, has_f_on_g=False, chart=Chart(), line=None)
+    swept = nothing_swept(basis, len(kept) - 1, PARTICLES, _ANCHORS)
     pilot = whole.pilot._replace(needs=no_needs(whole.pilot.needs))
-    return Fitted(Model(basis, times, exercise, swept.slices), swept, whole.grid, pilot)
+    model = Model(basis, old.times[kept], old.exercise[kept], swept.slices)
+    return Fitted(model, swept, whole.grid, pilot)
+
+
+def filled_in(small: Fitted, whole: Model) -> Fitted:
+    """The lean fit on all the nodes. Between two slices it has a blend of their parameters."""
+    times, swept = whole.times, small.swept
+    kept, nodes = _visited(len(times) - 1), np.arange(len(times))
+    before, after = np.searchsorted(kept, nodes, "right") - 1, np.searchsorted(kept, nodes)
+    start, end = times[kept[before]], times[kept[after]]
+    shares = (times - start) * inverse(end - start)
+
+    def blended(rows: Packed, count: int) -> Packed:
+        low, high, share = rows.data[before[:count]], rows.data[after[:count]], shares[:count, None]
+        return rows.holding(xp.where(low == high, low, low + share * (high - low)))
+
+    slices, records = blended(swept.slices, len(times)), blended(swept.records, len(times) - 1)
+    model = Model(small.model.basis, times, whole.exercise, slices)
+    return small._replace(model=model, swept=swept._replace(slices=slices, records=records))
+
+
+def _visited(n: int) -> np.ndarray:
+    """Every second node; and all beside x0, where the cloud grows fastest, and beside g."""
+    nodes = np.arange(n + 1)
+    return nodes[(nodes % 2 == 0) | (nodes < 2) | (nodes >= n - 1)]

@@ -242,6 +242,7 @@ def fit_lean(
 
     small = small.after(flow.cond(lean.suits(empty), swept, lambda: small.swept))
     has_served = (small.swept.sweeps > 0) & (small.swept.status == 0) & ~is_misguided(small.swept)
+    small = lean.filled_in(small, empty.model)
     if is_numpy():
         return small if has_served else empty
     whole = adopt(empty, small).swept._replace(allowed_lag=small.swept.allowed_lag)

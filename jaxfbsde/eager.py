@@ -15,9 +15,11 @@ import numpy as np
 
 from .core.noise import seed_of
 from .core.paths import uniform_grid
+from .equation.problem import Problem
 from .local import lean
 from .local.fitted import Fitted
 from .local.lattice.table import tabled
+from .local.plan.pilot import look
 from .local.run import conclude
 from .local.scheme import LocalRegression, fit_lean, fit_model, may_be_lean, sweep_again, unfitted
 from .local.sweep.resize import with_room
@@ -51,6 +53,7 @@ def run(given: Request) -> Solution:
         assert isinstance(scheme, LocalRegression)
         check_functions(problem, scheme)
         seed, M, tally = seed_of(key), settings.M, None
+        rehearse_pilot(problem)
         fitted = tabled(unfitted(problem, scheme, M, settings.N, times), spread)
         if may_be_lean(fitted, scheme, M, spread):
             rehearse(ready, lean.emptied(fitted))
@@ -92,6 +95,13 @@ def in_jax(solution: Solution, given: Request) -> Solution:
 def _placed(pytree: Any, device: Any) -> Any:
     arrays, rest = eqx.partition(pytree, eqx.is_array)
     return eqx.combine(jax.device_put(arrays, device), rest)
+
+
+def rehearse_pilot(problem: Problem) -> None:
+    """Set the pilot's kernels compiling side by side."""
+    if kernels.is_new(problem):
+        with kernels.rehearsal():
+            look(problem, problem.T)
 
 
 def rehearse(ready: Request, empty: Fitted, check: Callable | None = None) -> None:

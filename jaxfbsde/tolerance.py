@@ -88,7 +88,9 @@ def solve_to(
         return atol + rtol * abs(float(solution.y0))
 
     def attempts() -> Iterator[Solution]:
-        seen, deadline = unsharded(plan)(eager.in_numpy(plain)), began + max_seconds
+        ready, deadline = eager.in_numpy(plain), began + max_seconds
+        eager.rehearse_pilot(ready.problem)
+        seen = unsharded(plan)(ready)
         first = first_effort(problem, rtol, max_seconds, scheme, seen)
 
         def with_steps(N: int) -> Request:

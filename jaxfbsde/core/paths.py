@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..equation.problem import Problem, lowered
+from ..equation.problem import Problem, lowered, undriven
 from ..inputs import count
 from ..runtime import flow
 from ..runtime.arrays import xp
@@ -106,7 +106,7 @@ def _advance(problem: Problem, start: Stretch, N: int, keep: Callable) -> tuple[
     def move(x: Array, step: tuple) -> tuple[Array, Any]:
         k, t, dt = step
         theta = None if start.guide is None else start.guide(k, x)
-        shared = problem, start.seed, start.stream, k, t, dt, start.move
+        shared = undriven(problem), start.seed, start.stream, k, t, dt, start.move
         x_next, dw = _move(shared, (start.particles, x, theta))
         # The last segment of a fold may reach past the end of the grid.
         x_next = flow.select(k < len(start.times) - 1, x_next, x)

@@ -3,6 +3,7 @@
 u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f(t, x, u, z) = 0,    u(T, x) = g(x)
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -244,6 +245,19 @@ def functions_of(problem: Problem) -> dict[str, Any]:
     """The arguments that are functions, by name."""
     arguments = {name: getattr(problem, name, None) for name in ARGUMENTS}
     return {name: fn for name, fn in arguments.items() if callable(fn)}
+
+
+def without(problem: Problem, *names: str) -> Problem:
+    """A copy for a kernel that reads none of these, so that other problems can share it."""
+    bare = copy.copy(problem)
+    for name in names:
+        object.__setattr__(bare, name, None)
+    return bare
+
+
+def undriven(problem: Problem) -> Problem:
+    """One without f."""
+    return without(problem, "f")
 
 
 def lowered(problem: Problem) -> Problem:

@@ -29,6 +29,7 @@ from .workers import cores
 _MOST_PROGRAMS = 128
 # These need what only tracing sets up: a callback, or a routine such as LAPACK's.
 _OUTSIDE_CALL = re.compile(r"custom_call @(?!mhlo\.|stablehlo\.)")
+_PARTS = "xla_cpu_parallel_codegen_split_count"  # each part costs time, and the default is 32
 
 
 class Recipe(NamedTuple):
@@ -100,19 +101,18 @@ def _lower(recipe: Recipe) -> tuple[Form, Any]:
         return outputs
 
     flat.__name__ = recipe.fn.__name__
-    shapes = [shape for form in recipe.arguments for shape in form.shapes()]
+    shapes = [jax.ShapeDtypeStruct(*leaf) for form in recipe.arguments for leaf in form.arrays()]
     with using_numpy(None), numerics():
         lowered = jax.jit(flat).lower(*shapes)
     return forms[0], lowered
 
 
 def _compile(recipe: Recipe, results: Form, lowered: Any, path: pathlib.Path | None) -> Any:
-    options, hits = known_options(dict(recipe.options)), _hits()
+    options, hits = known_options(dict(recipe.options) | {_PARTS: cores()}), _hits()
     before = hits[threading.get_ident()]
     compiled = lowered.compile(options)
-    is_fresh = (
-        hits[threading.get_ident()] == before
-    )  # one that was loaded is saved without its code
+    # One that JAX has loaded from its own cache would be saved without its code.
+    is_fresh = hits[threading.get_ident()] == before
     if path is not None and is_fresh and not _OUTSIDE_CALL.search(lowered.as_text()):
         with contextlib.suppress(ValueError, NotImplementedError):  # it cannot be serialised
             store.write(path, (results, serialize_executable.serialize(compiled)))

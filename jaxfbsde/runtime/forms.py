@@ -29,9 +29,9 @@ class Form(NamedTuple):
         leaves = [leaf.value if type(leaf) is Fixed else next(given) for leaf in self.leaves]
         return jax.tree.unflatten(self.tree, leaves)
 
-    def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        """Those of its arrays."""
-        return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves if type(leaf) is not Fixed]
+    def arrays(self) -> list[tuple]:
+        """The shape and the dtype of each of its arrays."""
+        return [leaf for leaf in self.leaves if type(leaf) is not Fixed]
 
 
 class Fixed(NamedTuple):

@@ -158,7 +158,9 @@ class Batched(Kernel):
         lanes, count = _CURRENT.session.lanes, len(columns[0])
         leaves = tuple(((lanes, *shape[1:]), dtype) for shape, dtype in form.leaves)
         program = self._program(fixed, Form(form.tree, leaves))
-        results = [np.empty((count, *s.shape[1:]), s.dtype) for s in program.results.shapes()]
+        results = [
+            np.empty((count, *shape[1:]), dtype) for shape, dtype in program.results.arrays()
+        ]
 
         def run(first: int) -> None:
             batch = [_padded(column[first : first + lanes], lanes) for column in columns]
@@ -227,7 +229,7 @@ def _run(program: Program, arrays: list) -> list:
         raise CancelledError
     if now.is_rehearsal:
         _show_compiling()
-        return [np.zeros(shape.shape, shape.dtype) for shape in program.results.shapes()]
+        return [np.zeros(*leaf) for leaf in program.results.arrays()]
     if not program.executable.done():
         _wait_for([program.executable])
     return program.executable.result()(*arrays)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
-from ...equation.problem import Problem, driver, driver_reads, terminal
+from ...equation.problem import Problem, driver, driver_reads, terminal, undriven
 from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.arrays import xp
@@ -82,13 +82,21 @@ class Basis:
             lambda x: self.chart.height(terminal(self.problem, self.chart.point(x)))[0], x
         )
 
+    def g_at(self, x: Float[Array, "M d"]) -> Feature:
+        """The same at rows of points."""
+        return each(Basis.g, (self._undriven,), x)
+
+    @functools.cached_property
+    def _undriven(self) -> "Basis":
+        return dataclasses.replace(self, problem=undriven(self.problem))
+
     def warped_g(self, frame: Frame, warp: Float[Array, "2 d"], x: Array) -> Feature:
         """g, after each coordinate is stretched about the cloud's centre, and shifted.
 
         x is one point, or rows of them.
         """
         point = warped(frame, warp, x)
-        value, gradient = self.g(point) if x.ndim == 1 else each(Basis.g, (self,), point)
+        value, gradient = self.g(point) if x.ndim == 1 else self.g_at(point)
         return value, (1 + warp[0]) * gradient
 
     def features(
@@ -97,7 +105,8 @@ class Basis:
         """All of them, at one point or at rows of points."""
         if x.ndim == 1:
             return [self.warped_g(frame, warp, x), *self.others(frame, x, gains=gains)]
-        others = each(Basis.others, (self, frame), x) if len(self.names()) > 1 else []
+        basis = self if self.has_source or self.has_f_on_g else self._undriven
+        others = each(Basis.others, (basis, frame), x) if len(self.names()) > 1 else []
         return [self.warped_g(frame, warp, x), *others]
 
     def others(self, frame: Frame, x: State, gains: Array | None = None) -> list[Feature]:

@@ -14,7 +14,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.dynamics import State
-from ...equation.problem import Problem, heard
+from ...equation.problem import Problem, heard, undriven
 from ...runtime import flow
 from ...runtime.arrays import is_numpy, xp
 from ...runtime.forms import record
@@ -179,4 +179,4 @@ def z_at(problem: Problem, t: Scalar, x: Array, gradients: Float[Array, "n d"]) 
     """The z of each gradient, at its own point or at one that they share."""
     if len(x) < len(gradients) and not is_numpy():
         return jax.vmap(lambda row: problem.z(t, x[0], row))(gradients)
-    return each(Problem.z, (problem, t), xp.broadcast_to(x, gradients.shape), gradients)
+    return each(Problem.z, (undriven(problem), t), xp.broadcast_to(x, gradients.shape), gradients)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ...equation.problem import Problem, State, functions_of, obstacle
 from ...equation.tracing.analysis import may_jump
+from ...runtime.arrays import xp
 from ..scaling import finite, inverse, size
 from ..slopes import with_gradient
 
@@ -20,10 +21,10 @@ _ABRUPT = 1e-3  # of the mean squared slope of g: the least that it has beside a
 
 def has_hinge(gradients: Float[Array, "paths d"]) -> Bool[Array, ""]:
     """Whether the slope drops to zero at once, as an option's does, and not by fading out."""
-    squares = jnp.sum((gradients * inverse(size(gradients))) ** 2, axis=1)
+    squares = xp.sum((gradients * inverse(size(gradients))) ** 2, axis=1)
     sloping = squares > 0
-    is_abrupt = jnp.all(squares > _ABRUPT * jnp.mean(squares), where=sloping)
-    return jnp.any(sloping) & ~jnp.all(sloping) & is_abrupt
+    is_abrupt = xp.all(squares > _ABRUPT * xp.mean(squares), where=sloping)
+    return xp.any(sloping) & ~xp.all(sloping) & is_abrupt
 
 
 def has_cliff(problem: Problem, x: Array) -> Bool[Array, ""]:

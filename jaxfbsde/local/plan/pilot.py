@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
 from ...core.paths import from_x0, last_states, uniform_grid
@@ -19,6 +19,7 @@ from ...equation.problem import (
     has_exact_paths,
     has_normal_paths,
     terminal,
+    undriven,
 )
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
@@ -32,7 +33,7 @@ from .needs import Needs
 from .routes import hidden_routes
 from .steering import Steering, steering_of
 from .substeps import resolve
-from .tails import WIDENINGS, coordinate_gains, is_rare, payoff_size
+from .tails import WIDENINGS, Payoff, coordinate_gains, is_rare, payoff_size
 
 PATHS = 256
 SOURCE_PATHS = 8
@@ -82,103 +83,124 @@ def scattering(problem: Problem, seed: Seed, paths: Array, widening: ArrayLike) 
     return xp.sqrt((xp.square(widening) - 1) / problem.T) * xi
 
 
-@brief
+class _Sample(NamedTuple):
+    """A few paths, and g at their ends. None of it depends on f."""
+
+    x: Float[Array, "paths d"]
+    values: Float[Array, " paths"]
+    gradients: Float[Array, "paths d"]
+    wider: Float[Array, " paths"]  # g on ever wider clouds
+    jumps: Bool[Array, ""]
+    payoff: Payoff
+    chart: Chart  # of the coordinates alone
+    substeps: Int[Array, ""] | None
+    is_rough: Bool[Array, ""]
+    has_roots: Bool[Array, ""] | None
+
+
 def look(problem: Problem, N: Scalar) -> Pilot:
     """Draw a few paths, and examine g and f at their ends."""
-    substeps, is_rough = resolve(problem, SEED)
-    x = path_ends(problem, _STEPS, substeps)
-    particles = jnp.arange(SOURCE_PATHS, dtype=jnp.int32)
-    noise = noises(SEED, Stream.FEATURES, particles, 0, problem.audible, x.dtype)
-
-    def g(x: State) -> Scalar:
-        return terminal(problem, x)
-
-    values, gradients = jax.vmap(lambda x: with_gradient(g, x))(x)
-    gradients = finite(gradients)
-    stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
-    level, centre = jnp.mean(values), jnp.mean(x, axis=0, keepdims=True)
-    widths = jnp.linspace(0, _WIDEST, PATHS, dtype=x.dtype)[:, None]
-    wider = jax.vmap(g)(centre + widths * (x - centre))
-    unseen = jnp.max(jnp.abs(finite(wider - values)))
-    jumps = has_jumps(g, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
-    is_rough |= has_cliff(problem, x)
-    tilt = jnp.sum(jnp.abs(gradients) * (x - jnp.mean(x, axis=1, keepdims=True)))
-    extreme = jnp.where(tilt < 0, -1, 1).astype(x.dtype)
-    steering = steering_of(problem, x, values, wider)
+    sample = _sample(undriven(problem))
+    x, values, gradients, wider, jumps, payoff, chart, substeps, is_rough, has_roots = sample
+    stiffness, steering, floor, source = _driven(problem, N, x, values, gradients, wider)
     fans, routes = steering.is_strong() if is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
         routes = hidden_routes(problem, SEED, stiffness)
-        fans |= jnp.any(routes != 0)
-    widening, is_sheer, chart = _tails(problem, substeps, x, values, steering.strength)
+        fans = fans | xp.any(routes != 0)
+
+    # u takes its size from g, unless f has a source of its own, or steers away from large values.
+    is_charted = payoff.is_lopsided & (source <= payoff.mean) & (steering.strength < _STEERED)
+    chart = chart._replace(value_gain=xp.where(is_charted, inverse(payoff.mean), 0.0))
+    is_charted = chart.bends_values()
     if substeps is not None:  # the error of a step is largest in the tails
-        substeps = jnp.where(chart.bends_values(), jnp.maximum(substeps, _IN_TAILS), substeps)
-    floor = _floor(problem, x, jnp.minimum(jnp.min(values), steering.span[0]))
-    roots = dynamics_of(problem).has_roots()
-    has_roots = None if roots is False else jnp.asarray(roots)
-    needs = Needs(is_rough, substeps, widening, is_sheer, chart, fans, routes, floor, has_roots)
-    widths = _widths(jax.vmap(needs.chart.charted)(x)[0])
-    is_hinged = has_hinge(gradients) & ~jumps & ~chart.bends_values()
+        substeps = xp.where(is_charted, xp.maximum(substeps, _IN_TAILS), substeps)
+    tails = xp.where(is_charted, payoff.widening, 1.0), is_charted & (payoff.chance < _SHEER), chart
+
+    widths = _widths(chart.charted(x)[0])
+    is_hinged = has_hinge(gradients) & ~jumps & ~is_charted
     offsets = (x - problem.x0[None]) * inverse(widths)[None]
+    tilt = xp.sum(xp.abs(gradients) * (x - xp.mean(x, axis=1, keepdims=True)))
+    particles = xp.arange(SOURCE_PATHS, dtype=np.int32)
     return Pilot(
         jumps,
         is_hinged,
         _follows_line_and_radius(offsets, gradients * widths[None]) & ~jumps & ~is_hinged,
         stiffness,
         steering,
-        level,
-        size(values),
-        unseen,
-        widths,
-        extreme,
-        noise,
-        needs,
+        level=xp.mean(values),
+        size=size(values),
+        unseen=xp.max(xp.abs(finite(wider - values))),
+        widths=widths,
+        extreme=xp.where(tilt < 0, -1, 1).astype(x.dtype),
+        noise=noises(SEED, Stream.FEATURES, particles, 0, problem.audible, x.dtype),
+        needs=Needs(is_rough, substeps, *tails, fans, routes, floor, has_roots),
     )
 
 
-def _tails(
-    problem: Problem, substeps: Array | None, x: Array, values: Array, strength: Scalar
-) -> tuple[Scalar, Array, Chart]:
-    """The widening that finds a rare payoff, and the model's chart."""
-    centre, gains = (None, None) if has_normal_paths(problem) else coordinate_gains(x)
+@brief
+def _sample(problem: Problem) -> _Sample:
+    substeps, is_rough = resolve(problem, SEED)
+    x, g = path_ends(problem, _STEPS, substeps), functools.partial(terminal, problem)
+    values, gradients = jax.vmap(lambda x: with_gradient(g, x))(x)
+    gradients, centre = finite(gradients), jnp.mean(x, axis=0, keepdims=True)
+    widths = jnp.linspace(0, _WIDEST, PATHS, dtype=x.dtype)[:, None]
+    jumps = has_jumps(g, x, values, gradients) if has_gradient(g, problem.x0) else jnp.array(True)
 
     def wilder(widening: Scalar) -> Array:
-        ends = path_ends(problem, _STEPS, substeps, widening)
-        return jax.vmap(lambda x: terminal(problem, x))(ends)
+        return jax.vmap(g)(path_ends(problem, _STEPS, substeps, widening))
 
     def search() -> Array:
         return lax.map(wilder, jnp.asarray(WIDENINGS, x.dtype))
 
-    same = jnp.broadcast_to(values, (len(WIDENINGS), PATHS))
-    payoff = payoff_size(lax.cond(is_rare(values), search, lambda: same))
-    wanted = payoff.is_lopsided
+    same, roots = (
+        jnp.broadcast_to(values, (len(WIDENINGS), PATHS)),
+        dynamics_of(problem).has_roots(),
+    )
+    return _Sample(
+        x,
+        values,
+        gradients,
+        jax.vmap(g)(centre + widths * (x - centre)),
+        jumps,
+        payoff_size(lax.cond(is_rare(values), search, lambda: same)),
+        Chart() if has_normal_paths(problem) else Chart(*coordinate_gains(x)),
+        substeps,
+        is_rough | has_cliff(problem, x),
+        None if roots is False else jnp.asarray(roots),
+    )
 
-    # u takes its size from g, unless f has a source of its own, or steers away from large values.
-    wanted &= problem.T * size(finite(_sources(problem, x, 0 * problem.T))) <= payoff.mean
-    wanted &= strength < _STEERED
-    value_gain = jnp.where(wanted, inverse(payoff.mean), 0.0)
-    widening = jnp.where(value_gain > 0, payoff.widening, 1.0)
-    return widening, (value_gain > 0) & (payoff.chance < _SHEER), Chart(centre, gains, value_gain)
+
+@brief
+def _driven(
+    problem: Problem, N: Scalar, x: Array, values: Array, gradients: Array, wider: Array
+) -> tuple[Scalar, Steering, Scalar, Scalar]:
+    """The stiffness and the steering of f there, the floor of u, and the size of f's source."""
+    stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
+    steering = steering_of(problem, x, values, wider)
+    floor = _floor(problem, x, jnp.minimum(jnp.min(values), steering.span[0]))
+    return stiffness, steering, floor, problem.T * size(finite(_sources(problem, x, 0 * problem.T)))
 
 
 def _follows_line_and_radius(offsets: Array, gradients: Array) -> Bool[Array, ""]:
     """Whether each gradient lies in the plane of their mean and its own offset from x0."""
     gradients = gradients * inverse(size(gradients))
-    mean = jnp.mean(gradients, axis=0)
-    line = mean * inverse(jnp.linalg.norm(mean))
+    mean = xp.mean(gradients, axis=0)
+    line = mean * inverse(xp.linalg.norm(mean))
     across, radial = (rows - (rows @ line)[:, None] * line[None] for rows in (gradients, offsets))
-    explained = jnp.vecdot(across, radial) ** 2 @ inverse(jnp.vecdot(radial, radial))
-    return jnp.sum(across**2) - explained < _STRAY * jnp.sum(gradients**2)
+    explained = xp.vecdot(across, radial) ** 2 @ inverse(xp.vecdot(radial, radial))
+    return xp.sum(across**2) - explained < _STRAY * xp.sum(gradients**2)
 
 
 def _widths(x: Float[Array, "paths d"]) -> State:
     """Each coordinate's standard deviation. Those that differ only by chance come out equal."""
     gains = standardise(x).gain
     alive = gains > 0
-    logs = -jnp.log(jnp.where(alive, gains, 1.0))
-    mean = jnp.mean(logs, where=alive)
+    logs = -xp.log(xp.where(alive, gains, 1.0))
+    mean = xp.mean(logs, where=alive)
+    variance = xp.mean((logs - mean) ** 2, where=alive)
     # A normal sample's log-deviation has the variance 1/2n, and this allows for four times that.
-    real = jnp.maximum(1 - 2 / len(x) * inverse(jnp.var(logs, where=alive)), 0)
-    return jnp.where(alive, jnp.exp(mean + real * (logs - mean)), 0.0)
+    real = xp.maximum(1 - 2 / len(x) * inverse(variance), 0)
+    return xp.where(alive, xp.exp(mean + real * (logs - mean)), 0.0)
 
 
 def _stiffness(problem: Problem, N: Scalar, x: State, gradient: State) -> Scalar:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from ...core.noise import Seed, Stream, noises
 from ...equation.dynamics import Noise, State
 from ...equation.problem import Problem, driver, has_exact_paths, terminal
+from ...runtime.kernels import brief
 from ..linearised import linearise
 from ..scaling import finite, inverse
 from ..slopes import with_gradient
@@ -34,6 +35,7 @@ class _Optimum(NamedTuple):
     bend: Float[Array, "2"]  # zᵀ(Hess f)z and |z|², whose ratio is −λ for f = −λ|z|²/2
 
 
+@brief
 def hidden_routes(problem: Problem, seed: Seed, stiffness: Scalar) -> Float[Array, "starts q"]:
     """Drifts to all the optima that can compete, in equal shares; or zeros if none is hidden."""
     root, count = jnp.sqrt(problem.T), len(_WIDTHS)

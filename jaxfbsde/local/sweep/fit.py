@@ -1,6 +1,5 @@
 """Fitting one slice to the values and whole gradients at the particles."""
 
-import copy
 import dataclasses
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ...equation.problem import without
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.kernels import Kernel
@@ -96,9 +96,8 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit
 
 def _bare(basis: Basis) -> Basis:
     """Of the functions, only a curved g is left. So other problems can share the kernel."""
-    problem = copy.copy(basis.problem)
-    for name in ("f", "mu", "sigma", "forward", "step", *["g"] * (not is_curved(basis))):
-        object.__setattr__(problem, name, None)
+    unread = "f", "mu", "sigma", "forward", "step", *["g"] * (not is_curved(basis))
+    problem = without(basis.problem, *unread)
     return dataclasses.replace(basis, problem=problem, user=None, line=None)
 
 

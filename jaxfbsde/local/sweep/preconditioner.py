@@ -102,8 +102,8 @@ def _blocked(
     array: Float[Array, "K n ..."], blocks: int, fill: float = 0.0
 ) -> Float[Array, "blocks _ ..."]:
     """Equal blocks of ridges, with the first two axes merged inside each."""
-    padding = [(0, -len(array) % blocks)] + [(0, 0)] * (array.ndim - 1)
-    return xp.pad(array, padding, constant_values=fill).reshape(blocks, -1, *array.shape[2:])
+    padding = xp.full((-len(array) % blocks, *array.shape[1:]), fill, array.dtype)
+    return xp.concatenate([array, padding]).reshape(blocks, -1, *array.shape[2:])
 
 
 def _block_whiteners(units: Array, slopes: Array, values: Array, damping: Array) -> Array:

@@ -99,7 +99,7 @@ class Sweep:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
         problem, (M, d) = self.basis.problem, x.shape
         x = self.basis.chart.charted(x)[0]
-        values = each(Basis.g, (self.basis,), x)[0]
+        values = self.basis.g_at(x)[0]
         scaling, first = standardise(x), feature_ridges(len(self.basis.names()))
         count = min(self.directions, len(start.ridges.weights) - first)
         slopes = local_slopes(scaling(x), values, count)

@@ -55,7 +55,7 @@ class WarpedG(NamedTuple):
         """The linear map from a further change to that of the rows, and its transpose."""
         warp, units = self.warp(change), self._units()
         points, offsets = warped(self.frame, warp, self.x), self.x - self.frame.scaling.centre
-        values, slopes = each(Basis.g, (self.basis,), points)
+        values, slopes = self.basis.g_at(points)
         gains = standardised((values, xp.ones_like(values)[:, None]), *self.scaling)[1]
         slopes, stretch = finite(slopes), 1 + warp[0]
 

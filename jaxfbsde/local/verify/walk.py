@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, bridge, noises
 from ...core.paths import clipped
-from ...equation.problem import Problem
+from ...equation.problem import Problem, undriven
 from ...runtime import kernels
 from ...runtime.arrays import is_numpy, xp
 from ..model.slice import Model
@@ -130,7 +130,7 @@ def walk(
     fold = _in_chunks if is_numpy() else _in_one_scan
     last, trails = fold(*shared, functools.partial(_tick, grid.times), strides, state, steps)
     return [
-        Walked._make((*finish(problem, level.walkers), trail))
+        Walked._make((*finish(undriven(problem), level.walkers), trail))
         for level, trail in zip(last, trails, strict=True)
     ]
 

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-newest test-slow test-thorough lint notebooks bench
+.PHONY: demo test test-heavy test-newest test-slow test-thorough lint notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfbsde run allen_cahn
@@ -11,13 +11,16 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile $(TESTS)
 
-# The same on a newer Python, which the newest JAX needs.
+test-heavy: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m heavy $(TESTS)
+
+# These two on a newer Python, which the newest JAX needs.
 NEWER_PYTHON ?= python3.13
 test-newest:
 	$(MAKE) PYTHON=$(NEWER_PYTHON) VENV=$(VENV)-newest $(VENV)-newest/.test
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib equinox
 	$(VENV)-newest/bin/python -c "import jax, sys; print(sys.version, 'with JAX', jax.__version__)"
-	$(MAKE) VENV=$(VENV)-newest test
+	$(MAKE) VENV=$(VENV)-newest test test-heavy
 
 test-slow test-thorough: test-%: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m $*

@@ -91,6 +91,7 @@ def test_the_check_for_batched_calls_sees_one():
 
 
 @pytest.mark.parametrize("scheme", [fb.LocalRegression(), fb.EnsembleMean()], ids=type)
+@pytest.mark.heavy
 def test_no_batch_reaches_lapack_under_vmap_and_grad(scheme):
     def value(scale):
         def sigma(t, x):

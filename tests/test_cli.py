@@ -181,6 +181,7 @@ def test_the_module_lists_the_catalogue():
     assert [entry["name"] for entry in json.loads(listed)] == list(fb.problems.CATALOGUE)
 
 
+@pytest.mark.heavy
 def test_the_study_fits_the_order_in_M(command, tmp_path):
     flags = ["--only", "allen_cahn", "--scheme", "ensemble_mean", "--keys", 64, "--out", tmp_path]
     assert command("study", "orders", *flags)[0] == 0

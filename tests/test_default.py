@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from common import KEY, assert_right
 
 import jaxfbsde as fb
@@ -16,6 +17,7 @@ def test_hjb_needs_z():
     assert without_z - solution.y0 > 5 * solution.error
 
 
+@pytest.mark.heavy
 def test_coefficients_that_depend_on_t_and_x_with_a_rectangular_sigma():
     root = jnp.array([[0.6, 0.2, 0.0], [0.1, 0.3, 0.4]])
 
@@ -53,6 +55,7 @@ def test_a_source_with_a_spike_draws_the_steps_to_it():
     assert solution.stats["t"][8] < 0.1 * entry.problem.T
 
 
+@pytest.mark.heavy
 def test_the_bar_covers_random_problems():
     errors, bars = [], []
     for seed in range(7000, 7040):

@@ -21,6 +21,7 @@ def test_an_american_put_and_its_stopping_rule():
     assert solution.should_stop(0.5, [65, 70, 80, 100]).tolist() == [True, True, False, False]
 
 
+@pytest.mark.heavy
 def test_a_bermudan_basket_and_its_delta():
     entry = geometric_put(d=3, dates=4)
 
@@ -52,7 +53,7 @@ def test_uneven_dates_with_a_nonlinear_driver():
     assert_right(fb.solve(thirds, KEY, 8192, 24), tree, 0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_payoffs_kink_is_gone_two_steps_before_T():
     # After the last date the put is European, and its delta at the strike is near −1/2.
     entry, left = geometric_put(d=10, dates=4), 2 / 64

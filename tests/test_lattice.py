@@ -60,6 +60,7 @@ def test_the_table_is_the_whole_solution_and_is_saved(tmp_path):
     )
 
 
+@pytest.mark.heavy
 def test_solve_to_takes_the_finest_lattice_for_a_front_that_needs_it():
     entry = moving_front(0.0006, 0.501)
     solution = fb.solve_to(entry.problem, KEY, rtol=1e-2)

@@ -107,6 +107,7 @@ def on_device(leaf):
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
+@pytest.mark.heavy
 def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(fitted_jump, monkeypatch):
     """On one key they may also uncover a bias that the first round missed, and so widen it."""
     keys = jax.random.split(KEY, 24)
@@ -134,6 +135,7 @@ def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(fitt
     np.testing.assert_allclose(together, corrected(ready, fitted, keys)[1], rtol=1e-2)
 
 
+@pytest.mark.heavy
 def test_a_g_that_underflows_on_every_path():
     solution = run(family(tail=1.0))
     assert solution.ok and abs(solution.y0) < 1e-12
@@ -174,6 +176,7 @@ def test_a_g_that_jax_cannot_differentiate():
     assert_right(solution, np.cos(1) * np.exp(-0.5), 0.1)
 
 
+@pytest.mark.heavy
 def test_units_change_nothing_but_the_units(float64):
     def solved(u=1.0, x=1.0, shift=0.0):
         def g(point):
@@ -195,7 +198,7 @@ def test_units_change_nothing_but_the_units(float64):
         np.testing.assert_allclose(solved(**change), plain, rtol=1e-6, err_msg=str(change))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_drift_out_of_the_cloud_under_a_steep_driver():
     """Beyond the particles the model rises where u turns, and f is of fourth degree in it."""
     entry = fb.problems.cosine_wave()

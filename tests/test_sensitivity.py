@@ -14,6 +14,7 @@ from jaxfbsde.local.derivatives.difference import central_difference
 from jaxfbsde.problems.reductions import binomial_put
 
 
+@pytest.mark.heavy
 def test_gamma_and_vanna_of_a_call():
     def price(spot, volatility):
         return fb.solve(call(spot, volatility=volatility), KEY, 16384, 4).y0

@@ -125,6 +125,7 @@ def test_every_kind_of_key_alone_and_under_vmap(impl):
     np.testing.assert_allclose([end(keys[2]), end(jax.random.key_data(keys[2]))], together[2], 1e-6)
 
 
+@pytest.mark.heavy
 def test_every_matrix_product_is_at_full_precision():
     root = np.eye(5, dtype=np.float32) + 0.1
     stored = pathlib.Path(__file__).parent / "data" / "version1.npz"

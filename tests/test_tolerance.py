@@ -19,7 +19,16 @@ def solve_to(problem, **options):
     return fb.solve_to(problem, KEY, scheme=SMALL, **options)
 
 
-def test_it_meets_the_tolerance_and_reuses_its_programs(compilations):
+def walked_call(spot=100.0):
+    """A rate that depends on time rules out a leap. Its mean is the usual one."""
+    return call(spot).replace(f=lambda t, x, y, z: -(0.04 + 0.02 * t) * y)
+
+
+BOTH_ROUTES = pytest.mark.parametrize("call", [call, walked_call])
+
+
+@BOTH_ROUTES
+def test_it_meets_the_tolerance_and_reuses_its_programs(call, compilations):
     assert_right(solve_to(call(), rtol=1e-3), black_scholes(), 1.01e-3)
     compilations.clear()
     solution = solve_to(call(spot=110.0), rtol=0, atol=0.01)
@@ -27,7 +36,8 @@ def test_it_meets_the_tolerance_and_reuses_its_programs(compilations):
     assert not compilations
 
 
-def test_out_of_time_keeps_the_best_result():
+@BOTH_ROUTES
+def test_out_of_time_keeps_the_best_result(call):
     solution = solve_to(call(), rtol=1e-9, max_seconds=1e-3)
     assert not solution.ok and solution.status == fb.Status.OUT_OF_TIME
     assert abs(solution.y0 - black_scholes()) < 2 * solution.error < 0.1
@@ -38,7 +48,7 @@ def test_an_interrupt_keeps_the_best_result(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(tolerance, "_next_effort", interrupt)
-    solution = solve_to(call(), rtol=1e-9)
+    solution = solve_to(walked_call(), rtol=1e-9)
     assert not solution.ok and solution.status == fb.Status.INTERRUPTED
     assert abs(solution.y0 - black_scholes()) < 2 * solution.error < 0.1
 

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from common import KEY, POINT, approx, black_scholes, call, control, control_value, programs
 
 import jaxfbsde as fb
@@ -12,6 +13,7 @@ from jaxfbsde import eager
 PAPER = fb.EnsembleMean()
 
 
+@pytest.mark.heavy
 def test_derivatives_of_a_control_problem():
     def value(*parameters):
         solution = fb.solve(control(*parameters), KEY, 16384, 16)
@@ -25,6 +27,7 @@ def test_derivatives_of_a_control_problem():
     assert np.linalg.norm(grad0 - expected[0]) <= 0.03 * np.linalg.norm(expected[0])
 
 
+@pytest.mark.heavy
 def test_greeks_of_a_call_in_forward_mode():
     def value(parameters):
         solution = fb.solve(call(*parameters), KEY, 16384, 16)
@@ -37,6 +40,7 @@ def test_greeks_of_a_call_in_forward_mode():
     np.testing.assert_allclose(grad0, expected[:1], rtol=0.03)
 
 
+@pytest.mark.heavy
 def test_a_failed_lane_spoils_no_other():
     def lane(lam, T):
         return fb.solve(control(T=T, lam=lam), KEY, 128, 8)
@@ -51,6 +55,7 @@ def test_a_failed_lane_spoils_no_other():
     assert "False" in repr(mixed)
 
 
+@pytest.mark.heavy
 def test_a_run_in_numpy_agrees_with_the_single_program(monkeypatch, float64):
     monkeypatch.setattr(eager, "cores", lambda: 3)
 
@@ -63,6 +68,7 @@ def test_a_run_in_numpy_agrees_with_the_single_program(monkeypatch, float64):
         np.testing.assert_allclose(apart, whole, rtol=1e-6)
 
 
+@pytest.mark.heavy
 def test_new_numbers_and_new_keys_trace_nothing(compilations):
     first = fb.solve(control(), KEY, 1024, 16)
     traced = programs(compilations)
@@ -115,6 +121,7 @@ def test_a_changed_closure_is_seen():
     assert decayed(f) == approx(1.2**-10, rel=1e-5)
 
 
+@pytest.mark.heavy
 def test_gradient_descent_inside_a_scan():
     def loss(rate):
         problem = fb.Problem(Decay(rate), lambda x: 1 + x[0], 0.0, 1.0)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
-from ..equation.problem import Problem, driver, driver_reads, terminal
+from ..equation.problem import Problem, driver, driver_reads, functions_of, terminal
+from ..equation.tracing.analysis import may_jump, stops_gradients
 from ..runtime.arrays import xp
+from ..runtime.forms import by_form
 from .scaling import finite, inverse
 from .slopes import with_gradient
 from .softened import jumps_in_y
@@ -84,10 +86,16 @@ def trust(
     return jnp.where(jnp.isfinite(f), jnp.where(dt > 0, 1 / jnp.maximum(excess, 1), 1), 0)
 
 
+@by_form
 def is_linear(problem: Problem) -> bool:
     """Whether f is visibly linear in y and z, so that the fresh pass leaves no bias to probe."""
+    f = functions_of(problem)["f"]
+    if jumps_in_y(problem):
+        return False
+    if not any(driver_reads(problem)[name] for name in "yz"):
+        return True
     bends = any(driver_reads(problem, slope)[name] for slope in "yz" for name in "yz")
-    return not (bends or jumps_in_y(problem))
+    return not (bends or may_jump(f) or stops_gradients(f))
 
 
 def is_steered(problem: Problem) -> bool:

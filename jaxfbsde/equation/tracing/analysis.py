@@ -52,6 +52,11 @@ def may_jump(fn: Traced) -> bool:
     return any(map(inside, fn.program.steps))
 
 
+def stops_gradients(fn: Traced) -> bool:
+    """Whether `fn` hides a part of its slope from JAX on purpose."""
+    return _applies(("stop_gradient",), jax.make_jaxpr(fn.__call__)(*fn.shapes).jaxpr)
+
+
 def branches(fn: Callable, *args: Any) -> bool:
     """Whether `fn` compares or rounds real numbers. A gradient does so wherever it has a jump."""
     return _applies((*_STAIRCASES, "eq", "sort"), jax.make_jaxpr(fn)(*args).jaxpr)

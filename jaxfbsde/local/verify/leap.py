@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
@@ -91,7 +90,7 @@ def land(problem: Problem, axes: Float[Array, "q k"], seed: Seed, paths: int) ->
     status = first_failure(
         unless(are_finite, Status.NONFINITE_PATHS), unless(xp.isfinite(values), Status.NONFINITE_G)
     )
-    grouped = grouped_moments(values[None], np.ones((1, paths), bool))
+    grouped = grouped_moments(values[None], xp.ones((1, paths), bool))
     return Landed(grouped, moments(values).deviation, xp.ptp(values), status)
 
 

@@ -1,5 +1,6 @@
 """The Bermudan max-call by QuantLib's least-squares Monte Carlo, and our time to its error."""
 
+import functools
 import time
 
 import numpy as np
@@ -47,12 +48,11 @@ def price(d: int, paths: int, seed: int) -> float:
 
 
 def main(only: str) -> None:
-    header("QuantLib", "its RMS error", "its seconds", *COLUMNS, "times faster, warm")
+    header("QuantLib", "its RMS error", "its seconds", *COLUMNS, "times faster, warm", "cold")
     for name in matching(only, CASES):
         (d, paths), began = CASES[name], time.perf_counter()
         prices = np.array([price(d, paths, seed) for seed in range(1, KEYS + 1)])
         seconds, entry = (time.perf_counter() - began) / KEYS, max_call(d)
         error = np.sqrt(np.mean((prices / entry.reference.value - 1) ** 2))
-        rung = climb(entry, error, fewest_steps=_DATES)
-        speedup = seconds / rung.seconds if rung.rms <= error else "not reached"
-        row(name, f"{error:.1e}", seconds, *rung.cells(), speedup)
+        rung = climb(functools.partial(max_call, d), error, fewest_steps=_DATES)
+        row(name, f"{error:.1e}", seconds, *rung.cells(), *rung.speedups(error, seconds))

@@ -1,9 +1,15 @@
-"""Time and memory as d, M and N grow. Working memory is XLA's count; the peak is the process's."""
+"""Time and memory as d, M and N grow.
+
+Working memory is NumPy's peak in a plain call, and XLA's count under jit. The kernels of a plain
+call hold a few MB more, whatever M and N. The peak in the last table is the process's.
+"""
 
 import functools
 import resource
 import sys
 import time
+import tracemalloc
+from collections.abc import Callable
 
 import jax
 
@@ -21,19 +27,40 @@ SIZES = {
 SCHEMES = {"peak, EnsembleMean": fb.EnsembleMean, "peak, default": fb.LocalRegression}
 
 
-def _compiled(d: int, M: int, N: int) -> jax.stages.Compiled:
-    problem = fb.problems.hjb(d=d).problem
-    return jax.jit(lambda key: fb.solve(problem, key, M, N)).lower(jax.random.key(0)).compile()
+Run = tuple[Callable, float]  # a warm solve, and its working memory in bytes
 
 
-def growth() -> None:
-    header("hjb, the default", "d", "M", "N", "seconds", "ratio", "working memory, MB", "ratio")
-    programs = [_compiled(*size) for size in SIZES.values()]
-    times = warm_seconds(*(functools.partial(run, jax.random.key(0)) for run in programs))
-    analyses = [program.memory_analysis() for program in programs]
-    held = [(a.temp_size_in_bytes + a.output_size_in_bytes) / 1e6 for a in analyses]
+def _plain(problem: fb.Problem, M: int, N: int) -> Run:
+    solve = functools.partial(fb.solve, problem, jax.random.key(0), M, N)
+    solve()
+    tracemalloc.start()
+    solve()
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return solve, most
+
+
+def _jitted(problem: fb.Problem, M: int, N: int) -> Run:
+    key = jax.random.key(0)
+    program = jax.jit(lambda key: fb.solve(problem, key, M, N)).lower(key).compile()
+    counts = program.memory_analysis()
+    return functools.partial(program, key), counts.temp_size_in_bytes + counts.output_size_in_bytes
+
+
+GROWTHS = {
+    "hjb": (fb.problems.hjb, _plain),
+    "default_risk": (fb.problems.default_risk, _plain),
+    "hjb under jit": (fb.problems.hjb, _jitted),
+}
+
+
+def growth(title: str) -> None:
+    header(title, "d", "M", "N", "seconds", "ratio", "working memory, MB", "ratio")
+    make, run = GROWTHS[title]
+    solves, held = zip(*(run(make(d=d).problem, M, N) for d, M, N in SIZES.values()), strict=True)
+    times = warm_seconds(*solves)
     for (name, size), seconds, memory in zip(SIZES.items(), times, held, strict=True):
-        row(name, *size, seconds, seconds / times[0], memory, memory / held[0])
+        row(name, *size, seconds, seconds / times[0], memory / 1e6, memory / held[0])
 
 
 def peak(name: str) -> list:
@@ -45,8 +72,8 @@ def peak(name: str) -> list:
 
 
 def main(only: str) -> None:
-    if matching(only, ["growth"]):
-        growth()
+    for title in matching(only, GROWTHS):
+        growth(title)
     header("allen_cahn, d = 1000, M = 100, N = 32,000", "GB", "seconds")
     for name in matching(only, SCHEMES):
         row(name, *cold(peak, name))

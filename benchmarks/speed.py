@@ -17,7 +17,7 @@ import jaxfbsde as fb
 
 from .cases import entry, matching
 from .ladder import climb
-from .measure import cold, header, row, warm_seconds
+from .measure import header, row, warm_seconds
 from .plain_numpy import algorithm_1
 
 _BURGERS = "burgers d=10000 nu=1/d"
@@ -50,7 +50,7 @@ def against_numpy() -> str:
             N,
         )
 
-    ours, theirs = warm_seconds(_solver(_BURGERS, M, N, fb.EnsembleMean()), plain, repeats=1)
+    ours, theirs = warm_seconds(_solver(_BURGERS, M, N, fb.EnsembleMean()), plain, repeats=3)
     return f"{theirs / ours:.0f} times faster: {ours:.2f} s and {theirs:.1f} s"
 
 
@@ -61,44 +61,42 @@ def against_scan(name: str, M: int, N: int, scheme: fb.EnsembleMean | None = Non
 
 
 def to_four_digits(name: str) -> str:
-    rung = climb(entry(name), 1e-4)
+    rung = climb(functools.partial(entry, name), 1e-4)
     return f"{rung.seconds:.2f} s, for an RMS error of {rung.rms:.1e} at M = {rung.M}, N = {rung.N}"
 
 
-def first_call() -> str:
-    began = time.perf_counter()
-    _solver("allen_cahn", 4096, 32)().block_until_ready()
-    return f"{time.perf_counter() - began:.1f} s"
+def under_jit() -> str:
+    solve, began = jax.jit(_solver("allen_cahn", 4096, 32)), time.perf_counter()
+    solve().block_until_ready()
+    first = time.perf_counter() - began
+    return f"{first:.0f} s at first, and then {warm_seconds(solve)[0]:.2f} s"
 
 
 def cached_command() -> str:
     command = [sys.executable, "-m", "jaxfbsde", "run", "allen_cahn"]
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+        environment = os.environ | {"JAXFBSDE_CACHE": folder}
         run = functools.partial(subprocess.run, env=environment, check=True, capture_output=True)
         (seconds,) = warm_seconds(lambda: run(command), repeats=2)
     return f"{seconds:.1f} s"
 
 
-MEASURES: dict[str, tuple[Callable[[], str], str]] = {
-    "EnsembleMean, d = 10⁴, M = 100, N = 10, against NumPy": (against_numpy, "25 times faster"),
-    "EnsembleMean, d = 10⁴, M = 100, N = 100, against a bare scan": (
-        lambda: against_scan(_BURGERS, 100, 100, fb.EnsembleMean()),
-        "3 times",
+MEASURES: dict[str, Callable[[], str]] = {
+    "EnsembleMean, d = 10⁴, M = 100, N = 10, against NumPy": against_numpy,
+    "EnsembleMean, d = 10⁴, M = 100, N = 100, against a bare scan": lambda: against_scan(
+        _BURGERS, 100, 100, fb.EnsembleMean()
     ),
-    "the default, allen_cahn, M = 4096, N = 32, against a bare scan": (
-        lambda: against_scan("allen_cahn", 4096, 32),
-        "3 times",
+    "the default, allen_cahn, M = 4096, N = 32, against a bare scan": lambda: against_scan(
+        "allen_cahn", 4096, 32
     ),
-    "allen_cahn to 1e-4": (lambda: to_four_digits("allen_cahn"), "2 s"),
-    "hjb to 1e-4": (lambda: to_four_digits("hjb"), "2 s"),
-    "first call, allen_cahn, M = 4096, N = 32": (lambda: cold(first_call), "5 s"),
-    "the same as a command, with the persistent cache": (cached_command, "2 s"),
+    "allen_cahn to 1e-4": lambda: to_four_digits("allen_cahn"),
+    "hjb to 1e-4": lambda: to_four_digits("hjb"),
+    "allen_cahn under jit": under_jit,
+    "`jaxfbsde run allen_cahn` again, with the cache": cached_command,
 }
 
 
 def main(only: str) -> None:
-    header("measure", "result", "target")
+    header("measure", "result")
     for name in matching(only, MEASURES):
-        measure, target = MEASURES[name]
-        row(name, measure(), target)
+        row(name, MEASURES[name]())

@@ -1,5 +1,7 @@
 """Our time to the errors at which the peers end. `docs/peers.md` has their side."""
 
+import functools
+
 from .cases import entry, matching
 from .ladder import COLUMNS, climb
 from .measure import header, row
@@ -20,4 +22,8 @@ TARGETS = {
 def main(only: str) -> None:
     header("problem", "target", *COLUMNS)
     for name in matching(only, TARGETS):
-        row(name, f"{TARGETS[name]:.1e}", *climb(entry(name), TARGETS[name]).cells())
+        row(
+            name,
+            f"{TARGETS[name]:.1e}",
+            *climb(functools.partial(entry, name), TARGETS[name]).cells(),
+        )

@@ -1,4 +1,4 @@
-"""`solve_to`: a Python loop around the compiled fit and the compiled fresh pass.
+"""`solve_to`: a loop around the fit and the fresh pass, until the bar meets the tolerance.
 
 More fresh paths cost no compiling, and shrink the sampling error and the noise of the other two
 estimates. A larger fit is made only for an error that more paths cannot remove, or when it promises

@@ -3,7 +3,6 @@
 u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f(t, x, u, z) = 0,    u(T, x) = g(x)
 """
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -247,12 +246,16 @@ def functions_of(problem: Problem) -> dict[str, Any]:
     return {name: fn for name, fn in arguments.items() if callable(fn)}
 
 
+def altered(problem: Problem, **fields: Any) -> Problem:
+    """A copy with these fields as given, unchecked. Equinox would never free a `copy.copy`."""
+    changed = object.__new__(type(problem))
+    vars(changed).update(vars(problem), **fields)
+    return changed
+
+
 def without(problem: Problem, *names: str) -> Problem:
     """A copy for a kernel that reads none of these, so that other problems can share it."""
-    bare = copy.copy(problem)
-    for name in names:
-        object.__setattr__(bare, name, None)
-    return bare
+    return altered(problem, **dict.fromkeys(names))
 
 
 def undriven(problem: Problem) -> Problem:

@@ -4,8 +4,6 @@ Each coordinate gets a Brownian motion of its own, which is silent. So z grows b
 drift ∂f/∂z, which the scheme adds to the noise, can move a coordinate that σ does not.
 """
 
-import copy
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,7 @@ from ..runtime.kernels import brief
 from ..runtime.sharding import unsharded
 from .dynamics import State
 from .gradient_driver import sees_gradient, with_reach
-from .problem import Problem, driver, lowered, terminal
+from .problem import Problem, altered, driver, lowered, terminal
 
 _SHARE = 0.15  # of a coordinate's size or travel, over which its particles are spread
 _SAMPLES = 8
@@ -45,11 +43,8 @@ def _lacking_spread(problem: Problem) -> State:
 
 
 def _with_silent_noises(problem: Problem, reach: Array | np.ndarray) -> Problem:
-    changed = copy.copy(problem)
-    fields = {"f": with_reach(problem.f, reach), "reach": reach, "q": problem.q + problem.d}
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return lowered(changed)
+    f = with_reach(problem.f, reach)
+    return lowered(altered(problem, f=f, reach=reach, q=problem.q + problem.d))
 
 
 def _noise_levels(problem: Problem) -> Float[Array, " d"]:

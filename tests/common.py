@@ -38,6 +38,11 @@ def call(spot=100.0, T=1.0, rate=0.05, volatility=0.2):
     )
 
 
+def walked_call(spot=100.0):
+    """A rate that depends on time rules out a leap. Its mean is the usual one."""
+    return call(spot).replace(f=lambda t, x, y, z: -(0.04 + 0.02 * t) * y)
+
+
 def black_scholes(spot=100.0, T=1.0, rate=0.05, volatility=0.2):
     """Its price."""
     width = volatility * jnp.sqrt(T)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, POINT, assert_right, black_scholes, call, control
+from common import KEY, POINT, assert_right, black_scholes, control, walked_call
 
 import jaxfbsde as fb
 from jaxfbsde import tolerance
@@ -89,13 +89,19 @@ def test_another_thread_gets_this_ones_settings(mesh):
 
 @pytest.mark.slow
 def test_solve_to_stays_on_the_default_device(compilations, monkeypatch):
-    monkeypatch.setattr(tolerance, "_next_effort", lambda effort, *_: effort)  # whatever the clock
+    compiled = []  # the number of programs after each round
+
+    def keep(effort, *_):  # whatever the clock
+        compiled.append(len(compilations))
+        return effort
+
+    monkeypatch.setattr(tolerance, "_next_effort", keep)
     with jax.default_device(device := jax.devices()[1]):
         scheme = fb.LocalRegression(fit_particles=64)
-        solution = fb.solve_to(call(), KEY, rtol=5e-4, scheme=scheme)
+        solution = fb.solve_to(walked_call(), KEY, rtol=5e-4, scheme=scheme)
     assert_right(solution, black_scholes(), 5.05e-4)
     assert solution.y0.devices() == {device} and solution.settings.M > 2**15
-    assert compilations.count("jit(_pass)") == compilations.count("jit(_fit)")
+    assert len(compiled) > 1 and compiled[-1] == compiled[0]
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=type)

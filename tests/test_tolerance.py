@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from common import KEY, assert_right, black_scholes, call
+from common import KEY, assert_right, black_scholes, call, walked_call
 
 import jaxfbsde as fb
 from jaxfbsde import refinement, tolerance
@@ -17,11 +17,6 @@ SMALL = fb.LocalRegression(fit_particles=256)
 
 def solve_to(problem, **options):
     return fb.solve_to(problem, KEY, scheme=SMALL, **options)
-
-
-def walked_call(spot=100.0):
-    """A rate that depends on time rules out a leap. Its mean is the usual one."""
-    return call(spot).replace(f=lambda t, x, y, z: -(0.04 + 0.02 * t) * y)
 
 
 BOTH_ROUTES = pytest.mark.parametrize("call", [call, walked_call])

@@ -48,6 +48,7 @@ def test_a_grid_and_features_of_the_users_own():
     np.testing.assert_allclose(solution.stats["t"], times[:-1])
 
 
+@pytest.mark.heavy
 def test_a_source_with_a_spike_draws_the_steps_to_it():
     entry = fb.problems.hamilton_jacobi(d=50)
     solution = fb.solve(entry.problem, KEY, 128, 32)

@@ -52,6 +52,7 @@ def test_devices_exchange_nothing_that_grows_with_the_particles():
 
 
 @pytest.mark.parametrize("scheme", [fb.LocalRegression(), fb.EnsembleMean()], ids=type)
+@pytest.mark.heavy
 def test_it_lowers_for_cuda_and_tpu(scheme):
     run = jax.jit(lambda key: fb.solve(control(), key, 64, 4, scheme=scheme).y0)
     program = jax.export.export(run, platforms=["cuda", "tpu"])(KEY).mlir_module()

@@ -12,6 +12,7 @@ from jaxfbsde.problems import geometric_put
 from jaxfbsde.problems.reductions import binomial_put
 
 
+@pytest.mark.heavy
 def test_an_american_put_and_its_stopping_rule():
     entry = geometric_put(d=1)
     solution, tree = fb.solve(entry.problem, KEY, 2048, 32), entry.reference.value
@@ -53,7 +54,7 @@ def test_uneven_dates_with_a_nonlinear_driver():
     assert_right(fb.solve(thirds, KEY, 8192, 24), tree, 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_payoffs_kink_is_gone_two_steps_before_T():
     # After the last date the put is European, and its delta at the strike is near −1/2.
     entry, left = geometric_put(d=10, dates=4), 2 / 64

@@ -38,6 +38,7 @@ def test_a_call_with_its_gradient_and_its_field():
     assert solution.u(0.5, [110.0]) == pytest.approx(float(black_scholes(110.0, 0.5)), rel=0.02)
 
 
+@pytest.mark.heavy
 def test_a_basket_in_more_dimensions_than_there_are_sobol_axes():
     problem, forward, width = geometric_basket(30)
     high = np.log(forward / 100) / width + width / 2

@@ -94,6 +94,7 @@ def test_forward_mode_inside_a_while_loop():
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.heavy
 def test_the_fitted_model_has_no_derivative_in_the_parameters(name):
     def ask(lam):
         return jnp.sum(METHODS[name](fb.solve(control(lam=lam), KEY, 16, 2)))

@@ -75,6 +75,7 @@ def test_a_jump_under_a_nonlinear_driver():
     assert_right(fb.solve(problem, KEY, 32768, 16, scheme=scheme), truth, 0.1)
 
 
+@pytest.mark.heavy
 def test_a_wave_under_a_nonlinear_driver():
     s = np.linspace(-8, 8, 2001)
     mean = np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))
@@ -198,7 +199,7 @@ def test_units_change_nothing_but_the_units(float64):
         np.testing.assert_allclose(solved(**change), plain, rtol=1e-6, err_msg=str(change))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_drift_out_of_the_cloud_under_a_steep_driver():
     """Beyond the particles the model rises where u turns, and f is of fourth degree in it."""
     entry = fb.problems.cosine_wave()

@@ -62,6 +62,7 @@ def test_a_far_query_is_reported(solution, sampled):
         solution.u(0.5, [1, 2])
 
 
+@pytest.mark.heavy
 def test_one_solve_gives_a_price_curve():
     spots = np.linspace(75, 125, 11)
     curve = fb.solve(call(), KEY, 1024, 16, spread=30).u(0, spots)

@@ -38,6 +38,7 @@ def test_out_of_time_keeps_the_best_result(call):
     assert abs(solution.y0 - black_scholes()) < 2 * solution.error < 0.1
 
 
+@pytest.mark.heavy
 def test_an_interrupt_keeps_the_best_result(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

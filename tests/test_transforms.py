@@ -81,11 +81,11 @@ def test_new_numbers_and_new_keys_trace_nothing(compilations):
 def test_other_sizes_compile_nothing(compilations, capsys):
     """A float64 that NumPy let into a kernel would show here too."""
     fb.solve(control(), KEY, 1024, 16)
-    settings = dict(jax.config.values)
+    settings, truth = dict(jax.config.values), float(control_value())
     compilations.clear()
     for M, N in [(1500, 7), (5000, 24), (300, 40)]:
         solution = fb.solve(control(), KEY, M, N, progress=True)
-        assert abs(solution.y0 - control_value()) < 2 * solution.error
+        assert abs(float(solution.y0) - truth) < 2 * float(solution.error)
     assert not compilations and jax.config.values == settings
     printed = capsys.readouterr()
     assert all(word in printed.err for word in ("compiling", "backward sweep", "fresh paths"))

@@ -1,29 +1,46 @@
-"""Our time to the errors at which the peers end. `docs/peers.md` has their side."""
+"""Our time to the errors at which the peers end. `docs/peers.md` says how they were run.
+
+Their seconds are from two cores of a Xeon at 2.0 GHz, so the ratios hold only on such a machine.
+"""
 
 import functools
+from typing import NamedTuple
 
 from .cases import entry, matching
 from .ladder import COLUMNS, climb
 from .measure import header, row
 
-# DeepBSDE's final relative error, or 1e-3 where that is looser; and multilevel Picard's at n = 6.
-TARGETS = {
-    "allen_cahn": 1e-3,
-    "hjb": 1.8e-3,
-    "default_risk": 4.2e-3,
-    "different_rates": 4.2e-3,
-    "quadratic_gradient": 1e-3,
-    "reaction_diffusion": 7.5e-2,
-    "burgers x0=0": 5.6e-3,
-    "allen_cahn T=1": 7.6e-3,
+
+class Record(NamedTuple):
+    """A peer's relative error on a problem, and its time to that error."""
+
+    problem: str
+    error: float
+    seconds: float
+
+
+RECORDS = {
+    "DeepBSDE": [
+        Record("allen_cahn", 2.1e-3, 252),
+        Record("hjb", 2.4e-3, 155),
+        Record("default_risk", 4.2e-3, 904),
+        Record("different_rates", 3.2e-3, 303),
+        Record("quadratic_gradient", 1e-3, 446),
+        Record("reaction_diffusion", 1.9e-2, 123),
+    ],
+    "multilevel Picard": [Record("allen_cahn T=1", 5.6e-3, 14.2)],
+    "RandomDeepSplitting": [
+        Record("default_risk", 1.5e-2, 0.098),
+        Record("default_risk", 6.3e-3, 0.35),
+        Record("default_risk", 4.8e-3, 1.9),
+        Record("default_risk", 3.7e-3, 8.6),
+    ],
 }
 
 
 def main(only: str) -> None:
-    header("problem", "target", *COLUMNS)
-    for name in matching(only, TARGETS):
-        row(
-            name,
-            f"{TARGETS[name]:.1e}",
-            *climb(functools.partial(entry, name), TARGETS[name]).cells(),
-        )
+    for peer in matching(only, RECORDS):
+        header(peer, "its error", "its seconds", *COLUMNS, "times faster, warm", "cold")
+        for problem, error, seconds in RECORDS[peer]:
+            rung = climb(functools.partial(entry, problem), error)
+            row(problem, f"{error:.1e}", seconds, *rung.cells(), *rung.speedups(error, seconds))

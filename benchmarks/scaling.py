@@ -1,7 +1,7 @@
 """Time and memory as d, M and N grow.
 
 Working memory is NumPy's peak in a plain call, and XLA's count under jit. The kernels of a plain
-call hold a few MB more, whatever M and N. The peak in the last table is the process's.
+call hold a few MB more, whatever M and N. The peak in the first table is the process's.
 """
 
 import functools
@@ -72,8 +72,9 @@ def peak(name: str) -> list:
 
 
 def main(only: str) -> None:
-    for title in matching(only, GROWTHS):
-        growth(title)
+    # These come first, since on Linux a new process inherits its parent's peak.
     header("allen_cahn, d = 1000, M = 100, N = 32,000", "GB", "seconds")
     for name in matching(only, SCHEMES):
         row(name, *cold(peak, name))
+    for title in matching(only, GROWTHS):
+        growth(title)

@@ -16,7 +16,7 @@ def size(values: Array, axis: int | None = None) -> Array:
 
 def inverse(amount: Array) -> Array:
     """1/amount where that is positive and safely finite, and otherwise 0."""
-    return xp.where(amount > xp.finfo(amount.dtype).tiny ** 0.85, 1 / amount, 0.0)
+    return xp.where(amount > xp.finfo(amount.dtype).tiny ** 0.85, xp.divide(1, amount), 0.0)
 
 
 def finite(values: Array) -> Array:

@@ -27,7 +27,7 @@ def over_keys(name: str) -> list:
     if not succeeded.any():
         return [*counts, "", "", ""]
     worst = np.nanmax((np.abs(runs.errors) - runs.slack) / runs.bars)
-    return [*counts, f"{worst:.1f}", f"{runs.rms:.1e}", f"{bar:.1e}"]
+    return [*counts, f"{worst:.1f}", f"{runs.rms:.1e}", f"{bar / runs.rms:.1f}"]
 
 
 def to_tolerance(name: str) -> list:
@@ -44,7 +44,7 @@ def to_tolerance(name: str) -> list:
 
 def main(only: str) -> None:
     """A row's name ends in `keys` or in `solve_to`."""
-    header("problem", "succeeded", "covered", "worst error/bar", "RMS error", "median bar")
+    header("problem", "succeeded", "covered", "worst error/bar", "RMS error", "bar/RMS")
     for name in matching(only, [f"{name} keys" for name in CASES]):
         row(name, *over_keys(name.split()[0]))
     header("problem", "rtol", "status", "seconds", "error", "bar")

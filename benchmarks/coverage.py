@@ -44,6 +44,5 @@ def main(only: str) -> None:
         for name in names:
             runs = measure(sized[name], M, N)
             covered.append(runs.covered.mean())
-            ratio = np.median(runs.bars) / runs.rms
-            row(name, f"{runs.rms:.1e}", f"{covered[-1]:.1%}", f"{ratio:.1f}")
+            row(name, f"{runs.rms:.1e}", f"{covered[-1]:.1%}", f"{runs.width:.1f}")
         row("all", "", f"{np.mean(covered):.1%}", "")

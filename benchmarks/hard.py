@@ -22,12 +22,12 @@ def over_keys(name: str) -> list:
     """A reference of zero makes the errors absolute."""
     entry = CASES[name]()
     runs = repeat([entry] * RUNS[name], 4096, 32, floor=float(entry.reference.value == 0))
-    succeeded, bar = np.isfinite(runs.errors), np.median(runs.bars)
+    succeeded = np.isfinite(runs.errors)
     counts = [f"{marks.sum()} of {RUNS[name]}" for marks in (succeeded, runs.covered)]
     if not succeeded.any():
         return [*counts, "", "", ""]
     worst = np.nanmax((np.abs(runs.errors) - runs.slack) / runs.bars)
-    return [*counts, f"{worst:.1f}", f"{runs.rms:.1e}", f"{bar / runs.rms:.1f}"]
+    return [*counts, f"{worst:.1f}", f"{runs.rms:.1e}", f"{runs.width:.1f}"]
 
 
 def to_tolerance(name: str) -> list:

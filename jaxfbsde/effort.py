@@ -22,6 +22,9 @@ _FINE_RTOL, _NARROW = 3e-3, 34
 _GRADED = 10  # the longest step over the shortest
 # In so few dimensions, and under this tolerance, fast dynamics need steps far more than particles.
 _FEW, _FAIR_RTOL, _FEW_PARTICLES = 4, 1e-2, 1024
+# The coarse grids could not follow a strong drift, so it gets twice the steps. In more dimensions
+# than this, that would leave too few particles to fit a quadratic.
+_WIDEST_DRIVEN = 128
 # A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
 # allowed, and if this many ridges are enough, they are there from the start.
 _LEISURE, _RICH_ANCHORS = 100, 128
@@ -50,7 +53,7 @@ def first_effort(
     is_stiff = is_stiff and not needs.has_roots  # a root has its own
     is_small, is_graded = rtol < _FAIR_RTOL and d <= _FEW, steps.max() > _GRADED * steps.min()
     is_fine = rtol < _FINE_RTOL and (d < _NARROW or is_graded)
-    is_driven = rtol < _FAIR_RTOL and needs.fans  # the coarse grids could not follow a strong drift
+    is_driven = rtol < _FAIR_RTOL and needs.fans and d <= _WIDEST_DRIVEN
     N, most = _FIRST_STEPS, _MOST_PARTICLES
     if not seen.pilot.jumps:  # or a path's variance falls only as √Δt, and paths are the better buy
         if is_small and (is_stiff or needs.chart.bends_values()):

@@ -9,6 +9,7 @@ from common import KEY, assert_right, black_scholes, call, walked_call
 import jaxfbsde as fb
 from jaxfbsde import refinement, tolerance
 from jaxfbsde.inputs import is_traced
+from jaxfbsde.local.sweep.trend import has_full_form
 from jaxfbsde.local.verify.estimate import Tally, counting, moments, pool, pooled
 from jaxfbsde.refinement import Schedule
 
@@ -110,14 +111,31 @@ def test_the_rounds_follow_neymans_allocation(ratio, share):
     assert schedule.probes / schedule.paths == pytest.approx(share, rel=0.02)
 
 
-@pytest.mark.parametrize("name, steps", [("hamilton_jacobi", 64), ("hjb", 32), ("digital", 32)])
-def test_a_spike_in_time_doubles_the_first_steps_and_a_jump_does_not(name, steps, monkeypatch):
+@pytest.fixture
+def first_effort(monkeypatch):
+    """The size of the fit with which `solve_to` would begin on a problem."""
+
     def stop(request, effort, *_):
-        raise StopIteration(effort.N)
+        raise StopIteration(effort)
+
+    def find(problem):
+        with pytest.raises(StopIteration) as stopped:
+            fb.solve_to(problem, KEY)
+        return stopped.value.value
 
     monkeypatch.setattr(tolerance, "_attempts", stop)
-    with pytest.raises(StopIteration, match=f"^{steps}$"):
-        fb.solve_to(fb.problems.CATALOGUE[name](d=100).problem, KEY)
+    return find
+
+
+@pytest.mark.parametrize("name, steps", [("hamilton_jacobi", 64), ("hjb", 32), ("digital", 32)])
+def test_a_spike_in_time_doubles_the_first_steps_and_a_jump_does_not(name, steps, first_effort):
+    assert first_effort(fb.problems.CATALOGUE[name](d=100).problem).N == steps
+
+
+@pytest.mark.parametrize("d, steps", [(100, 64), (200, 32)])
+def test_a_strong_drift_leaves_particles_enough_for_a_quadratic(d, steps, first_effort):
+    effort = first_effort(fb.problems.regulators(d).problem)
+    assert effort.N == steps and has_full_form(effort.particles, d)
 
 
 @pytest.mark.slow

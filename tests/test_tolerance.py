@@ -129,13 +129,13 @@ def first_effort(monkeypatch):
 
 @pytest.mark.parametrize("name, steps", [("hamilton_jacobi", 64), ("hjb", 32), ("digital", 32)])
 def test_a_spike_in_time_doubles_the_first_steps_and_a_jump_does_not(name, steps, first_effort):
-    assert first_effort(fb.problems.CATALOGUE[name](d=100).problem).N == steps
+    assert steps == first_effort(fb.problems.CATALOGUE[name](d=100).problem).N
 
 
 @pytest.mark.parametrize("d, steps", [(100, 64), (200, 32)])
 def test_a_strong_drift_leaves_particles_enough_for_a_quadratic(d, steps, first_effort):
     effort = first_effort(fb.problems.regulators(d).problem)
-    assert effort.N == steps and has_full_form(effort.particles, d)
+    assert steps == effort.N and has_full_form(effort.particles, d)
 
 
 @pytest.mark.slow

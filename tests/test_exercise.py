@@ -54,7 +54,7 @@ def test_uneven_dates_with_a_nonlinear_driver():
     assert_right(fb.solve(thirds, KEY, 8192, 24), tree, 0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_payoffs_kink_is_gone_two_steps_before_T():
     # After the last date the put is European, and its delta at the strike is near −1/2.
     entry, left = geometric_put(d=10, dates=4), 2 / 64

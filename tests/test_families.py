@@ -44,7 +44,7 @@ def test_two_routes_bracket_different_rates():
     assert found == approx(value, abs=accuracy + 4 * lower.std() / len(lower) ** 0.5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 @pytest.mark.parametrize(
     "family, d, M, N",
@@ -64,7 +64,7 @@ def test_the_model_learns_a_family(family, d, M, N):
     assert u < 0.02 and gradient < 0.15
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 @pytest.mark.parametrize("family", ["mixtures", "chains"])
 def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(family, tmp_path):
@@ -75,21 +75,21 @@ def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(family, tmp_pa
     assert u < 0.01 and gradient < 0.1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_f_on_g_does_not_compete_with_ridges_that_fit_g():
     """If it does, the bar is over twice this limit. If not, it is under half."""
     entry = fb.problems.hjb()
     assert_right(fb.solve(entry.problem, KEY, 1024, 32), entry.reference.value, 1.5e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_model_holds_on_the_plain_paths_when_the_guide_leads_away():
     entry = FAMILIES["ridges"](12, seed=16)
     u, gradient = halfway_errors(entry, fb.solve(entry.problem, jax.random.key(0), 1024, 32))
     assert u < 0.01 and gradient < 0.1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_the_bias_of_a_poor_fit_is_taken_off():
     """With 32 particles the fresh pass alone is high by 1%, which is 20 times its noise."""
@@ -102,7 +102,7 @@ def test_the_bias_of_a_poor_fit_is_taken_off():
     assert abs(np.mean(errors)) < 5e-3  # half of that, and over 4 standard errors of the probes
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_solve_to_grows_a_fit_that_is_too_small():
     entry = FAMILIES["chains"](10, seed=7)

@@ -9,13 +9,14 @@ from .equation.problem import Problem, driver_reads, has_exact_paths, lowered
 from .inputs import known
 from .local.fitted import Fitted
 from .local.scheme import LocalRegression
+from .local.sweep.trend import has_full_form
 from .runtime.arrays import using_numpy
 
 # The work of a fit is particles × steps × (d + ridges), and that of a pass is
 # paths × steps × (d + _OVERHEAD). These amounts take some seconds.
 _FIT_WORK, _PASS_WORK = 8e6, 6e6
 _OVERHEAD = 16  # what a path costs apart from its coordinates, in coordinates
-_FIRST_STEPS, _FIRST_ANCHORS, _MOST_PARTICLES = 32, 48, 8192
+_FIRST_STEPS, _FIRST_ANCHORS, _LEAST_PARTICLES, _MOST_PARTICLES = 32, 48, 256, 8192
 # A finer tolerance than this gets twice the work, and on a narrow problem or a graded grid twice
 # the steps.
 _FINE_RTOL, _NARROW = 3e-3, 34
@@ -23,8 +24,9 @@ _GRADED = 10  # the longest step over the shortest
 # In so few dimensions, and under this tolerance, fast dynamics need steps far more than particles.
 _FEW, _FAIR_RTOL, _FEW_PARTICLES = 4, 1e-2, 1024
 # The coarse grids could not follow a strong drift, so it gets twice the steps. In more dimensions
-# than this, that would leave too few particles to fit a quadratic.
-_WIDEST_DRIVEN = 128
+# than this, that would leave too few particles to fit a quadratic. Without one the first fit is
+# thrown away, so at any tolerance it gets the first of these counts that is enough.
+_WIDEST_DRIVEN, _DRIVEN_PARTICLES = 128, (256, 512, 1024)
 # A fine tolerance on a nonlinear f may need a ridge for each dimension. With this many seconds
 # allowed, and if this many ridges are enough, they are there from the start.
 _LEISURE, _RICH_ANCHORS = 100, 128
@@ -60,7 +62,9 @@ def first_effort(
             N, most = 4 * N, _FEW_PARTICLES * d
         elif is_fine or is_driven or (is_small and not has_exact_paths(lowered(problem))):
             N = 2 * N
-    return plain_effort(problem, rtol, seconds, scheme, N, most)
+    enough = [count for count in _DRIVEN_PARTICLES if needs.fans and has_full_form(count, d)]
+    least = min(enough, default=_LEAST_PARTICLES)
+    return plain_effort(problem, rtol, seconds, scheme, N, least, most)
 
 
 def plain_effort(
@@ -69,15 +73,16 @@ def plain_effort(
     seconds: float,
     scheme: LocalRegression | None,
     N: int = _FIRST_STEPS,
+    least: int = _LEAST_PARTICLES,
     most: int = _MOST_PARTICLES,
 ) -> Effort:
-    """About N steps, and as many particles as the work allows, up to `most`."""
+    """About N steps, and as many particles as the work allows, from `least` to `most`."""
     dates = getattr(problem, "exercise_times", None)
     if dates is not None and known(dates) is not None:
         N = 4 * len(dates) * max(round(N / (4 * len(dates))), 1)
     d, fine = getattr(problem, "d", 1), rtol < _FINE_RTOL
     anchors, work = min(_FIRST_ANCHORS, 12 * d), _FIT_WORK if fine else _FIT_WORK / 2
-    particles = _power_of_two(work / (_dimension(problem) + anchors) / N, 256, most)
+    particles = _power_of_two(work / (_dimension(problem) + anchors) / N, least, most)
     particles = (scheme and scheme.fit_particles) or particles
     if fine and seconds >= _LEISURE and anchors < (each := d + d // 4) <= _RICH_ANCHORS:
         anchors = each if driver_reads(lowered(problem), "z")["z"] else anchors

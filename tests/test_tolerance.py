@@ -118,9 +118,9 @@ def first_effort(monkeypatch):
     def stop(request, effort, *_):
         raise StopIteration(effort)
 
-    def find(problem):
+    def find(problem, **settings):
         with pytest.raises(StopIteration) as stopped:
-            fb.solve_to(problem, KEY)
+            fb.solve_to(problem, KEY, **settings)
         return stopped.value.value
 
     monkeypatch.setattr(tolerance, "_attempts", stop)
@@ -132,9 +132,9 @@ def test_a_spike_in_time_doubles_the_first_steps_and_a_jump_does_not(name, steps
     assert steps == first_effort(fb.problems.CATALOGUE[name](d=100).problem).N
 
 
-@pytest.mark.parametrize("d, steps", [(100, 64), (200, 32)])
-def test_a_strong_drift_leaves_particles_enough_for_a_quadratic(d, steps, first_effort):
-    effort = first_effort(fb.problems.regulators(d).problem)
+@pytest.mark.parametrize("d, rtol, steps", [(100, 1e-3, 64), (200, 1e-3, 32), (200, 1e-2, 32)])
+def test_a_strong_drift_leaves_particles_enough_for_a_quadratic(d, rtol, steps, first_effort):
+    effort = first_effort(fb.problems.regulators(d).problem, rtol=rtol)
     assert steps == effort.N and has_full_form(effort.particles, d)
 
 

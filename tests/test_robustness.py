@@ -234,3 +234,16 @@ def test_paths_that_run_off_are_no_success():
     for seed in range(4, 12):
         solution = fb.solve(entry.problem, jax.random.key(seed), 2048, 32, throw=False)
         assert solution.status.name == "BLOW_UP" or solution.error < entry.reference.value
+
+
+def test_paths_that_all_run_off_alike_are_no_success(monkeypatch):
+    """Their sampling error is small, so only the size of their correction gives them away."""
+    problem = fb.problems.hjb(d=2).problem
+    assert fb.solve(problem, KEY, 256, 8).ok
+
+    def far_off(*arguments):
+        tally = walk_and_probe(*arguments)
+        return tally._replace(correction=tally.correction._replace(mean=np.float32(1e9)))
+
+    monkeypatch.setattr(eager, "walk_and_probe", far_off)
+    assert fb.solve(problem, KEY, 256, 8, throw=False).status.name == "BLOW_UP"

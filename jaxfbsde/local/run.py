@@ -25,7 +25,7 @@ from .stopping import reflected, stopping_rules
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
 
-_RUNAWAY = 10.0  # a sampling error this many times all that û and g reach
+_RUNAWAY = 10.0  # a correction, or its sampling error, this many times all that û and g reach
 
 
 def run(
@@ -90,7 +90,8 @@ def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     """A path that the model's drift carries off has blown up, though it may stay finite."""
     values = finite(fitted.model.slices.unpack().y_range)
     span = xp.max(xp.abs(values)) + fitted.pilot.unseen
-    is_wild = (span > 0) & (found.sampling > _RUNAWAY * span)
+    reach = xp.maximum(found.sampling, xp.abs(tally.correction.mean))
+    is_wild = (span > 0) & (found.sampling > 0) & (reach > _RUNAWAY * span)  # a table has no paths
     ran_off = is_steered(fitted.model.basis.problem) & is_wild
     return first_failure(fitted.swept.status, tally.status, unless(~ran_off, Status.BLOW_UP))
 

@@ -12,7 +12,8 @@ from .sweep.trend import has_full_form
 from .verify.fresh import plan_pass
 
 # The arrays that one particle of the sweep holds, of the size of its state and of its ridges.
-_STATES, _RIDGES = 40, 64
+_STATES, _RIDGES = 40, 88
+_STEP_STATES = 90  # more of them, in the remedies for dynamics that the user's functions give
 _PILOT_STATES = 6
 # Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
 _COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
@@ -40,7 +41,8 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     used = driver_reads(problem)
     functions = max([size.feature_work, *(_COPIES[name] * work[name] for name in work)])
     ridges = size.anchors + 16  # with those of the features, roughly
-    point = _STATES * width + functions + _RIDGES * ridges
+    states = _STATES + _STEP_STATES * bool(work.keys() & {"mu", "sigma", "step"})
+    point = states * width + functions + _RIDGES * ridges
 
     pilot = PATHS * (_PILOT_STATES * width + functions // 2)
     if used["t"] or used["x"]:

@@ -1,6 +1,7 @@
 """Our time to the errors at which the peers end. `docs/peers.md` says how they were run.
 
-Their seconds are from two cores of a Xeon at 2.0 GHz, so the ratios hold only on such a machine.
+Their seconds are from two cores of a Xeon at 2.0 GHz, and on `burgers` of an AMD EPYC. Each ratio
+holds only on such a machine.
 """
 
 import functools
@@ -27,6 +28,7 @@ RECORDS = {
         Record("different_rates", 3.2e-3, 303),
         Record("quadratic_gradient", 1e-3, 446),
         Record("reaction_diffusion", 1.9e-2, 123),
+        Record("burgers x0=0", 3.4e-3, 825),
     ],
     "multilevel Picard": [Record("allen_cahn T=1", 5.6e-3, 14.2)],
     "RandomDeepSplitting": [

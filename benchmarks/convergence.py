@@ -12,6 +12,7 @@ from .measure import cold, header, row
 
 TOLERANCES = 1e-2, 1e-3, 3e-4
 SECONDS = 400  # allowed for each call
+_TICKS = 25, 50, 100, 200, 400
 PLOT = pathlib.Path(__file__).parents[1] / "docs" / "convergence.png"
 
 
@@ -28,6 +29,8 @@ def main(only: str) -> None:
         (line,) = ax.loglog(seconds, [abs(r.error) for r in results], "o-", label=family)
         ax.loglog(seconds, [r.bar for r in results], ":", color=line.get_color())
     ax.set(xlabel="seconds, compiling included", ylabel="true error, and the bar (dotted)")
+    ax.set_xticks(_TICKS, map(str, _TICKS))
+    ax.set_xticks([], minor=True)
     ax.legend(fontsize="small")
     if len(families) == len(FAMILIES):
         figure.savefig(PLOT, dpi=110)

@@ -146,11 +146,15 @@ def fold_backward(
         return forward_paths(problem, start._replace(x=x, first=first), M, length)
 
     def fold(state: Any, first: Array | int, paths: Paths) -> tuple[Any, Any]:
+        # Read in these two parts, the paths are never joined: XLA drops that copy.
+        x_first, later = paths.x[0], paths.x[1:]
+
         def one(state: Any, i: Array) -> tuple[Any, Any]:
             k = xp.minimum(first + i, N - 1)
             theta = None if paths.theta is None else paths.theta[i]
             t, dt = start.times[k], start.times[k + 1] - start.times[k]
-            new, output = step(state, Step(k, t, dt, paths.x[i], paths.x[i + 1], theta))
+            x = flow.select(i > 0, later[xp.maximum(i - 1, 0)], x_first)
+            new, output = step(state, Step(k, t, dt, x, later[i], theta))
             execution.report("backward sweep", N - k, N)
             if N % length:
                 new = flow.select(first + i < N, new, state)

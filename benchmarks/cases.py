@@ -45,11 +45,29 @@ LARGE: dict[str, dict] = {
     "burgers d=10000 nu=1/d": {"d": 10_000, "nu": None, "T": 0.3},
     "burgers d=10000 nu=1": {"d": 10_000, "T": 0.3},
 }
+# Problems with walls, dates and jumps.
+EVENTFUL: dict[str, dict] = {
+    "barrier_call": {},
+    "barrier_call dates=50": {"dates": 50},
+    "ball": {},
+    "ball heated": {"wall": "heated"},
+    "ball insulated": {"wall": "insulated"},
+    "box_exit": {},
+    "dividend_call": {},
+    "dividend_call exercise": {"exercise": True},
+    "asian": {},
+    "autocall": {},
+    "netted_swap": {},
+    "merton_put": {},
+    "merton_put d=10": {"d": 10},
+    "jump_entropic": {},
+    "jump_rate": {},
+}
 
 
 def entry(name: str) -> Entry:
     """The case of this name."""
-    return CATALOGUE[name.split()[0]](**(CASES | LARGE)[name])
+    return CATALOGUE[name.split()[0]](**(CASES | LARGE | EVENTFUL)[name])
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:

@@ -79,7 +79,13 @@ def in_numpy(ready: Request) -> Request:
 
     def read(ready: Request) -> list:
         problem = ready.problem
-        own = problem.x0, problem.T, problem.exercise_times, problem.reach
+        own = (
+            problem.x0,
+            problem.T,
+            problem.exercise_times,
+            problem.reach,
+            getattr(problem.events, "times", None),
+        )
         return [part for part in (*own, ready.key, ready.times, ready.spread) if part is not None]
 
     device = next(iter(ready.problem.x0.devices()))

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .equation.problem import Problem, driver_reads, has_exact_paths, lowered
-from .inputs import known
+from .equation.problem import Problem, driver_reads, fewest_steps, has_exact_paths, lowered
 from .local.fitted import Fitted
 from .local.scheme import LocalRegression
 from .local.sweep.trend import has_full_form
@@ -77,9 +76,8 @@ def plain_effort(
     most: int = _MOST_PARTICLES,
 ) -> Effort:
     """About N steps, and as many particles as the work allows, from `least` to `most`."""
-    dates = getattr(problem, "exercise_times", None)
-    if dates is not None and known(dates) is not None:
-        N = 4 * len(dates) * max(round(N / (4 * len(dates))), 1)
+    if isinstance(problem, Problem) and (dates := fewest_steps(problem)):
+        N = 4 * dates * max(round(N / (4 * dates)), 1)
     d, fine = getattr(problem, "d", 1), rtol < _FINE_RTOL
     anchors, work = min(_FIRST_ANCHORS, 12 * d), _FIT_WORK if fine else _FIT_WORK / 2
     particles = _power_of_two(work / (_dimension(problem) + anchors) / N, least, most)

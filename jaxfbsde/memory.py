@@ -62,6 +62,12 @@ def problem_work(problem: Problem) -> dict[str, int]:
     return {name: function_work(fn) for name, fn in functions_of(lowered(problem)).items()}
 
 
+def wall_numbers(problem: Problem) -> int:
+    """The numbers in the gradients of all the walls at one point."""
+    inside = functions_of(lowered(problem)).get("inside")
+    return 0 if inside is None else inside.output.size * max(problem.d, problem.q)
+
+
 def parameter_count(problem: Problem) -> int:
     """The numbers in the problem itself."""
     return sum(leaf.size for leaf in jax.tree.leaves(lowered(problem)))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .ensemble import EnsembleMean, WithTracedKernel
 from .equation.functions import check_transformable, traced
-from .equation.problem import Problem, functions_of, lowered
+from .equation.problem import Problem, fewest_steps, functions_of, incidents, lowered
 from .equation.steering import steered
 from .equation.tracing.snapshot import trace
 from .inputs import count, known, positive, random_key, real_array, require
@@ -86,6 +86,12 @@ def prepare(
             "EnsembleMean cannot take an obstacle: its plain mean gives every particle the same "
             "value of holding on, so it has no stopping rule. Use the default scheme."
         )
+    if not local and (found := incidents(problem)):
+        raise ValueError(
+            f"EnsembleMean cannot take {' or '.join(found)}: its plain mean forgets where a "
+            "particle is, so it has no value at a wall, a landing or a moved state. Use the "
+            "default scheme."
+        )
     if not local and spread is not None:
         raise ValueError("spread= needs the default scheme: EnsembleMean fits no function of x.")
 
@@ -123,6 +129,8 @@ def check_functions(problem: Problem, scheme: Scheme) -> None:
     slopes: dict[str, tuple[str, ...]] = {"f": ("y", "z")}
     if isinstance(scheme, LocalRegression):
         slopes |= dict.fromkeys(("mu", "sigma", "step", "features"), ("x",))
+        slopes |= dict.fromkeys(("inside", "value", "flux", "pay", "move", "rate", "land"), ("x",))
+        slopes["term"] = ("x", "U")
         functions |= {} if scheme.features is None else {"features": scheme.features}
     if "step" in functions:  # which the paths take in place of these two
         slopes["mu"] = slopes["sigma"] = ()
@@ -131,17 +139,18 @@ def check_functions(problem: Problem, scheme: Scheme) -> None:
 
 
 def _check_dates(problem: Problem, N: int) -> None:
-    if problem.exercise_times is None:
-        return
-    dates, T = known(problem.exercise_times), known(problem.T)
-    needed = len(problem.exercise_times)
-    if dates is not None and T is not None:
-        needed = int(np.sum((dates > 0) & (dates < T * (1 - 1e-6)))) + 1
-    if needed > N:
+    if (needed := fewest_steps(problem)) > N:
+        kinds = " and ".join(_dates(problem))
         raise ValueError(
-            f"N = {N} steps cannot hit all the exercise_times. Raise N to at least {needed}, "
+            f"N = {N} steps cannot hit all {kinds}. Raise N to at least {needed}, "
             f"or to {4 * needed} for a tight error bar."
         )
+
+
+def _dates(problem: Problem) -> dict[str, Array]:
+    events = getattr(problem.events, "times", None)
+    named = {"the exercise_times": problem.exercise_times, "the dates of the events": events}
+    return {name: dates for name, dates in named.items() if dates is not None}
 
 
 def _check_resolution(problem: Problem, N: int) -> None:
@@ -188,11 +197,11 @@ def _times(problem: Problem, times: Any, N: int) -> Array | None:
     grid, T = known(times), known(problem.T)
     if grid is not None and T is not None:
         require(grid[-1], lambda end: abs(end - T) <= 1e-6 * T, f"times must end at T = {T:g}")
-        if problem.exercise_times is not None:
+        for name, dates in _dates(problem).items():
             require(
-                problem.exercise_times,
+                dates,
                 lambda dates: np.abs(dates[:, None] - grid).min(axis=1) <= 1e-6 * T,
-                "times must include all the exercise_times",
+                f"times must include all {name}",
             )
     return times.at[-1].set(problem.T)
 

@@ -39,7 +39,7 @@ _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is l
 _REFIT_SHARE = 0.7  # of the time left, beyond which a fit would leave too little for its paths
 _WORTHWHILE = 0.7  # unless a fit cuts the time of sampling to this share, none is made for speed
 _RETRIES = 2  # on finer grids, after a failure that more steps may cure
-_CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS
+_CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS, Status.STEP_TOO_LONG
 
 
 def solve_to(

@@ -48,6 +48,8 @@ class Stream(enum.IntEnum):
     DETOURS = 11
     NUDGES = 12
     STRATA = 13
+    TRIES = 14
+    EXITS = 15
 
 
 def seed_of(key: Array, *labels: ArrayLike) -> Seed:

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     BLOW_UP = 7
     OUT_OF_TIME = 8
     INTERRUPTED = 9
+    INVALID_RATE = 10
+    STEP_TOO_LONG = 11
 
     def __str__(self) -> str:
         return self.name
@@ -32,19 +34,22 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
-    Status.INVALID_INPUT: "T must be positive, x0 finite, and the times increasing within [0, T].",
+    Status.INVALID_INPUT: (
+        "T must be positive, x0 finite and inside the domain, and the times increasing within "
+        "[0, T], with a step for each date."
+    ),
     Status.NONFINITE_PATHS: (
-        "The forward paths became non-finite (NaN or infinite). Define mu, sigma and step on the "
-        "whole space, since a step can leave their domain. If the paths themselves explode, "
-        "shorten T. Under EnsembleMean or your own step, a stiff drift needs a larger N."
+        "The forward paths became non-finite (NaN or infinite). Define mu, sigma, step, move and "
+        "land on the whole space, since a step can leave their domain. If the paths themselves "
+        "explode, shorten T. Under EnsembleMean or your own step, a stiff drift needs a larger N."
     ),
     Status.NONFINITE_G: (
-        "g or the obstacle returned a non-finite value (NaN or infinity) on a path. "
-        "Define it wherever the paths can go."
+        "g, the obstacle or a payment (value, flux or pay) returned a non-finite value (NaN or "
+        "infinity) on a path. Define it wherever the paths can go."
     ),
     Status.NONFINITE_F: (
-        "f returned a non-finite value (NaN or infinity) on a path. Check its domain in x, y and "
-        "z; if the solution blows up before t = 0, shorten T."
+        "f, or the term of the jumps, returned a non-finite value (NaN or infinity) on a path. "
+        "Check its domain in x, y and z; if the solution blows up before t = 0, shorten T."
     ),
     Status.NEWTON_DIVERGED: (
         "Newton's iteration for the implicit step did not converge. If the solution blows up "
@@ -62,6 +67,12 @@ _MESSAGES = {
         "Raise max_seconds, or loosen rtol. If a lattice solved it, only the second helps."
     ),
     Status.INTERRUPTED: "Interrupted before the tolerance was met; this is the best result so far.",
+    Status.INVALID_RATE: "The rate of the jumps was negative or NaN on a path.",
+    Status.STEP_TOO_LONG: (
+        "The rate of the jumps is too high for the steps of the grid, or a step went too far past "
+        "a reflecting wall to be mirrored back. Raise N. Outside the domain, inside(x) must be "
+        "finite and slope toward the wall."
+    ),
 }
 
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ..inputs import real_array, require
+from ..inputs import known, real_array, require
 from .dynamics import State
 from .forward import ForwardModel, LowRank, noise_dimension
-from .functions import held, traced
+from .functions import ARGUMENTS, held, traced
 
 
 def checked_point(x0: Any) -> State:
@@ -55,8 +55,8 @@ def checked_forward(forward: Any, x0: State) -> ForwardModel:
     """A model with a step of its own, in the precision of x0."""
     if not isinstance(forward, ForwardModel):
         raise TypeError(
-            "forward must be a GeometricBrownian, OrnsteinUhlenbeck, CoxIngersollRoss or Heston; "
-            f"got {forward!r:.80}. For a transition of your own, use step=."
+            "forward must be a GeometricBrownian, OrnsteinUhlenbeck, CoxIngersollRoss, Heston or "
+            f"Merton; got {forward!r:.80}. For a transition of your own, use step=."
         )
     return forward.fitted_to(x0)
 
@@ -65,15 +65,51 @@ def checked_function(name: str, fn: Any, x0: State, q: int) -> Any:
     """f, g, the obstacle or the step. The last two may be None."""
     if fn is None and name not in ("f", "g"):
         return None
-    fn, expected = held(name, fn, x0, q), x0.shape if name == "step" else ()
+    return checked_state(name, fn, x0, q) if name == "step" else checked_output(name, fn, x0, q=q)
+
+
+def checked_output(
+    name: str,
+    fn: Any,
+    x0: State,
+    suits: Callable[[Any], bool] = lambda output: output.shape == (),
+    wanted: str = "one real scalar",
+    q: int = 0,
+) -> Any:
+    """A function, if the shape of what it returns suits."""
+    fn = held(name, fn, x0, q)
     output = traced(name, fn, x0, q).output
-    if getattr(output, "shape", None) != expected or output.dtype.kind == "c":
-        wanted = f"the next state, of shape {expected}" if expected else "one real scalar"
+    if not hasattr(output, "shape") or output.dtype.kind == "c" or not suits(output):
         raise ValueError(
             f"{name} must return {wanted}; got {output}. It sees one point at a time, and x "
             "and z are vectors even when d = 1: reduce them, as in x[0] or jnp.sum(z)."
         )
     return fn
+
+
+def checked_state(name: str, fn: Any, x0: State, q: int = 0) -> Any:
+    """A function that returns a state."""
+    wanted = f"the next state, of shape {x0.shape}"
+    return checked_output(name, fn, x0, lambda output: output.shape == x0.shape, wanted, q)
+
+
+def checked_amount(name: str, value: Any, x0: State) -> Any:
+    """A number, or a function of (t, x) that returns one."""
+    if callable(value):
+        return checked_output(name, value, x0)
+    number = real_array(name, value, x0.dtype)
+    if number.ndim:
+        raise ValueError(
+            f"{name} must be one number, or a function {name}(t, x); got shape {number.shape}."
+        )
+    return number
+
+
+def value_at_start(name: str, fn: Callable, x0: State) -> Any:
+    """That of a function of x or of (t, x), which is traced only if it has to be."""
+    now = [np.zeros((), x0.dtype)] * (len(ARGUMENTS[name]) - 1)
+    with jax.ensure_compile_time_eval():
+        return jax.lax.stop_gradient(traced(name, fn, x0, 0)(*now, x0))
 
 
 def checked_dates(times: Any, obstacle: Callable | None, T: Scalar) -> Array | None:
@@ -82,11 +118,16 @@ def checked_dates(times: Any, obstacle: Callable | None, T: Scalar) -> Array | N
         return None
     if obstacle is None:
         raise ValueError("exercise_times needs an obstacle: pass obstacle=h, with h(t, x).")
-    times = real_array("exercise_times", times, T.dtype)
+    return checked_times("exercise_times", times, T)
+
+
+def checked_times(name: str, times: Any, T: Scalar) -> Array:
+    """Dates that increase within [0, T]."""
+    times = real_array(name, times, T.dtype)
     if times.ndim != 1 or times.size == 0:
-        raise ValueError(f"exercise_times must be a list of times; got shape {times.shape}.")
-    require(times, lambda t: np.diff(t) > 0, "exercise_times must increase")
-    require(times, lambda t: t >= 0, "exercise_times must not be negative")
-    with jax.ensure_compile_time_eval():
-        require(times[-1] / T, lambda r: r <= 1 + 1e-6, "exercise_times / T must not exceed 1")
+        raise ValueError(f"{name} must be a list of times; got shape {times.shape}.")
+    require(times, lambda t: np.diff(t) > 0, f"{name} must increase")
+    require(times, lambda t: t >= 0, f"{name} must not be negative")
+    if (end := known(T)) is not None:
+        require(times, lambda t: t <= end * (1 + 1e-6), f"{name} must not exceed T = {end:g}")
     return times

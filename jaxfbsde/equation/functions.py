@@ -5,13 +5,14 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..runtime.refusal import UNTRANSFORMABLE, NoDerivative
 from .tracing.program import floats
-from .tracing.snapshot import Shapes, Snapshot, Traced, snapshot, trace
+from .tracing.snapshot import Shapes, Snapshot, Traced, function_of, snapshot, trace
 
 ARGUMENTS = {
     "f": ("t", "x", "y", "z"),
@@ -21,13 +22,37 @@ ARGUMENTS = {
     "step": ("t", "x", "dt", "dw"),
     "obstacle": ("t", "x"),
     "features": ("t", "x"),
+    "inside": ("x",),
+    **dict.fromkeys(("value", "flux", "pay", "ends", "move", "rate"), ("t", "x")),
+    "land": ("key", "t", "x"),
+    "term": ("t", "x", "U"),
 }
+
+
+class Keyed(eqx.Module):
+    """A function whose first argument is a key, which may also be given as its two words."""
+
+    fn: Callable
+
+    @staticmethod
+    def around(fn: Any) -> Any:
+        """The function as one of these, unless it is already or is no function."""
+        is_held = isinstance(fn, Snapshot) and isinstance(function_of(fn), Keyed)
+        return fn if is_held or not callable(fn) else Keyed(fn)
+
+    def __call__(self, key: Array, *rest: Array) -> Any:
+        if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key, impl="threefry2x32")
+        return self.fn(key, *rest)
 
 
 def specimens(x0: Array, q: int, *names: str) -> Shapes:
     """The shapes of the named arguments of a user's function."""
-    shapes = {"x": x0.shape[-1:], "z": (q,), "dw": (q,)}
-    return tuple(jax.ShapeDtypeStruct(shapes.get(name, ()), x0.dtype) for name in names)
+    shapes = {"x": x0.shape[-1:], "z": (q,), "dw": (q,), "key": (2,)}
+    return tuple(
+        jax.ShapeDtypeStruct(shapes.get(name, ()), jnp.uint32 if name == "key" else x0.dtype)
+        for name in names
+    )
 
 
 def held(name: str, fn: Any, x0: Array, q: int) -> Snapshot:
@@ -50,7 +75,7 @@ def check_transformable(name: str, fn: Traced, slopes: tuple[str, ...] = ()) -> 
 
     def total(*args: Array) -> Array:
         results = floats(jax.tree.leaves(fn(*args)))
-        return sum((jnp.sum(r).astype(args[0].dtype) for r in results), 0 * jnp.sum(args[0]))
+        return sum((jnp.sum(r).astype(args[-1].dtype) for r in results), 0 * jnp.sum(args[-1]))
 
     points = [jax.ShapeDtypeStruct((2, *shape.shape), shape.dtype) for shape in fn.shapes]
     try:
@@ -64,6 +89,7 @@ def check_transformable(name: str, fn: Traced, slopes: tuple[str, ...] = ()) -> 
 @contextlib.contextmanager
 def _explained(name: str, fn: Any, shapes: Shapes) -> Iterator[None]:
     call = f"{name}({', '.join(ARGUMENTS[name])})"
+    fn = fn.fn if isinstance(fn, Keyed) else fn
     if not callable(fn):
         raise TypeError(f"{name} must be a function {call}; got {fn!r:.80}.")
     try:

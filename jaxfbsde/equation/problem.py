@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from ..inputs import is_traced
 from ..runtime.arrays import xp
 from ..runtime.forms import by_form
 from .checks import (
@@ -26,11 +27,22 @@ from .checks import (
     checked_point,
 )
 from .dynamics import Constant, Dynamics, Euler, Exact, Heun, OwnStep, State, Steered
+from .events import SAME_DATE, Events
 from .forward import ForwardModel, Sigma
 from .functions import ARGUMENTS, specimens, traced
 from .gradient_driver import checked_driver
+from .jumps import Jumps, Source
+from .merton import Merton, MertonJumps
 from .positive import Positive
 from .tracing.analysis import branches, reads, takes_roots
+from .walls import Absorbing, Boundary, Reflecting
+
+# The functions that a problem holds inside another of its arguments.
+_OWNERS = {
+    **dict.fromkeys(("inside", "value", "flux"), "boundary"),
+    **dict.fromkeys(("pay", "ends", "move"), "events"),
+    **dict.fromkeys(("rate", "land", "term"), "jumps"),
+}
 
 
 class Problem(eqx.Module):
@@ -48,6 +60,9 @@ class Problem(eqx.Module):
         step: `step(t, x, dt, dw)`, your own transition for `mu` and `sigma`, in place of Euler's.
         obstacle: `h(t, x)`, a lower obstacle: the payoff of stopping early.
         exercise_times: the times in [0, T] at which the obstacle applies. The default is all.
+        boundary: `Absorbing` or `Reflecting` walls. The default is all of R^d.
+        events: `Events`: payments, early ends and moves of the state at given dates.
+        jumps: `Jumps` of the state at random times.
 
     The problem holds what its functions compute now. A later change to a global, an attribute or an
     array that they read does not reach it, nor its copies: make a new problem.
@@ -63,6 +78,9 @@ class Problem(eqx.Module):
     step: Callable | None
     obstacle: Callable | None
     exercise_times: Float[Array, " dates"] | None
+    boundary: Boundary | None
+    events: Events | None
+    jumps: Jumps | None
     reach: State | None  # of the silent noises, which only the solver adds: see `steering`
     q: int = eqx.field(static=True)
 
@@ -79,6 +97,9 @@ class Problem(eqx.Module):
         step: Callable | None = None,
         obstacle: Callable | None = None,
         exercise_times: Any = None,
+        boundary: Absorbing | Reflecting | None = None,
+        events: Events | None = None,
+        jumps: Jumps | None = None,
     ) -> None:
         self.x0 = checked_point(x0)
         self.T = checked_horizon(T, self.x0)
@@ -99,6 +120,9 @@ class Problem(eqx.Module):
         self.g, self.obstacle, self.step = (
             checked_function(name, fn, self.x0, self.q) for name, fn in given.items()
         )
+        self.boundary = _checked_part("boundary", boundary, (Absorbing, Reflecting), self.x0)
+        self.events = _checked_part("events", events, (Events,), self.x0, self.T)
+        self.jumps = _checked_part("jumps", jumps, (Jumps,), self.x0)
 
     @property
     def d(self) -> int:
@@ -135,6 +159,13 @@ class Problem(eqx.Module):
     def advance(self, t: Scalar, x: State, dt: Scalar, dw: Float[Array, " q"]) -> State:
         """One forward step: exact, the user's, or else Euler's."""
         return _as_stated(self).advance(t, x, dt, dw)
+
+
+def _checked_part(name: str, part: Any, kinds: tuple[type, ...], *start: Array) -> Any:
+    if part is not None and not isinstance(part, kinds):
+        wanted = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+        raise TypeError(f"{name} must be {wanted}; got {part!r:.80}.")
+    return None if part is None else part.checked(*start)  # type: ignore[attr-defined]
 
 
 def _as_stated(problem: Problem) -> Dynamics:
@@ -240,9 +271,43 @@ def has_rough_paths(problem: Problem) -> bool:
     return branches(jax.grad(lambda *args: jnp.sum(problem.advance(*args)), 1), *arguments)
 
 
+def jump_sources(problem: Problem) -> list[Source]:
+    """Those of the forward model, and then the user's own."""
+    built_in = [MertonJumps(problem.forward)] if isinstance(problem.forward, Merton) else []
+    return [*built_in, *([] if problem.jumps is None else [problem.jumps])]
+
+
+def incidents(problem: Problem) -> list[str]:
+    """Which of these the problem has: a boundary, events, jumps."""
+    found = {"a boundary": problem.boundary, "events": problem.events}
+    return [name for name, part in found.items() if part is not None] + (
+        ["jumps"] if jump_sources(problem) else []
+    )
+
+
+def dates_of(problem: Problem) -> Array | None:
+    """All that a grid must hit, in order. A date of both kinds is there twice."""
+    if problem.events is None or problem.exercise_times is None:
+        return problem.exercise_times if problem.events is None else problem.events.times
+    return xp.sort(xp.concatenate([problem.exercise_times, problem.events.times]))
+
+
+def fewest_steps(problem: Problem) -> int:
+    """How many it takes to hit all the dates, or 0 if there are none."""
+    lists = jax.tree.leaves([problem.exercise_times, getattr(problem.events, "times", None)])
+    if not lists or is_traced((lists, problem.T)):
+        return max(map(len, lists), default=0)
+    dates = np.sort(np.concatenate([*lists, [0, problem.T]]))
+    return int(np.sum(np.diff(dates) > SAME_DATE * dates[1:]))
+
+
+def _argument(problem: Problem, name: str) -> Any:
+    return getattr(getattr(problem, _OWNERS[name]) if name in _OWNERS else problem, name, None)
+
+
 def functions_of(problem: Problem) -> dict[str, Any]:
     """The arguments that are functions, by name."""
-    arguments = {name: getattr(problem, name, None) for name in ARGUMENTS}
+    arguments = {name: _argument(problem, name) for name in ARGUMENTS}
     return {name: fn for name, fn in arguments.items() if callable(fn)}
 
 
@@ -268,4 +333,4 @@ def lowered(problem: Problem) -> Problem:
     functions = functions_of(problem)
     noises = dict.fromkeys(functions, int(problem.audible.sum())) | {"f": problem.q}
     programs = [traced(name, fn, problem.x0, noises[name]) for name, fn in functions.items()]
-    return eqx.tree_at(lambda p: [getattr(p, name) for name in functions], problem, programs)
+    return eqx.tree_at(lambda p: [_argument(p, name) for name in functions], problem, programs)

@@ -86,9 +86,19 @@ def trust(
     return jnp.where(jnp.isfinite(f), jnp.where(dt > 0, 1 / jnp.maximum(excess, 1), 1), 0)
 
 
-@by_form
 def is_linear(problem: Problem) -> bool:
-    """Whether f is visibly linear in y and z, so that the fresh pass leaves no bias to probe."""
+    """Whether the equation is visibly linear, so that the fresh pass leaves no bias to probe."""
+    return has_linear_driver(problem) and not has_jump_term(problem)
+
+
+def has_jump_term(problem: Problem) -> bool:
+    """Whether the jumps have a `term`."""
+    return problem.jumps is not None and problem.jumps.term is not None
+
+
+@by_form
+def has_linear_driver(problem: Problem) -> bool:
+    """Whether f is visibly linear in y and z."""
     f = functions_of(problem)["f"]
     if jumps_in_y(problem):
         return False

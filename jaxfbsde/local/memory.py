@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..equation.problem import Problem, driver_reads
-from ..memory import parameter_count, problem_work
+from ..memory import parameter_count, problem_work, wall_numbers
 from ..runtime.execution import Execution
 from .lattice.march import PIECES
 from .plan.grid import SAMPLES
@@ -17,6 +17,8 @@ _STEP_STATES = 90  # more of them, in the remedies for dynamics that the user's 
 _PILOT_STATES = 6
 # Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
 _COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
+_USUAL_COPIES = 12
+_WALL_COPIES = 12  # of the walls' gradients, which are an array of their own for each wall
 _TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once
 _TAPE_STATES, _TAPE_SCALARS = 7, 24  # in each step's checkpoint of a lane
 GROUPS = 16  # of the paths of a derivative, whose spread bounds its noise
@@ -39,7 +41,10 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     """The most that the pilot, the lattices, the sweep or the fresh pass holds."""
     d, width, work = problem.d, max(problem.d, problem.q), problem_work(problem)
     used = driver_reads(problem)
-    functions = max([size.feature_work, *(_COPIES[name] * work[name] for name in work)])
+    functions = max(
+        [size.feature_work, *(_COPIES.get(name, _USUAL_COPIES) * work[name] for name in work)]
+    )
+    functions += _WALL_COPIES * wall_numbers(problem)
     ridges = size.anchors + 16  # with those of the features, roughly
     states = _STATES + _STEP_STATES * bool(work.keys() & {"mu", "sigma", "step"})
     point = states * width + functions + _RIDGES * ridges

@@ -5,22 +5,31 @@ increment, so all that rests on that increment holds as it does without substeps
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from ..core.noise import Seed, Stream, noises
+from ..core.noise import Seed, Stream, noises, of_stream
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
-from ..equation.problem import Problem, dynamics_of
+from ..equation.jumps import Tries, jumped
+from ..equation.problem import Problem, dynamics_of, incidents, jump_sources, undriven
+from ..equation.toll import Toll, free
+from ..equation.walls import Boundary, Stride, under_american
 from ..runtime.arrays import xp
 from ..runtime.forms import STATIC, record
+from ..runtime.kernels import each
 from ..runtime.loops import repeat
+from .linearised import has_jump_term
 from .model.chart import Chart
+from .tolls import at_date
 
 FEWEST_STEPS = 8  # for which the substeps are counted: those of the coarsest grid at N = 32
+_SCOUTS = 5  # one particle in this many
+_EAGER = 3.0  # times the rate, if a term may tilt it
 
 
 class Steps(NamedTuple):
@@ -40,6 +49,16 @@ class Arrival(NamedTuple):
 
     x: State
     shock: State
+    toll: Toll | None = None  # of the walls and the jumps on the way, if there are any
+
+    def then(self, x: State, toll: Toll) -> "Arrival":
+        """After a further move."""
+        return Arrival(x, self.shock, toll if self.toll is None else self.toll.then(toll))
+
+
+def is_scout(particles: Int[Array, "..."]) -> Bool[Array, "..."]:
+    """Which particles of a sweep jump at once, so that the model holds wherever a jump may land."""
+    return particles % _SCOUTS == 2
 
 
 @record
@@ -52,13 +71,57 @@ class Mover:
     seed: Seed
     stream: Stream = dataclasses.field(metadata=STATIC)
     always_cuts: bool = dataclasses.field(metadata=STATIC, default=False)  # `substeps` > 1
+    problem: Problem | None = None  # if it has walls, dates or jumps
+    tries: Int[Array, ""] | None = None  # for a jump, in each step
 
     def __call__(self, path: Array, k: Array, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
-        """The state after step number k."""
+        """A particle after step number k, and after its date. No wall and no date ends it."""
         if self.substeps is None:
-            return self.dynamics.advance(t, x, dt, dw)
-        steps = Steps(path, k, jnp.int32(1), dt[None], dw[None], jnp.zeros_like(dw))
-        return self.across(steps, t, x).x
+            start, x = x, self.dynamics.advance(t, x, dt, dw)
+            x = x if self.boundary is None else self.boundary.landed(t, start, x)[0]
+        else:
+            steps = Steps(path, k, jnp.int32(1), dt[None], dw[None], jnp.zeros_like(dw))
+            x = self.across(steps, t, x).x
+        if (problem := self.problem) is None:
+            return x
+        eagerness = jnp.array([1, _EAGER if has_jump_term(problem) else 1], x.dtype)
+        eagerness = jnp.where(
+            is_scout(path) & jnp.stack([k == 0, True]), eagerness, jnp.arange(2, dtype=x.dtype)
+        )
+        x = self.jump(Arrival(x, x), path, k, t, dt, eagerness=eagerness).x
+        if problem.events is None:
+            return x
+        return at_date(problem, problem.events.fall_on(t + dt) & (dt > 0), t + dt, x)[0]
+
+    @property
+    def boundary(self) -> Boundary | None:
+        """The walls, as a step meets them."""
+        if (problem := self.problem) is None or problem.boundary is None:
+            return None
+        if problem.obstacle is None or problem.exercise_times is not None:
+            return problem.boundary
+        return under_american(problem.boundary, problem.obstacle)
+
+    def jump(
+        self,
+        arrival: Arrival,
+        path: Array,
+        first: Array,
+        t: Scalar,
+        dt: Scalar,
+        *,
+        model: Callable | None = None,
+        merged: Array | None = None,
+        eagerness: Array | None = None,
+    ) -> Arrival:
+        """The jumps of a step, or of some that are merged, all taken at its end."""
+        if self.problem is None or self.tries is None:
+            return arrival
+        for number, source in enumerate(jump_sources(self.problem)):
+            seed = of_stream(of_stream(self.seed, self.stream)[::-1], Stream.TRIES) + number
+            tries = Tries(seed, path, first, merged, self.tries, t, dt, eagerness)
+            arrival = arrival.then(*jumped(source, self.problem.boundary, tries, model, arrival.x))
+        return arrival
 
     def arrive(
         self,
@@ -83,7 +146,8 @@ class Mover:
         substeps = self.substeps
         assert substeps is not None
         still, zero = jnp.zeros_like(steps.drift), jnp.zeros_like(t)
-        start = _Progress(t, Arrival(x, jnp.zeros_like(x)), zero, still, still)
+        toll = None if self.boundary is None else free(x)
+        start = _Progress(t, Arrival(x, jnp.zeros_like(x), toll), zero, still, still)
 
         def at_once() -> Arrival:
             rows = (jnp.arange(len(steps.lengths)) < steps.used).astype(x.dtype)
@@ -105,7 +169,16 @@ class Mover:
     def step(self, t: Scalar, x: State, dt: Scalar, dw: Noise, drift: Noise) -> Arrival:
         """One step, without substeps."""
         x_next = self.dynamics.advance(t, x, dt, dw + drift * dt)
-        return Arrival(x_next, self.shock(t, x, dt, dw))
+        return self.walled(Stride(t, x, dt, dw, drift, x_next), self.shock(t, x, dt, dw))
+
+    def walled(self, stride: Stride, shock: State) -> Arrival:
+        """What the walls make of a step."""
+        if self.boundary is None:
+            return Arrival(stride.end, shock)
+        (t, x, *_), (end, toll, change) = stride, self.boundary.crossed(self.dynamics, stride)
+        slopes = self.chart.charted(lax.stop_gradient(x))[1]
+        shock += slopes * self.dynamics.diffuse(t, finite_derivatives(x), change)
+        return Arrival(end, shock, toll)
 
     def shock(self, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         """That of one step, in the chart."""
@@ -113,9 +186,26 @@ class Mover:
         return slopes * self.dynamics.shock(t, finite_derivatives(x), dt, dw)
 
 
-def mover_of(problem: Problem, substeps: Array | None, seed: Seed, stream: Stream) -> Mover:
+def mover_of(
+    problem: Problem, substeps: Array | None, tries: Array | None, seed: Seed, stream: Stream
+) -> Mover:
     """What moves the paths of this stream, without a chart."""
-    return Mover(dynamics_of(problem), substeps, Chart(), seed, stream)
+    eventful = undriven(problem) if incidents(problem) else None
+    return Mover(dynamics_of(problem), substeps, Chart(), seed, stream, False, eventful, tries)
+
+
+def started(problem: Problem, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
+    """Particles that set out from about x0: inside the walls, and past a date at 0."""
+    if problem.boundary is None and problem.events is None:
+        return x
+    return each(_started, (undriven(problem),), x)
+
+
+def _started(problem: Problem, x: State) -> State:
+    now = jnp.zeros_like(problem.T)
+    if problem.boundary is not None:
+        x = problem.boundary.landed(now, problem.x0, x)[0]
+    return x if problem.events is None else at_date(problem, problem.events.fall_on(now), now, x)[0]
 
 
 class _Progress(NamedTuple):
@@ -139,11 +229,15 @@ def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
     )[0]
     share = 1 / left.astype(dtype)
     piece = share * rest + steps.sign * jnp.sqrt(length) * jnp.sqrt(1 - share) * xi
-    t, (x, shock), dt, dw = now.t, now.at, now.dt + length, now.dw + piece
+    t, (x, shock, toll), dt, dw = now.t, now.at, now.dt + length, now.dw + piece
 
     def move() -> _Progress:
         more = mover.shock(t, x, dt, dw)
-        at = Arrival(mover.dynamics.substep(t, x, dt, dw + steps.drift * dt), shock + more)
+        end = mover.dynamics.substep(t, x, dt, dw + steps.drift * dt)
+        end, more, later = mover.walled(Stride(t, x, dt, dw, steps.drift, end), more)
+        at = Arrival(end, shock + more)
+        if toll is not None and later is not None:
+            at = Arrival(end, shock + toll.odds * more, toll.then(later))
         return _Progress(t + dt, at, jnp.zeros_like(dt), jnp.zeros_like(dw), rest - piece)
 
     wait = _Progress(t, now.at, dt, dw, rest - piece)

@@ -3,25 +3,28 @@
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, Scalar
 
 from ..core.noise import seed_of
 from ..core.status import Status, first_failure, unless
-from ..equation.problem import Problem
+from ..equation.events import SAME_DATE
+from ..equation.problem import Problem, incidents, undriven
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime import flow
 from ..runtime.arrays import xp
 from ..runtime.execution import Execution
+from ..runtime.kernels import brief, each
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
 from .lattice.table import tabled
 from .linearised import is_steered
-from .model.features import fingerprint
+from .model.features import Basis, fingerprint
 from .model.field import LocalField
-from .model.slice import evaluate, z_at
+from .model.slice import Slice, evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted
 from .stopping import reflected, stopping_rules
+from .tolls import past_date
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
 
@@ -63,7 +66,10 @@ def conclude(
         model = model.raised(xp.interp(model.times, fitted.grid.times, tally.offsets))
     first = model.slice(0)
     x0, now = problem.x0[None], first.moment(model.exercise[0])
-    values, gradients, _ = evaluate(model.basis, first, x0)
+    if problem.events is None:
+        values, gradients, _ = evaluate(model.basis, first, x0)
+    else:
+        values, gradients = each(_before_start, (model.basis, first), x0)
     value, gradient = values[0], reflected(problem, now, x0, values, gradients)[1][0]
     gradient = gradient if line is None else xp.where(line.is_used(), line.grad0, gradient)
     correction = found.y0 - value if spread is None else xp.zeros_like(value)
@@ -86,6 +92,14 @@ def conclude(
     )
 
 
+def _before_start(basis: Basis, first: Slice, x: Array) -> tuple[Scalar, Array]:
+    """û and its gradient, ahead of a date at 0."""
+    problem, now = basis.problem, 0 * first.frame.t
+    assert problem.events is not None
+    passed = past_date(problem, problem.events.fall_on(now), now, x)
+    return passed.before(*evaluate(basis, first, passed.x)[:2])
+
+
 def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     """A path that the model's drift carries off has blown up, though it may stay finite."""
     values = finite(fitted.model.slices.unpack().y_range)
@@ -93,7 +107,23 @@ def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     reach = xp.maximum(found.sampling, xp.abs(tally.correction.mean))
     is_wild = (span > 0) & (found.sampling > 0) & (reach > _RUNAWAY * span)  # a table has no paths
     ran_off = is_steered(fitted.model.basis.problem) & is_wild
-    return first_failure(fitted.swept.status, tally.status, unless(~ran_off, Status.BLOW_UP))
+    found_so = first_failure(fitted.swept.status, tally.status, unless(~ran_off, Status.BLOW_UP))
+    if not incidents(problem := fitted.model.basis.problem):
+        return found_so
+    return first_failure(
+        unless(_is_valid(undriven(problem), fitted.grid.times), Status.INVALID_INPUT), found_so
+    )
+
+
+@brief
+def _is_valid(problem: Problem, times: Array) -> Array:
+    """What could not be checked before the run, if x0 or the dates were traced."""
+    valid = xp.array(True) if problem.boundary is None else problem.boundary.holds(problem.x0)
+    if problem.events is None:
+        return valid
+    dates = problem.events.times
+    gaps = xp.min(xp.abs(dates[:, None] - times[None]), axis=1)
+    return valid & xp.all(xp.diff(dates) > 0) & xp.all(gaps <= SAME_DATE * dates)
 
 
 def _estimate(fitted: Fitted, tally: Tally | None) -> Estimate:

@@ -23,6 +23,7 @@ from .fitted import Fitted
 from .lattice.table import node_count
 from .model.features import Basis, make_basis
 from .model.slice import Model
+from .mover import started
 from .plan.grid import make_grid
 from .plan.needs import known_needs
 from .plan.pilot import Pilot, look
@@ -116,8 +117,8 @@ class LocalRegression(eqx.Module):
 
 
 def slice_count(problem: Problem, N: int) -> int:
-    """The steps of the sweep. A stopping rule needs one for every step of the grid."""
-    return N if problem.obstacle is not None else min(N, _MOST_SLICES)
+    """The steps of the sweep. A stopping rule needs one for every step of the grid, as dates do."""
+    return min(N, _MOST_SLICES) if problem.obstacle is None and problem.events is None else N
 
 
 def most_sweeps(basis: Basis, scheme: LocalRegression) -> int:
@@ -145,7 +146,8 @@ def unfitted(
     grid = make_grid(problem, pilot, N, times)
     particles = scheme.particles(M, problem.d)
     basis = make_basis(problem, scheme.features, pilot.widths, pilot.extreme, particles)
-    basis = dataclasses.replace(basis, chart=pilot.needs.chart)
+    wall_noise = None if pilot.survey is None else pilot.survey.wall_noise
+    basis = dataclasses.replace(basis, chart=pilot.needs.chart, wall_noise=wall_noise)
     n = slice_count(problem, N)
     kept = -(-np.arange(n + 1) * N // n)
     swept = nothing_swept(basis, n, particles, scheme.anchor_count(M, problem.d))
@@ -183,6 +185,7 @@ def sweep_again(
         x = x + spread * (
             2 * xp.ndtr(normals(seed, Stream.START, particles, 0, problem.d, x.dtype)) - 1
         )
+    x = started(problem, x)
     sweep = Sweep(
         basis=model.basis,
         seed=seed,

@@ -7,6 +7,7 @@ sol.y0 - entry.reference.value
 
 from collections.abc import Callable
 
+from .dated import asian, autocall, dividend_call, netted_swap
 from .entry import Entry, Reference
 from .families import FAMILIES, bounded, chains, mixtures, regulators, ridges, wells
 from .finance import (
@@ -19,9 +20,11 @@ from .finance import (
     max_call,
 )
 from .generator import random_problem
+from .jumping import jump_entropic, jump_rate, merton_put
 from .literature import cosine_wave, hjb, quadratic_gradient, reaction_diffusion, sine_gordon
 from .paper import allen_cahn, allen_cahn_log, burgers, hamilton_jacobi
 from .structured import fisher_kpp, lq_control, separable_control, two_mode
+from .walled import ball, barrier_call, box_exit
 
 CATALOGUE: dict[str, Callable[..., Entry]] = {
     build.__name__: build
@@ -52,6 +55,16 @@ CATALOGUE: dict[str, Callable[..., Entry]] = {
         digital,
         max_call,
         geometric_put,
+        barrier_call,
+        ball,
+        box_exit,
+        dividend_call,
+        asian,
+        autocall,
+        netted_swap,
+        merton_put,
+        jump_entropic,
+        jump_rate,
     )
 }
 

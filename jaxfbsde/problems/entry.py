@@ -53,6 +53,11 @@ def exact(value: Any, origin: str = "closed form") -> Callable[[], Reference]:
     return lambda: Reference(float(value), 0.0, origin)
 
 
+def recorded(applies: Any, value: float, origin: str) -> Callable[[], Reference | None]:
+    """A reference that was worked out for one set of constants, to 1e-5 of itself."""
+    return lambda: Reference(value, 1e-5 * abs(value), origin) if applies else None
+
+
 def point(x0: Any, d: Any) -> np.ndarray:
     """x0 in float64. A scalar is repeated d times."""
     d = count("d", d, 1)

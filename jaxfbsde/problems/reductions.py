@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,15 @@ from .entry import Reference
 def normal_cdf(x: float) -> float:
     """Φ(x)."""
     return math.erfc(-x / math.sqrt(2)) / 2
+
+
+def black_scholes_call(spot: Any, strike: float, T: float, rate: float, volatility: float) -> Any:
+    """The price of a European call, at one spot or at many."""
+    from scipy.special import ndtr  # slow to import
+
+    width = volatility * math.sqrt(T)
+    high = (np.log(spot / strike) + rate * T) / width + width / 2
+    return spot * ndtr(high) - strike * math.exp(-rate * T) * ndtr(high - width)
 
 
 def radial_reaction(reaction: Callable, g: Callable, d: int, T: float) -> Reference:

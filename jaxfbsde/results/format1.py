@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Scalar
 from ..equation.dynamics import State
 from ..equation.forward import exprel
 from ..equation.functions import specimens
-from ..equation.problem import Problem, driver, driver_reads, lowered, obstacle, terminal
+from ..equation.problem import Problem, driver, driver_reads, incidents, lowered, obstacle, terminal
 from ..equation.tracing.analysis import switches
 from ..runtime.execution import numerics
 from ..runtime.refusal import UNTRANSFORMABLE
@@ -104,7 +104,8 @@ class FieldOfFormat1(Field):
 
     @numerics()
     def attached(self, problem: Problem, features: Callable | None) -> "FieldOfFormat1 | None":
-        problem = lowered(problem)
+        if incidents(problem := lowered(problem)):
+            return None
         T, signs, stored = (
             problem.T,
             jnp.asarray(self.arrays["model/signs"]),

@@ -219,7 +219,9 @@ def _shape(value: Any) -> jax.ShapeDtypeStruct:
 
 
 def _fits(arg: Any, shape: jax.ShapeDtypeStruct) -> bool:
-    if not eqx.is_array_like(arg):
+    if not eqx.is_array_like(arg) or jax.dtypes.issubdtype(
+        jax.typeof(arg).dtype, jax.dtypes.prng_key
+    ):
         return False
     aval = jax.typeof(arg)
     finer = aval.dtype.kind == "f" and aval.dtype.itemsize > shape.dtype.itemsize

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, even_normals, normals
-from ...equation.problem import Problem, driver_reads, functions_of, heard, terminal
+from ...equation.problem import Problem, dates_of, driver_reads, functions_of, heard, terminal
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
 from ..lattice.table import line_of, tabled
@@ -156,10 +156,10 @@ class Sensitivity(eqx.Module):
         return jax.tree.unflatten(tree, leaves)
 
     def _times(self, problem: Problem) -> Array:
-        """The grid as a function of T and the exercise dates: it stretches between them."""
+        """The grid as a function of T and the dates: it stretches between them."""
         times = self.fitted.grid.times
         before, after = (
-            jnp.concatenate([times[:1], *jax.tree.leaves(p.exercise_times), p.T[None]])
+            jnp.concatenate([times[:1], *jax.tree.leaves(dates_of(p)), p.T[None]])
             for p in (self.problem, problem)
         )
         return times + jnp.interp(times, before, after - before).at[-1].set(after[-1] - before[-1])
@@ -258,6 +258,8 @@ class Sensitivity(eqx.Module):
         room = jnp.pad(jnp.minimum(gaps[:-1], gaps[1:]), 1)
         if problem.exercise_times is not None:
             room = jnp.where(self.fitted.grid.exercise, 0.0, room)
+        if self.problem.events is not None:
+            room = jnp.where(self.problem.events.fall_on(self.fitted.grid.times), 0.0, room)
         slide = (batch.group.astype(times.dtype) + 0.5) / GROUPS - 0.5
         walked = self._walk(problem, times + slide * room, batch, hedged=True)
         return batch.total(walked.start + walked.lower.plain)

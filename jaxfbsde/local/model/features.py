@@ -8,7 +8,7 @@ learn a radius or a maximum in many dimensions. To add a feature, add its value 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
-from ...equation.problem import Problem, driver, driver_reads, terminal, undriven
+from ...equation.problem import Problem, driver, driver_reads, jump_sources, terminal, undriven
+from ...equation.toll import amount
 from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.arrays import xp
@@ -29,6 +30,7 @@ from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
 from ..stopping import stopping_rules
 from .chart import Chart
+from .landmarks import landmark_names, landmarks
 from .line import Line
 
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
@@ -68,11 +70,13 @@ class Basis:
     is_lean: bool = dataclasses.field(metadata=STATIC, default=False)
     chart: Chart = Chart()  # every x and u below is in its units
     line: Line | None = None
+    landmarks: tuple[str, ...] = dataclasses.field(metadata=STATIC, default=())
+    wall_noise: Float[Array, " m"] | None = None  # as in the `Survey`
 
     def names(self) -> list[str]:
         """The features, in order."""
         names = ["g"] + ["payoff"] * len(stopping_rules(self.problem))
-        names += ["switch"] * self.switch_count + ["f"] * self.has_source
+        names += ["switch"] * self.switch_count + ["f"] * self.has_source + list(self.landmarks)
         names += (["radius"] + ["maximum"] * (0 if self.is_lean else 2)) * (self.problem.d > 1)
         return names + ["user"] * self.user_count + ["f on g"] * self.has_f_on_g
 
@@ -121,6 +125,7 @@ class Basis:
         if self.has_source:
             flat = jnp.zeros(problem.q, x.dtype)
             functions += [lambda x: driver(problem, t, x, y, flat)]
+        functions += landmarks(problem, self.wall_noise, t) if self.landmarks else []
         found = [with_gradient(lambda x, fn=fn: fn(chart.point(x)), x) for fn in functions]
         if problem.d > 1:
             scaled = (x - chart.charted(problem.x0)[0]) * inverse(self.widths)
@@ -160,7 +165,8 @@ def make_basis(
     user_count = 0 if user is None else _count(problem, user)
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
     has_f_on_g = particles >= LARGE_CLOUD and _bends_g(problem)
-    return Basis(problem, widths, extreme, user, switch_count, user_count, has_source, has_f_on_g)
+    counts = switch_count, user_count, has_source, has_f_on_g
+    return Basis(problem, widths, extreme, user, *counts, landmarks=landmark_names(problem))
 
 
 @by_form
@@ -178,7 +184,24 @@ def fingerprint(problem: Problem) -> Array:
     payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
     payoffs += [rule.payoff(T / 2, x) for rule in stopping_rules(problem)]
     source = driver(problem, T / 2, x, payoffs[0], jnp.asarray(signs))
-    return jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs])])
+    own = _of_incidents(problem, x)
+    return jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs]), *own])
+
+
+def _of_incidents(problem: Problem, x: State) -> list[Array]:
+    """Values of the walls, the dates and the jumps, at x and at x0."""
+    t, boundary, events, found = problem.T / 2, problem.boundary, problem.events, list[Any]()
+    for point in (x, problem.x0):
+        if boundary is not None:
+            given = getattr(boundary, "value", None), getattr(boundary, "flux", None)
+            found += [boundary.depths(point), jnp.asarray(given[0] is None)]
+            found += [amount(part, t, point) for part in given if part is not None]
+        if events is not None:
+            moved, toll = events.passed(None, t, point)
+            found += [events.times, moved, toll.odds, toll.gain]
+        for source in jump_sources(problem):
+            found += [*source.draw(jnp.uint32([1, 2**30]), t, point), source.valued(t, point, t)]
+    return [jnp.ravel(part).astype(x.dtype) for part in found]
 
 
 def standardised(feature: Feature, centre: Scalar, gain: Scalar) -> Feature:

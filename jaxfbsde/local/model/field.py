@@ -1,6 +1,7 @@
 """u(t, x) between the model's times, how far from the particles it holds, and how it is stored."""
 
 import dataclasses
+import functools
 import typing
 from collections.abc import Callable
 from typing import Any
@@ -21,10 +22,12 @@ from ..packing import pack
 from ..plan.pilot import SEED
 from ..plan.substeps import resolve
 from ..stopping import reflect
+from ..tolls import passed, past_date
 from .chart import Chart
 from .features import Basis, fingerprint, make_basis
 from .line import Line
-from .slice import Model, Slice, evaluate, evaluate_in_chart
+from .lookup import Arriving
+from .slice import Model, Slice, evaluate_in_chart
 
 VERSION = 2
 # In standard deviations of the cloud. No particle of a Gaussian cloud is this far out, while the
@@ -92,7 +95,7 @@ class LocalField(Field):
 
     def move(self, seed: Seed) -> Move:
         substeps = resolve(self.problem, SEED)[0]
-        return mover_of(self.problem, substeps, seed, Stream.PATHS)
+        return mover_of(self.problem, substeps, None, seed, Stream.PATHS)
 
     def stored(self) -> Stored:
         model, basis = self.model, self.model.basis
@@ -103,7 +106,9 @@ class LocalField(Field):
         }
         parts |= {"widths": basis.widths, "extreme": basis.extreme, "checks": self.checks}
         header = {"features": {name: getattr(basis, name) for name in (*_COUNTS, *_CHOICES)}}
-        parts |= {"chart": basis.chart, "line": basis.line}
+        if basis.landmarks:
+            header["features"]["landmarks"] = basis.landmarks
+        parts |= {"chart": basis.chart, "line": basis.line, "wall_noise": basis.wall_noise}
         return Stored(
             VERSION, header, named("model", parts) | named("slices", model.slices.unpack())
         )
@@ -111,10 +116,10 @@ class LocalField(Field):
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
         old, problem = self.model.basis, steered(problem)
         basis = make_basis(problem, features, old.widths, old.extreme)
-        kept = {name: getattr(old, name) for name in (*_CHOICES, "chart", "line")}
+        kept = {name: getattr(old, name) for name in (*_CHOICES, "chart", "line", "wall_noise")}
         basis = dataclasses.replace(basis, **kept)
         checks = fingerprint(problem)
-        if any(getattr(basis, name) != getattr(old, name) for name in _COUNTS):
+        if any(getattr(basis, name) != getattr(old, name) for name in (*_COUNTS, "landmarks")):
             return None
         if checks.shape != self.checks.shape:
             return None
@@ -123,19 +128,44 @@ class LocalField(Field):
         return dataclasses.replace(self, model=dataclasses.replace(self.model, basis=basis))
 
     def _decided(self, t: Scalar, x: State) -> tuple[Scalar, State, Array]:
-        model, (k, later) = self.model, self.bracket(t)
+        """u and ∇u, and whether to stop. Outside the domain the walls say what u is."""
+        if (boundary := self.problem.boundary) is None:
+            return self._inside(t, x)
+        landed = passed(functools.partial(boundary.landed, t, self.problem.x0), x)
+        value, gradient, stops = self._inside(t, landed.x)
+        return *landed.before(value, gradient), stops & (landed.toll.odds > 0)
+
+    def _inside(self, t: Scalar, x: State) -> tuple[Scalar, State, Array]:
+        model, events = self.model, self.problem.events
+        now = model.slice(self.nearest(t)).moment(self.is_date(t))._replace(t=t)
+        if events is None:
+            return reflect(self.problem, now, x, *self._going_on(t, x))
+        dated = past_date(self.problem, events.fall_on(t), t, x)
+        return reflect(
+            self.problem, dated.moment(now), x, *dated.before(*self._going_on(t, dated.x))
+        )
+
+    def _going_on(self, t: Scalar, x: State) -> tuple[Scalar, State]:
+        """u and ∇u just after t."""
+        model, events, (k, later) = self.model, self.problem.events, self.bracket(t)
 
         def side(row: Array) -> tuple[Scalar, State]:
-            fitted = model.slice(row)
-            value, gradient, _ = evaluate(model.basis, fitted, x)
-            value += jnp.where(row == 0, self.correction, 0.0)
-            ahead = model.exercise[row] & (row > k) & (later < 1)
-            return reflect(self.problem, fitted.moment(ahead), x, value, gradient)[:2]
+            fitted, is_ahead = model.slice(row), (row > k) & (later < 1)
+            is_event = None
+            if events is not None:
+                is_event = (
+                    is_ahead
+                    & events.fall_on(model.times[row])
+                    & ~(events.fall_on(t) & (later > 0.5))
+                )
+            u = Arriving(
+                self.problem, model.basis, fitted, model.exercise[row] & is_ahead, is_event
+            )
+            return u.at(x, jnp.where(row == 0, self.correction, 0.0))[:2]
 
         values, gradients = jax.lax.map(side, jnp.stack([k, k + 1]))
         weights = jnp.stack([1 - later, later])
-        now = model.slice(self.nearest(t)).moment(self.is_date(t))._replace(t=t)
-        return reflect(self.problem, now, x, weights @ values, weights @ gradients)
+        return weights @ values, weights @ gradients
 
 
 def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> LocalField:
@@ -152,6 +182,8 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> LocalField:
     recipe = arrays["model/widths"], arrays["model/extreme"]
     chart = Chart(*(arrays.get(f"model/chart/{name}") for name in Chart._fields))
     line = build(Line, "model/line") if "model/line/values" in arrays else None
-    basis = Basis(None, *recipe, None, **header["features"], chart=chart, line=line)  # type: ignore[arg-type]
+    features = header["features"] | {"landmarks": tuple(header["features"].get("landmarks", ()))}
+    features |= {"chart": chart, "line": line, "wall_noise": arrays.get("model/wall_noise")}
+    basis = Basis(None, *recipe, None, **features)  # type: ignore[arg-type]
     model = Model(basis, times, arrays["model/exercise"], slices)
     return LocalField(model, arrays["model/correction"], arrays["model/checks"])

@@ -1,15 +1,16 @@
-"""The time grid: even unless the pilot saw something fast, and through every exercise date."""
+"""The time grid: even unless the pilot saw something fast, and through every date."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float
 
 from ...core.paths import uniform_grid
-from ...equation.problem import Problem, driver_reads
+from ...equation.problem import Problem, dates_of, driver_reads
 from ...runtime.arrays import xp
 from ..linearised import is_carried
 from ..scaling import finite, inverse
+from .dates import on_dates, repeated, through
 from .pilot import Pilot, source_profile
 
 # Fractions of T at which the pilot samples f: even in the middle, geometric toward both ends.
@@ -37,18 +38,19 @@ class Grid(NamedTuple):
 
 def make_grid(problem: Problem, pilot: Pilot, N: int, times: Float[Array, " N+1"] | None) -> Grid:
     """The grid of a run. `times` is the user's own."""
-    T, dates = problem.T, problem.exercise_times
+    T, dates = problem.T, dates_of(problem)
     even = uniform_grid(xp.ones_like(T), N)
     if times is None:
         samples = xp.asarray(SAMPLES, T.dtype)
         effort = _effort(problem, pilot)
         if dates is not None:
-            even = _through(xp.interp(dates / T, samples, effort), N)
+            even = through(xp.interp(dates / T, samples, effort), N, repeated(problem))
         times = xp.placed(T * xp.interp(even, effort, samples), -1, T)
-    if dates is None:
+    if problem.events is not None:
+        times = on_dates(times, problem.events.times, T)[0]
+    if problem.exercise_times is None:
         return Grid(times, xp.full(N + 1, problem.obstacle is not None))
-    nearest = xp.argmin(xp.abs(times[None] - dates[:, None]), axis=1)
-    times = xp.placed(xp.placed(times, nearest, xp.minimum(dates, T)), -1, T)
+    times, nearest = on_dates(times, problem.exercise_times, T)
     return Grid(times, xp.placed(xp.zeros(N + 1, bool), nearest, True))
 
 
@@ -79,17 +81,3 @@ def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:
     scales = xp.min(scales[None] + _GRADING * xp.abs(middles[None] - middles[:, None]), axis=1)
     effort = xp.concatenate([xp.zeros(1, T.dtype), xp.cumsum(widths / scales)])
     return effort / effort[-1]
-
-
-def _through(marks: Float[Array, " dates"], N: int) -> Float[Array, " N+1"]:
-    """N nearly equal steps from 0 to 1 that pass through the marks."""
-    at_start, at_end = marks <= 0, marks >= 1 - 1e-6
-    order = xp.cumsum(~at_start).astype(marks.dtype)
-    later = xp.sum(~at_start & ~at_end).astype(marks.dtype) + 1 - order
-    # The nearest index, moved just enough that each mark has one of its own.
-    index = order + xp.cummax(xp.maximum(xp.round(marks * N + 1e-3) - order, 0))
-    index = xp.minimum(index, N - later)
-    ends: list[Scalar] = [xp.zeros(1, marks.dtype), xp.ones(1, marks.dtype)]
-    knots = xp.concatenate([ends[0], index, N * ends[1]])
-    values = xp.concatenate([ends[0], marks, ends[1]])
-    return xp.interp(xp.arange(N + 1, dtype=marks.dtype), knots, values)

@@ -4,6 +4,7 @@ The pilot finds these out as numbers, so under a caller's `jit` the program hold
 the problem's form allows. Elsewhere those that are not needed are dropped before compiling.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream
-from ...equation.problem import Problem, dynamics_of
+from ...equation.problem import Problem
 from ...runtime.arrays import xp
 from ..model.chart import Chart
-from ..mover import Mover
+from ..mover import Mover, mover_of
 
 
 class Needs(NamedTuple):
@@ -29,6 +30,7 @@ class Needs(NamedTuple):
     routes: Float[Array, "starts q"] | None  # steady drifts to modes, if some are hidden from x0
     floor: Scalar  # u is never under this, so it does not pay to stop for less
     has_roots: Bool[Array, ""] | None  # some noise dies out at zero
+    tries: Int[Array, ""] | None  # for a jump, in each step
     are_known: bool = False  # so every remedy that is left acts
 
     def hides_modes(self) -> Bool[Array, ""]:
@@ -41,8 +43,8 @@ class Needs(NamedTuple):
         if chart.gains is not None and self.has_roots is not None:
             # Beside a root a path leaps, and u is then nearer to linear in x.
             chart = chart._replace(gains=xp.where(self.has_roots, 0.0, chart.gains))
-        dynamics = dynamics_of(problem)
-        return Mover(dynamics, self.substeps, chart, seed, stream, self.are_known is True)
+        mover = mover_of(problem, self.substeps, self.tries, seed, stream)
+        return dataclasses.replace(mover, chart=chart, always_cuts=self.are_known is True)
 
 
 def known_needs(needs: Needs) -> Needs:

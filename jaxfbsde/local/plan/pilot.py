@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
-from ...core.paths import from_x0, last_states, uniform_grid
+from ...core.paths import from_x0, last_states
 from ...equation.problem import (
     Problem,
     State,
@@ -18,6 +18,8 @@ from ...equation.problem import (
     dynamics_of,
     has_exact_paths,
     has_normal_paths,
+    incidents,
+    jump_sources,
     terminal,
     undriven,
 )
@@ -25,14 +27,16 @@ from ...runtime.arrays import xp
 from ...runtime.kernels import brief
 from ..linearised import Linearised, is_carried, is_steered, linearise
 from ..model.chart import Chart
-from ..mover import mover_of
+from ..mover import mover_of, started
 from ..scaling import finite, inverse, size, standardise
 from ..slopes import both_ways, has_gradient, with_gradient
+from .dates import plain_grid
 from .edges import has_cliff, has_hinge, has_jumps
 from .needs import Needs
 from .routes import hidden_routes
 from .steering import Steering, steering_of
 from .substeps import resolve
+from .survey import Survey, survey, try_count
 from .tails import WIDENINGS, Payoff, coordinate_gains, is_rare, payoff_size
 
 PATHS = 256
@@ -62,19 +66,22 @@ class Pilot(NamedTuple):
     extreme: Scalar  # 1 if g depends more on the larger coordinates, and otherwise −1
     noise: Float[Array, "few q"]  # standard normals, for any small need
     needs: Needs
+    survey: Survey | None  # of the walls, the dates and the jumps
 
 
 def path_ends(
     problem: Problem, N: int, substeps: Array | None, widening: ArrayLike = 1.0
 ) -> Float[Array, "paths d"]:
     """Where a few paths are at T, if W_T is this many times wider. No earlier step is kept."""
-    steps, particles = 1 if has_exact_paths(problem) else N, jnp.arange(PATHS, dtype=jnp.int32)
-    times, mover = uniform_grid(problem.T, steps), mover_of(problem, substeps, SEED, Stream.PILOT)
+    times = plain_grid(problem, 1 if has_exact_paths(problem) and not incidents(problem) else N)
+    particles, tries = jnp.arange(PATHS, dtype=jnp.int32), try_count(problem, problem.x0[None])
+    mover = mover_of(problem, substeps, tries, SEED, Stream.PILOT)
     start = from_x0(problem, SEED, Stream.PILOT, times, particles, mover)
+    start = start._replace(x=started(problem, start.x))
     if not isinstance(widening, float):
         drift = scattering(problem, SEED, particles, widening)
         start = start._replace(guide=lambda k, x: drift)
-    return last_states(problem, start, steps)
+    return last_states(problem, start, len(times) - 1)
 
 
 def scattering(problem: Problem, seed: Seed, paths: Array, widening: ArrayLike) -> Array:
@@ -96,13 +103,17 @@ class _Sample(NamedTuple):
     substeps: Int[Array, ""] | None
     is_rough: Bool[Array, ""]
     has_roots: Bool[Array, ""] | None
+    tries: Int[Array, ""] | None
+    survey: Survey | None
 
 
 def look(problem: Problem, N: Scalar) -> Pilot:
     """Draw a few paths, and examine g and f at their ends."""
     sample = _sample(undriven(problem))
-    x, values, gradients, wider, jumps, payoff, chart, substeps, is_rough, has_roots = sample
-    stiffness, steering, floor, source = _driven(problem, N, x, values, gradients, wider)
+    x, values, gradients, wider, jumps, payoff, chart, substeps, is_rough, *rest = sample
+    has_roots, tries, seen = rest
+    least, unseen = None if seen is None else seen.least, xp.max(xp.abs(finite(wider - values)))
+    stiffness, steering, floor, source = _driven(problem, N, x, values, gradients, wider, least)
     fans, routes = steering.is_strong() if is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
         routes = hidden_routes(problem, SEED, stiffness)
@@ -110,7 +121,8 @@ def look(problem: Problem, N: Scalar) -> Pilot:
 
     # u takes its size from g, unless f has a source of its own, or steers away from large values.
     is_charted = payoff.is_lopsided & (source <= payoff.mean) & (steering.strength < _STEERED)
-    chart = chart._replace(value_gain=xp.where(is_charted, inverse(payoff.mean), 0.0))
+    if seen is None:  # or walls, dates and jumps may give u another size
+        chart = chart._replace(value_gain=xp.where(is_charted, inverse(payoff.mean), 0.0))
     is_charted = chart.bends_values()
     if substeps is not None:  # the error of a step is largest in the tails
         substeps = xp.where(is_charted, xp.maximum(substeps, _IN_TAILS), substeps)
@@ -129,11 +141,12 @@ def look(problem: Problem, N: Scalar) -> Pilot:
         steering,
         level=xp.mean(values),
         size=size(values),
-        unseen=xp.max(xp.abs(finite(wider - values))),
+        unseen=unseen if seen is None else xp.maximum(unseen, seen.unseen),
         widths=widths,
         extreme=xp.where(tilt < 0, -1, 1).astype(x.dtype),
         noise=noises(SEED, Stream.FEATURES, particles, 0, problem.audible, x.dtype),
-        needs=Needs(is_rough, substeps, *tails, fans, routes, floor, has_roots),
+        needs=Needs(is_rough, substeps, *tails, fans, routes, floor, has_roots, tries),
+        survey=seen,
     )
 
 
@@ -156,28 +169,39 @@ def _sample(problem: Problem) -> _Sample:
         jnp.broadcast_to(values, (len(WIDENINGS), PATHS)),
         dynamics_of(problem).has_roots(),
     )
+    wider, is_plain = centre + widths * (x - centre), not incidents(problem)
+    is_normal = has_normal_paths(problem) and not jump_sources(problem)
     return _Sample(
         x,
         values,
         gradients,
-        jax.vmap(g)(centre + widths * (x - centre)),
+        jax.vmap(g)(wider),
         jumps,
-        payoff_size(lax.cond(is_rare(values), search, lambda: same)),
-        Chart() if has_normal_paths(problem) else Chart(*coordinate_gains(x)),
+        payoff_size(lax.cond(is_rare(values), search, lambda: same) if is_plain else same),
+        Chart() if is_normal else Chart(*coordinate_gains(x)),
         substeps,
         is_rough | has_cliff(problem, x),
         None if roots is False else jnp.asarray(roots),
+        try_count(problem, x),
+        None if is_plain else survey(problem, x, wider),
     )
 
 
 @brief
 def _driven(
-    problem: Problem, N: Scalar, x: Array, values: Array, gradients: Array, wider: Array
+    problem: Problem,
+    N: Scalar,
+    x: Array,
+    values: Array,
+    gradients: Array,
+    wider: Array,
+    least: Scalar | None,
 ) -> tuple[Scalar, Steering, Scalar, Scalar]:
     """The stiffness and the steering of f there, the floor of u, and the size of f's source."""
     stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
     steering = steering_of(problem, x, values, wider)
-    floor = _floor(problem, x, jnp.minimum(jnp.min(values), steering.span[0]))
+    lowest = jnp.minimum(jnp.min(values), steering.span[0])
+    floor = _floor(problem, x, lowest if least is None else jnp.minimum(lowest, least))
     return stiffness, steering, floor, problem.T * size(finite(_sources(problem, x, 0 * problem.T)))
 
 

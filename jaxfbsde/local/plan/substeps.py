@@ -4,6 +4,7 @@ The count does not depend on N, so raising N refines the paths too.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from ...equation.problem import (
 )
 from ...equation.tracing.analysis import may_jump
 from ...equation.tracing.snapshot import Traced
+from ...equation.walls import Reflecting
 from ..mover import FEWEST_STEPS
 from ..scaling import inverse, size
 
@@ -63,7 +65,14 @@ def _sensitivity(problem: Problem, seed: Seed, steps: Int[Array, ""]) -> Scalar:
     """The distance between the ends on this many steps and on twice as many, where it is worst."""
     dt, paths = problem.T / steps.astype(problem.T.dtype), jnp.arange(2 * _PATHS, dtype=jnp.int32)
     dynamics, axes = dynamics_of(problem), (None, 0, None, 0)
-    kinds = [jax.vmap(kind, axes) for kind in (dynamics.substep, dynamics.advance)]
+
+    def confined(step: Callable) -> Callable:
+        """μ and σ may be wild outside the domain. A mirror keeps two paths close together."""
+        if (boundary := problem.boundary) is None:
+            return step
+        return lambda t, x, dt, dw: Reflecting(boundary.inside).landed(t, x, step(t, x, dt, dw))[0]
+
+    kinds = [jax.vmap(kind, axes) for kind in map(confined, (dynamics.substep, dynamics.advance))]
     advance = functools.partial(lax.cond, steps > FEWEST_STEPS, *kinds)
 
     def step(k: Array, both: tuple) -> tuple[Float[Array, "paths d"], ...]:

@@ -96,9 +96,19 @@ def fit_slice(basis: Basis, later: Slice, targets: Targets, shape: Shape) -> Fit
 
 def _bare(basis: Basis) -> Basis:
     """Of the functions, only a curved g is left. So other problems can share the kernel."""
-    unread = "f", "mu", "sigma", "forward", "step", *["g"] * (not is_curved(basis))
+    unread = (
+        "f",
+        "mu",
+        "sigma",
+        "forward",
+        "step",
+        "boundary",
+        "events",
+        "jumps",
+        *["g"] * (not is_curved(basis)),
+    )
     problem = without(basis.problem, *unread)
-    return dataclasses.replace(basis, problem=problem, user=None, line=None)
+    return dataclasses.replace(basis, problem=problem, user=None, line=None, wall_noise=None)
 
 
 def _fit(
@@ -118,6 +128,7 @@ def _fit(
     data = Data(s, features.rows, None, rest, free_weights(len(ridges.weights), d, names))
     ridges = Ridges(ridges.weights, gain * ridges.profiles, xp.zeros_like(ridges.warp))
     seen, near_T = data.see(ridges), later.is_terminal > 0
+    near_T = near_T if shape.is_new is None else near_T | shape.is_new
     loss = loss_for(s, data.residual(seen), trend.form, shape, near_T, targets.loudness)
     at_jump = shape.jumps & near_T
     if curved := basis.problem.g is not None and not basis.is_lean:
@@ -186,6 +197,8 @@ def _features(
     # At T they must do without the payoff too, which is mostly g again: its kink would outlast many
     # steps. And with a jump it would fit the values and leave Z at zero.
     unused |= (targets.is_terminal | shape.jumps) & (names == "payoff")
+    if basis.landmarks:
+        unused |= targets.is_terminal & np.isin(names, basis.landmarks)
     # The switch says all there is to a hinge, and features that resemble it would take a part.
     is_switch = targets.is_terminal & shape.is_hinged & ("switch" in names)
     unused |= is_switch & np.isin(names, ["radius", "maximum"])

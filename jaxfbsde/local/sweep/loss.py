@@ -121,7 +121,8 @@ class Shape(NamedTuple):
     is_hinged: Bool[Array, ""]  # like an option: flat on one side, where a quadratic is no help
     may_stop: bool  # its shape then sets the stopping rule, so a bias in it costs more than noise
     is_split: Bool[Array, ""]  # into distant modes, whose levels only a few values tell apart
-    has_roots: Bool[Array, ""] | bool  # where only the values keep its slope from drifting
+    needs_values: Bool[Array, ""] | bool  # at a root or a wall, or between the landings of jumps
+    is_new: Bool[Array, ""] | None = None  # a date follows, which is like another T
 
 
 def loss_for(
@@ -138,7 +139,7 @@ def loss_for(
     gradients = residual.gradients - xp.mean(residual.gradients, axis=1, keepdims=True)
     gradients = xp.sum(gradients**2, axis=0)
     balance = xp.sqrt(xp.mean(gradients) / d * inverse(xp.mean(values)))
-    needs_values = shape.is_split | shape.has_roots
+    needs_values = shape.is_split | shape.needs_values
     value_weight = xp.where(
         jumps,
         xp.where(at_jump, _AT_JUMP, _BEFORE_JUMP),

@@ -34,6 +34,7 @@ from ...runtime.kernels import each
 from ..linearised import is_steered, linearise
 from ..model.features import Basis
 from ..model.slice import Slice, evaluate_in_chart, tilted, z_at
+from ..mover import is_scout
 from ..packing import Packed, pack
 from ..plan.needs import Needs
 from ..plan.pilot import Pilot
@@ -131,7 +132,9 @@ class Sweep:
         length = xp.where(step.k < n, step.dt, self.times[-1] - self.times[-2])
         sizes = step.dt, length, mean_square(state.theta), state.gradient
         mover = self.pilot.needs.mover(problem, self.seed, Stream.PAIRS).coarser(length / problem.T)
-        pair = Pair(problem, self.basis, mover, later, is_date, step.k, step.t, *sizes)
+        pair = Pair(
+            problem, self.basis, mover, later, is_date, step.k, step.t, *sizes, *self._event(step)
+        )
         rows = self.particles, step.x, state.missed_gradient, state.theta, state.steepest
         found = predict(pair, rows)
         checks, payoff_known = found.finite, (later.is_terminal > 0) | is_date
@@ -144,6 +147,10 @@ class Sweep:
             unless(checks[:, 2] | ~checks[:, 3], Status.NONFINITE_F),
             unless(checks[:, 2], Status.BLOW_UP),
         )
+        if found.fault is not None:
+            status = first_failure(
+                xp.max(xp.where(is_led, 0.0, found.fault)).astype(xp.int32), status
+            )
         return Expectation(step.x, found.mean, found.z, found.weight, found.guess, status, found)
 
     def update(
@@ -165,6 +172,8 @@ class Sweep:
         gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, drift_squared)
         chart, steers = self.basis.chart, self.steers()
         is_typical = follows_guide(self.particles) | ~steers
+        if self.pilot.needs.tries is not None:
+            is_typical = is_typical & ~is_scout(self.particles)
         boldest = xp.where(state.boldest > 0, state.boldest, chart.boldest(y, problem.T))
         misguided = xp.zeros_like(t)
         if step.theta is not None:
@@ -184,11 +193,7 @@ class Sweep:
         targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, enough, rough)
 
         def fit() -> Fit:
-            needs, may_stop = self.pilot.needs, bool(stopping_rules(problem))
-            jumps = self.pilot.jumps | needs.is_sheer
-            has_roots = False if needs.has_roots is None else needs.has_roots
-            shape = Shape(jumps, self.pilot.is_hinged, may_stop, needs.hides_modes(), has_roots)
-            return fit_slice(self.basis, later, targets, shape)
+            return fit_slice(self.basis, later, targets, self._shape(step))
 
         if self.from_a_point:
             fitted = flow.cond(
@@ -205,6 +210,8 @@ class Sweep:
         modelled = chart.value(targets.values - fitted.missed_values)[0]
         stops = reflected(problem, now.moment(self.exercise[step.k]), x, modelled, gradients)[2]
         memory = xp.where(fitted.steps > 0, _MEMORY, 1.0).astype(x.dtype)
+        if problem.events is not None:
+            stops = stops | problem.events.fall_on(t)
         kept = xp.where(stops | is_terminal | chart.bends(), 0.0, memory)
         missed_gradients = flow.select(
             at_jump, xp.zeros_like(x), kept[:, None] * fitted.missed_gradients
@@ -231,9 +238,30 @@ class Sweep:
             nearby,
         )
 
+    def _event(self, step: Step) -> tuple[Bool[Array, ""] | None, Bool[Array, ""] | None]:
+        """Whether the step ends on an event, and whether that makes u jump in x."""
+        events, survey = self.basis.problem.events, self.pilot.survey
+        if events is None or survey is None:
+            return None, None
+        is_event = events.fall_on(clipped(self.times, step.k + 1)) & (step.dt > 0)
+        is_event = is_event & self.part.is_latest
+        return is_event, is_event & survey.breaks
+
+    def _shape(self, step: Step) -> Shape:
+        problem, needs, survey = self.basis.problem, self.pilot.needs, self.pilot.survey
+        jumps, (is_event, breaks) = self.pilot.jumps | needs.is_sheer, self._event(step)
+        if problem.events is not None and survey is not None:
+            is_event = is_event & (breaks | ~jumps)
+            jumps = jumps | (survey.breaks & (step.t < problem.events.times[-1]))
+        needs_values = False if needs.has_roots is None else needs.has_roots
+        needs_values = needs.tries is not None or problem.boundary is not None or needs_values
+        stops, is_split = bool(stopping_rules(problem)), needs.hides_modes()
+        return Shape(jumps, self.pilot.is_hinged, stops, is_split, needs_values, is_event)
+
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
         """Where the particles coincide, the slice is the next one, tilted to fit their means."""
         x0, zero = self.basis.chart.charted(self.basis.problem.x0)[0], xp.zeros_like(targets.t)
+        x0 = x0 if self.basis.problem.events is None else targets.x[0]
         now = later._replace(frame=later.frame._replace(t=zero), is_terminal=zero)
         (value,), (gradient,), _ = evaluate_in_chart(self.basis, now, x0[None])
         missed = xp.mean(targets.values) - value, xp.mean(targets.gradients, axis=0) - gradient

@@ -20,15 +20,27 @@ from ...core.noise import Stream, noises, normals
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
 from ...equation.problem import Problem, driver_reads, has_rough_paths, root_coordinates
+from ...equation.toll import Toll, free
+from ...equation.walls import Absorbing
 from ...runtime.kernels import Batched
-from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise, tamed, trust
+from ..linearised import (
+    Linearised,
+    implicit_share,
+    in_domain,
+    is_moderate,
+    is_steered,
+    linearise,
+    tamed,
+    trust,
+)
 from ..model.features import Basis
+from ..model.lookup import Arriving
 from ..model.profiles import with_slope
 from ..model.slice import Slice, evaluate, noise_loadings
-from ..mover import Mover
+from ..mover import Arrival, Mover
 from ..scaling import finite, inverse
-from ..slopes import both_ways
-from ..stopping import reflect
+from ..slopes import JUMP_WIDTH, both_ways, unseen_slope
+from ..tolls import at_date
 
 # A trapezoid rule for a normal mean, in standard deviations. Shifted at random, it is unbiased.
 _SPACING, _NODES = 1.5, np.arange(-3, 3)
@@ -49,6 +61,7 @@ class Prediction(NamedTuple):
     turn: Scalar  # the squared difference of ∂f/∂z between the ends
     stride: Scalar  # and that of W
     finite: Bool[Array, "4"]  # the ends, the model there and f; and `is_moderate`
+    fault: Scalar | None = None  # as in a `Toll`
 
 
 class Particle(NamedTuple):
@@ -58,6 +71,17 @@ class Particle(NamedTuple):
     x: State
     dw: Noise
     missed: State  # what the next slice left of ∇u on its path
+
+
+class End(NamedTuple):
+    """The next slice at one end of a pair, or at both."""
+
+    y: Scalar
+    gradient: State
+    z: Noise
+    f: Linearised
+    arguments: Float[Array, " K"]  # of the ridges
+    fault: Scalar | None
 
 
 class Pair(NamedTuple):
@@ -74,6 +98,8 @@ class Pair(NamedTuple):
     length: Scalar  # dt, unless that is zero
     drift_squared: Scalar  # the mean of |∂f/∂z|² over the later particles
     usual: State  # their mean gradient
+    is_event: Bool[Array, ""] | None  # at its end
+    breaks: Bool[Array, ""] | None  # that event makes u jump in x
 
     def predict(self, particle: Particle, theta: Noise, steepest: Noise | None) -> Prediction:
         """From one pair, or from a row of them along the `steepest` way if u spans many scales.
@@ -92,10 +118,10 @@ class Pair(NamedTuple):
             across = (1 - 2 * (i % 2)).astype(dtype) * (particle.dw - along * steepest)
             dw = jnp.where(gain > 0, across + root * radii[i] * steepest, particle.dw)
             found = self._from_pair(particle._replace(dw=dw), theta)
-            sums = (a + weights[i] * b for a, b in zip(total[:-1], found[:-1], strict=True))
-            return Prediction._make((*sums, total.finite & found.finite))
+            sums = (a + weights[i] * b for a, b in zip(total[:-2], found[:-2], strict=True))
+            return Prediction._make((*sums, total.finite & found.finite, None))
 
-        return lax.fori_loop(0, jnp.where(gain > 0, len(_RADII), 1), add, _nothing(particle))
+        return lax.fori_loop(0, jnp.where(gain > 0, len(_RADII), 1), add, self._nothing(particle))
 
     def _from_pair(self, particle: Particle, theta: Noise) -> Prediction:
         """`theta` is a guess of ∂f/∂z."""
@@ -106,68 +132,91 @@ class Pair(NamedTuple):
         def again(_: int, last: tuple[Array, Prediction]) -> tuple[Array, Prediction]:
             return self._step(particle, tamed(last[0], self.drift_squared, self.length))
 
-        return lax.fori_loop(0, 2, again, (drifts, _nothing(particle)))[1]
+        return lax.fori_loop(0, 2, again, (drifts, self._nothing(particle)))[1]
 
     def _step(self, particle: Particle, drifts: Float[Array, "3 q"]) -> tuple[Array, Prediction]:
         """`drifts` holds ∂f/∂z at the start and at both ends. Better ones come back."""
         problem, t, dt, (_, x, dw, missed) = self.problem, self.t, self.dt, particle
         pushes = (drifts[:1] + drifts[1:]) / 2
-        ends, skew, (y, gradients, z, f, arguments), pull_back = self._land(particle, pushes)
+        ends, toll, skew, there, pull_back = self._land(particle, pushes)
+        y, gradients, z, f, arguments, fault = there
         value_noise, gradient_noise = self._curvature_noise(x, jnp.mean(arguments, axis=0), dw)
         value_noise += skew
         s = dt * jnp.mean(f.f_y)
         implicit = implicit_share(s)
         explicit, carried = (1 - implicit) * dt, 1 + (1 - implicit) * s
         gradients = carried * (gradients - gradient_noise + missed) + explicit * f.f_x
-        gradient = finite(pull_back(gradients / 2))
+        gradient, spared = finite(pull_back(gradients / 2)), carried
+        if toll is not None:
+            spared *= jnp.mean(toll.odds)
+            fault = jnp.maximum(fault, toll.fault)
         # Newton's z leaves out the path's error, whose noise a nonlinear f would turn to bias.
-        smooth = gradient - carried * missed + implicit * dt * jnp.mean(f.f_x, axis=0)
+        smooth = gradient - spared * missed + implicit * dt * jnp.mean(f.f_x, axis=0)
         smooth, doubted = self._trusted(t, x, jnp.mean(y), smooth), smooth
         gradient += smooth - doubted
         z_now = problem.z(t, x, smooth) * exprel(jnp.minimum(s, 1.0))
         transport = dt * (drifts[0] @ z_now + jnp.sum(drifts[1:] * z) / 2) / 2
-        mean = jnp.mean(y + explicit * f.f) - carried * value_noise - transport
+        mean = (
+            jnp.mean(self._worth(toll, there) + explicit * f.f) - carried * value_noise - transport
+        )
         checks = jnp.isfinite(jnp.stack([jnp.sum(ends), jnp.sum(y), jnp.sum(f.f)]))
         checks = jnp.append(checks, is_moderate(y, z))
         theta = linearise(problem, t, x, jnp.mean(y), z_now).theta
         apart = jnp.sum((f.theta[0] - f.theta[1]) ** 2), 4 * jnp.sum(dw**2)
-        found = Prediction(mean, z_now, implicit * dt, y[0], gradient, carried, *apart, checks)
+        checks = checks, None if fault is None else jnp.max(fault)
+        found = Prediction(mean, z_now, implicit * dt, y[0], gradient, spared, *apart, *checks)
         return jnp.concatenate([theta[None], f.theta]), found
 
-    def _land(self, particle: Particle, drifts: Array) -> tuple[Array, Scalar, tuple, Callable]:
-        """Both ends, their skew, the next slice there, and the way from its gradients back to x.
+    def _land(
+        self, particle: Particle, drifts: Array
+    ) -> tuple[Array, Toll | None, Scalar, End, Callable]:
+        """Both ends, their toll and skew, the next slice there, and the way from its slopes to x.
 
-        Beside a root the two shocks do not cancel. The skew is what they add to u at first order.
-        It has mean zero at every x, so it is taken off the value, and its slope off the gradient.
+        Beside a root or a wall the two shocks do not cancel. The skew is what they add to u at
+        first order. It has mean zero at every x, so it is taken off the value, and its slope off
+        the gradient.
         """
         path, x, dw, _ = particle
-        hedge, has_roots = None, self.mover.dynamics.has_roots()
-        if has_roots is not False:
-            hedge = jnp.where(
-                has_roots & (self.dt > 0), finite(evaluate(self.basis, self.later, x).gradient), 0.0
-            )
+        hedge, is_skewed = None, self.mover.dynamics.has_roots()
+        is_skewed = isinstance(self.problem.boundary, Absorbing) or is_skewed
+        if is_skewed is not False:
+            slope = evaluate(self.basis, self.later, x) if self.is_event is None else self._u.at(x)
+            hedge = jnp.where(is_skewed & (self.dt > 0), finite(slope.gradient), 0.0)
+            if self.problem.boundary is not None:
+                hedge /= self.mover.chart.charted(x)[1]
 
-        def move(x: State) -> tuple[Float[Array, "2 d"], Scalar]:
+        def move(x: State) -> tuple[Float[Array, "2 d"], Toll | None, Scalar]:
             arrive = functools.partial(self.mover.arrive, path, self.k, self.t, x, self.length, dw)
-            ends, shocks = jax.vmap(arrive)(drifts, jnp.array([1, -1], x.dtype))
+            ends, shocks, toll = jax.vmap(arrive)(drifts, jnp.array([1, -1], x.dtype))
             skew = jnp.zeros_like(self.dt) if hedge is None else jnp.mean(shocks @ hedge)
-            return jnp.where(self.dt > 0, ends, x), skew
+            if toll is not None:
+                toll = jax.tree.map(lambda a, b: jnp.where(self.dt > 0, a, b[None]), toll, free(x))
+            return jnp.where(self.dt > 0, ends, x), toll, skew
 
+        at_ends = functools.partial(
+            jax.vmap(self._arrive), 2 * path + jnp.arange(2, dtype=path.dtype)
+        )
         if not has_rough_paths(self.problem):
-            (ends, skew), pull_back = jax.vjp(move, x)
-            found = jax.vmap(self._arrive)(ends)
-            return ends, skew, found, lambda slopes: pull_back((slopes, -jnp.ones_like(skew)))[0]
+            (ends, toll, skew), pull_back = jax.vjp(move, x)
+            found = at_ends(ends)
+
+            def back(slopes: Array) -> State:
+                if toll is None:
+                    return pull_back((slopes, None, -jnp.ones_like(skew)))[0]
+                pulls = jax.grad(lambda toll: jnp.mean(self._worth(toll, found)))(toll)
+                return pull_back((toll.odds[:, None] * slopes, pulls, -jnp.ones_like(skew)))[0]
+
+            return ends, toll, skew, found, back
 
         # A path's derivative misses a barrier, and is wild beside a square root. So that of a step
         # without noise stands in, and a difference along random signs adds what it leaves out.
         draw = normals(self.mover.seed, Stream.NUDGES, path[None], self.k, len(x), x.dtype)[0]
-        width = inverse(self.later.frame.scaling.gain) / self.basis.chart.charted(x)[1]
-        nudge = _NUDGE * width * jnp.sign(draw)
+        nudge = _NUDGE * self._width(x) * jnp.sign(draw)
         is_positive = root_coordinates(self.problem) & (x >= 0)
         centre = jnp.where(is_positive, jnp.maximum(x, jnp.abs(nudge)), x)
-        ends, skews = jax.vmap(move)(jnp.stack([x, centre + nudge, centre - nudge]))
-        found = jax.vmap(jax.vmap(self._arrive))(ends)
-        values, gradients = jnp.mean(found[0], axis=1) - skews, found[1]
+        ends, tolls, skews = jax.vmap(move)(jnp.stack([x, centre + nudge, centre - nudge]))
+        found = jax.vmap(at_ends)(ends)
+        values, gradients = jnp.mean(self._worth(tolls, found), axis=1) - skews, found.gradient
         middle = self.dt * jnp.mean(drifts, axis=0)
         _, steady = jax.vjp(lambda x: self.mover.dynamics.coast(self.t, x, self.length, middle), x)
 
@@ -177,17 +226,62 @@ class Pair(NamedTuple):
 
         left = (values[1] - values[2]) / 2 - simply(gradients[0] / 2) @ nudge
         rest = jnp.where(self.dt > 0, finite(left / nudge), 0.0)
-        first = jax.tree.map(lambda a: a[0], found)
-        return ends[0], skews[0], first, lambda slopes: simply(slopes) + rest
+        toll, first = jax.tree.map(lambda a: a[0], (tolls, found))
+        return ends[0], toll, skews[0], first, lambda slopes: simply(slopes) + rest
 
-    def _arrive(self, x: State) -> tuple:
+    def _worth(self, toll: Toll | None, end: End) -> Array:
+        """u at the end, net of the toll and of the source that a path has missed by ending."""
+        if toll is None:
+            return end.y
+        source = end.f.f - jnp.sum(end.f.theta * end.z, axis=-1)
+        return toll.worth(end.y) - (self.dt - toll.lived) * source
+
+    def _width(self, x: State) -> State:
+        return inverse(self.later.frame.scaling.gain) / self.basis.chart.charted(x)[1]
+
+    @property
+    def _u(self) -> Arriving:
+        return Arriving(self.problem, self.basis, self.later, self.is_date, self.is_event)
+
+    def _arrive(self, path: Int[Array, ""], x: State) -> End:
         problem, later, t = self.problem, self.later, self.later.frame.t
-        value, gradient, arguments = evaluate(self.basis, later, x)
-        value, gradient, _ = reflect(problem, later.moment(self.is_date), x, value, gradient)
+        value, gradient, arguments = self._u.at(x)
+        fault = None
+        if self.mover.problem is not None:
+            value, gradient, fault = self._with_incidents(path, x, value, gradient)
         y = in_domain(problem, later.y_range, t, x, value, problem.z(t, x, gradient))
         gradient = self._trusted(t, x, y, gradient)
         z = problem.z(t, x, gradient)
-        return y, gradient, z, linearise(problem, t, x, y, z), arguments
+        return End(y, gradient, z, linearise(problem, t, x, y, z), arguments, fault)
+
+    def _with_incidents(
+        self, path: Array, x: State, value: Scalar, gradient: State
+    ) -> tuple[Scalar, State, Scalar]:
+        """u and ∇u ahead of the step's jumps, with the slope that JAX misses at a date; a fault."""
+        fault, u = jnp.zeros_like(value), self._u
+
+        def ahead(x: State) -> tuple[Scalar, Scalar]:
+            end, _, toll = self.mover.jump(Arrival(x, x), path, self.k, self.t, self.dt, model=u)
+            assert toll is not None
+            return toll.worth(u(end)), toll.fault
+
+        def unseen() -> State:
+            draw = normals(self.mover.seed, Stream.JUMPS, path[None], self.k, len(x), x.dtype)[0]
+            step = jnp.sqrt(self.dt * inverse(self.later.frame.t))
+            return unseen_slope(u, self._width(x) * step / JUMP_WIDTH / 2, x, jnp.sign(draw))
+
+        if self.mover.tries is not None:
+            (value, fault), gradient = jax.value_and_grad(ahead, has_aux=True)(x)
+        if self.is_event is not None:
+            gradient += lax.cond(self.breaks, unseen, lambda: jnp.zeros_like(x))
+            toll = at_date(self.problem, self.is_event, self.later.frame.t, x)[1]
+            fault = jnp.where(toll.fault > 0, toll.fault, fault)
+        return value, finite(gradient), fault
+
+    def _nothing(self, particle: Particle) -> Prediction:
+        zero, still = jnp.zeros_like(particle.x[0]), jnp.zeros_like(particle.dw)
+        flat, fault = jnp.zeros_like(particle.x), None if self.mover.problem is None else zero
+        return Prediction(zero, still, zero, zero, flat, zero, zero, zero, jnp.ones(4, bool), fault)
 
     def _trusted(self, t: Scalar, x: State, y: Scalar, gradient: State) -> State:
         if not is_steered(self.problem):
@@ -223,10 +317,3 @@ def predict(pair: Pair, rows: tuple) -> Prediction:
     xi = noises(pair.mover.seed, Stream.PAIRS, numbers, pair.k, pair.problem.audible, x.dtype)
     particles = Particle(numbers, x, jnp.sqrt(pair.dt) * xi, missed)
     return jax.vmap(pair.predict)(particles, theta, steepest)
-
-
-def _nothing(particle: Particle) -> Prediction:
-    zero, still = jnp.zeros_like(particle.x[0]), jnp.zeros_like(particle.dw)
-    return Prediction(
-        zero, still, zero, zero, jnp.zeros_like(particle.x), zero, zero, zero, jnp.ones(4, bool)
-    )

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
-from ...equation.problem import Problem, dynamics_of, heard
+from ...equation.problem import Problem, dynamics_of, heard, jump_sources
 from ...runtime import flow
 from ...runtime.arrays import is_numpy, xp
 from ...runtime.execution import Execution
 from ...runtime.kernels import side_by_side
 from ...runtime.loops import in_any_lane
 from ..fitted import Fitted
-from ..linearised import is_linear
+from ..linearised import has_jump_term, is_linear
 from ..model.slice import evaluate, z_at
 from ..packing import pack
 from ..plan.grid import Grid
@@ -119,14 +119,17 @@ def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
     kept = (k == 0) | (k == k[-1])
     if problem.exercise_times is not None:
         kept = kept | grid.exercise
+    if problem.events is not None:
+        kept = kept | problem.events.fall_on(grid.times)
     since = k - xp.cummax(xp.where(kept, k, 0))
     return xp.stack([kept | (since % 2**level == 0) for level in range(_LEVELS)])
 
 
 def time_order(problem: Problem) -> int:
-    """That of the forward step, or 1 if f has ramps, or a path may stop only at nodes."""
+    """That of the forward step, or 1 with ramps in f, walls, jumps, or stops at any node."""
     american = problem.obstacle is not None and problem.exercise_times is None
-    return 1 if american or jumps_in_y(problem) else dynamics_of(problem).order
+    is_cut = problem.boundary is not None or bool(jump_sources(problem))
+    return 1 if american or is_cut or jumps_in_y(problem) else dynamics_of(problem).order
 
 
 class Extrapolation(NamedTuple):
@@ -147,7 +150,8 @@ def extrapolation(problem: Problem, nodes: Bool[Array, "levels N+1"], order: int
 def plain_lanes(problem: Problem, paths: Int[Array, " B"], count: int = 0) -> Lanes:
     """Lanes that never branch. The paths under `count` are counted."""
     still = xp.zeros((len(paths), problem.q), problem.x0.dtype)
-    return Lanes(paths, paths, xp.full_like(paths, -1), still, paths < count)
+    lands = xp.zeros(len(paths), bool) if has_jump_term(problem) else None
+    return Lanes(paths, paths, xp.full_like(paths, -1), still, paths < count, None, lands)
 
 
 def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
@@ -191,7 +195,7 @@ class Pass(NamedTuple):
         if not may_probe:
             return product, self._found(walked)
         ramped = softened(problem, problem.T / (len(course.grid.times) - 1))
-        product, bias = read_probes(ramped, probes, product, walked)
+        product, bias = read_probes(ramped, course.seed, probes, product, walked)
         return product, self._found(walked)._replace(bias=bias)
 
     def do_batch(self, jobs: np.ndarray, is_wanted: ArrayLike) -> list[Found]:

@@ -18,7 +18,7 @@ from ...core.noise import Seed, Stream, normals
 from ...core.status import Status, first_failure, unless
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
-from ...equation.problem import Problem, driver_reads, has_exact_paths, terminal
+from ...equation.problem import Problem, driver_reads, has_exact_paths, incidents, terminal
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
 from ...runtime.kernels import Batched
@@ -64,6 +64,7 @@ class Landed(NamedTuple):
 def may_leap(problem: Problem) -> bool:
     """Whether the form of the problem allows it."""
     is_plain = problem.obstacle is None and problem.reach is None and has_exact_paths(problem)
+    is_plain = is_plain and not incidents(problem)
     return is_plain and is_linear(problem) and not any(driver_reads(problem)[a] for a in "txz")
 
 

@@ -12,8 +12,12 @@ divides the product's noise by their number.
 
 Where f is not quadratic over the range of that noise, as near a kink, the product gives only the
 size of the bias. Elsewhere it is exact enough to be taken off the answer.
+
+A `term` of the jumps leaves such a bias too, in w = e(landing) − e(x), where e = u − û. In a probe
+for that, one lane of each pair is made to jump, and neither is kicked.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,9 +28,10 @@ from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, driver
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
+from ..linearised import has_jump_term, has_linear_driver
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
-from .visit import Lanes, Node, Sum
+from .visit import Lanes, Node, Sum, probed_landing
 from .walk import Walked
 
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
@@ -60,6 +65,7 @@ class Probes(NamedTuple):
     kick_size: Float[Array, " probes"]
     duration: Float[Array, " probes"]  # the weight of its node in the integral over time
     signs: Float[Array, "probes q"]
+    of_jumps: Bool[Array, " probes"] | None  # which are for the term of the jumps, if there is one
 
 
 def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> Probes:
@@ -70,12 +76,20 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     before, after = times[branch - 1], times[xp.minimum(branch + 1, N)]
     signs = xp.sign(normals(seed, Stream.JUMPS, numbers, 1, problem.q, times.dtype))
     kick_size = xp.sqrt(times[branch] - before)  # a step: local, and yet enough to cross a jump
-    return Probes(numbers, branch, kick_size, N * (after - before) / 2, signs)
+    duration, of_jumps = N * (after - before) / 2, None
+    if has_jump_term(problem):
+        kinds = 1 if has_linear_driver(problem) else 2
+        duration, of_jumps = kinds * duration, numbers % kinds == 0
+    return Probes(numbers, branch, kick_size, duration, signs, of_jumps)
 
 
 def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats: int) -> Lanes:
     """Neighbouring pairs of lanes for each probe, for its first or its second continuation."""
     kick = probes.kick_size[:, None] * xp.where(second, product.direction, probes.signs)
+    lands = None
+    if probes.of_jumps is not None:
+        kick = xp.where(probes.of_jumps[:, None], 0.0, kick)
+        lands = (probes.of_jumps[:, None] & np.tile([True, False], repeats)[None]).ravel()
     kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
     before = _FIRST_PATH + 2 * repeats * probes.numbers
     after = (
@@ -85,11 +99,12 @@ def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats:
     )
     shared = (xp.repeat(numbers, 2 * repeats) for numbers in (before, probes.branch))
     kicks = kicks.reshape(-1, kick.shape[1])
-    return Lanes(next(shared), after.ravel(), next(shared), kicks, xp.zeros(len(kicks), bool))
+    uncounted = xp.zeros(len(kicks), bool)
+    return Lanes(next(shared), after.ravel(), next(shared), kicks, uncounted, None, lands)
 
 
 def read_probes(
-    problem: Problem, probes: Probes, product: HessianProduct, walked: Walked
+    problem: Problem, seed: Seed, probes: Probes, product: HessianProduct, walked: Walked
 ) -> tuple[HessianProduct, Bias]:
     """Hŵ, should this be the first continuation, and the bias, should it be the second."""
 
@@ -97,11 +112,28 @@ def read_probes(
         return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
     tails = _controlled(walked.lower, len(probes.numbers))
+    if problem.boundary is not None:  # a kick may take a lane to a wall, where û is exact
+        discounts = xp.abs(walked.branch_discount).reshape(len(probes.numbers), -1)
+        tails = tails * (discounts * inverse(xp.max(discounts, axis=1, keepdims=True))).ravel()
     value, slope = between(tails), between(tails[::2] - tails[1::2]) / (2 * probes.kick_size)
+    if probes.of_jumps is not None:
+        landed, stayed = (
+            jax.tree.map(lambda a, i=i: between(a[i::2]), (walked.branch_node, tails))
+            for i in (0, 1)
+        )
+        paths = _FIRST_PATH + len(tails) // len(probes.numbers) * probes.numbers
+        rise, *in_rise = each(_jump_curvature, (problem, seed), paths, *landed, *stayed)
+        value, slope = xp.where(probes.of_jumps, rise, value), xp.where(probes.of_jumps, 0.0, slope)
     weight = between(walked.branch_discount) * probes.duration
     bias = xp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
     nodes, delta = jax.tree.map(between, walked.branch_node), slope[:, None] * probes.signs
     along_y, along_z, is_exact = each(_curvature, (problem,), nodes, value, delta)
+    if probes.of_jumps is not None:
+        along_y, is_exact = (
+            xp.where(probes.of_jumps, *pair)
+            for pair in zip(in_rise, (along_y, is_exact), strict=True)
+        )
+        along_z = xp.where(probes.of_jumps[:, None], 0.0, along_z)
     length = xp.linalg.norm(along_z, axis=1)
     found = HessianProduct(along_y, length, along_z * inverse(length)[:, None], is_exact)
     return found, Bias(bias, xp.where(product.is_exact, bias, 0.0))
@@ -124,6 +156,19 @@ def _curvature(
     bends = along_y * e + along_z @ delta
     is_exact = xp.ptp(bends) <= _QUADRATIC * xp.abs(bends[0])
     return xp.mean(along_y[:2]), xp.mean(along_z[:2], axis=0), is_exact
+
+
+def _jump_curvature(
+    problem: Problem, seed: Seed, path: Array, landed: Node, there: Scalar, node: Node, here: Scalar
+) -> tuple[Scalar, Scalar, Array]:
+    """The error w in the rise of u, rate·Φ″·w, and whether Φ is quadratic that far."""
+    assert problem.jumps is not None
+    _, toll, rate = probed_landing(problem, seed, path, node.t, node.x)
+    rise, error = toll.worth(landed.y) - node.y, toll.odds * there - here
+    tilt = functools.partial(jax.grad(problem.jumps.valued, 2), node.t, node.x)
+    steps = _SECANTS.astype(rise.dtype)
+    along = finite(jax.vmap(tilt)(rise + steps * error) - tilt(rise)) / steps
+    return error, rate * xp.mean(along[:2]), xp.ptp(along) <= _QUADRATIC * xp.abs(along[0])
 
 
 def _controlled(sums: Sum, probes: int) -> Float[Array, " B"]:

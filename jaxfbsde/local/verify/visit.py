@@ -20,23 +20,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import Seed, Stream
+from ...core.noise import Seed, Stream, of_stream, threefry
 from ...core.status import Status, first_failure, unless
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
-from ...equation.problem import Problem, State, driver, heard, terminal
+from ...equation.problem import Problem, State, driver, heard, incidents, terminal
+from ...equation.toll import Toll, free
+from ...equation.walls import Absorbing
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
 from ..model.chart import likelihood
 from ..model.features import Basis
+from ..model.lookup import Lookup
 from ..model.slice import evaluate
-from ..mover import Steps
+from ..mover import Arrival, Mover, Steps
 from ..packing import Packed
 from ..plan.needs import Needs
 from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
+from ..tolls import Passed, past_date
 from .curvature import Traces, known_control, lure_control, rademacher
 
 
@@ -54,6 +58,11 @@ class Lanes(NamedTuple):
     kick: Float[Array, "B q"]
     is_counted: Bool[Array, " B"]  # or only there to fill the batch
     ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
+    lands: Bool[Array, " B"] | None = None  # whether it is made to jump on reaching the branch
+
+    def path(self, k: Array) -> Int[Array, " B"]:
+        """Whose noise it takes on the way to node k."""
+        return jnp.where(k <= self.branch, self.before, self.after)
 
 
 class Node(NamedTuple):
@@ -97,6 +106,7 @@ class Walker(NamedTuple):
     branch_node: Node
     branch_discount: Scalar
     fault: Int[Array, ""]
+    paid: Scalar | None = None  # by the walls and the jumps of the last step
 
 
 class Terrain(NamedTuple):
@@ -122,6 +132,7 @@ class Leg(NamedTuple):
     lengths: Float[Array, " steps"] | None  # of the steps of the grid from there, if they are cut
     fitted: Packed  # the slice there
     traces: Traces | None  # None goes without the curvature controls
+    stays: Bool[Array, ""] | None = None  # it only settles the last step, and leaves the date ahead
 
 
 def starting(problem: Problem, B: int) -> Walker:
@@ -130,9 +141,10 @@ def starting(problem: Problem, B: int) -> Walker:
     x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero, zero)
     node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
     one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
-    return Walker(
+    walker = Walker(
         node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
     )
+    return walker._replace(paid=zero if incidents(problem) else None)
 
 
 def visit(
@@ -161,9 +173,11 @@ def _visit(
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
     problem, basis, needs, seed, boldest, hedged = terrain
-    j, k, number, t, dt, is_date, lengths, packed, traces = leg
+    j, k, number, t, dt, is_date, lengths, packed, traces, stays = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
+    passed = None if problem.events is None else _past_date(problem, t, x)
+    x = x if passed is None else passed.x
     is_lured = chart.value_gain is not None
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
     dw, is_exact = dw + kick, problem.forward is not None and problem.forward.is_exact
@@ -193,22 +207,36 @@ def _visit(
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
     node = Node(t, x, y, z, f.f, f.f_y, f.theta)
 
-    walker = _settle(walker._replace(start=jnp.where(j == 0, y, walker.start)), node, j == 0)
+    arrived = node if passed is None else _before_date(problem, passed, walker.x, node, gradient)
+    walker = walker._replace(start=jnp.where(j == 0, arrived.y, walker.start))
+    walker = _settle(walker, arrived, j == 0)
+    walker = walker if passed is None else _faulted(walker, passed.toll)
     walker = walker._replace(fault=first_failure(walker.fault, _fault(node, k == j)))
-    walker = _branch(walker, node, j == lane.branch)
+    walker = _branch(walker, arrived, j == lane.branch)
     for rule in stopping_rules(problem):
-        walker = _consider_stopping(rule, walker, node, fitted.moment(is_date), needs.floor)
+        now = fitted.moment(is_date)
+        now = now if passed is None else passed.moment(now)
+        walker = _consider_stopping(rule, walker, arrived, now, needs.floor)
+
     mover, drift = needs.mover(problem, seed, Stream.FRESH), node.theta + lure
     if pieces is None or lengths is None:
-        x_next, shock = mover.step(t, x, dt, dw, drift)
+        arrival = mover.step(t, x, dt, dw, drift)
     else:
-        path = jnp.where(k <= lane.branch, lane.before, lane.after)
-        x_next, shock = mover.across(
-            Steps(path, j, k - j, lengths, pieces + kick[None], drift), t, x
-        )
+        steps = Steps(lane.path(k), j, k - j, lengths, pieces + kick[None], drift)
+        arrival = mover.across(steps, t, x)
+    if walker.paid is not None:
+        walker, arrival = _eventful(walker, mover, Lookup(basis, fitted), lane, leg, node, arrival)
+    x_next, shock, _ = arrival
+    if passed is not None:
+        onward = node, x_next, walker.discount * passed.toll.odds
+        if stays is not None:
+            onward = _where(stays, (arrived, walker.x, walker.discount), onward)
+        node, x_next, discount = onward
+        walker = walker._replace(discount=discount)
     # The share of the source that is taken at the step's start does not move with ΔW.
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
     is_linear = pieces is None and (problem.forward is None or is_exact)
+    is_linear = is_linear and not isinstance(problem.boundary, Absorbing)
     in_chart = gradient / mover.chart.charted(x)[1]
     gain = jnp.sum(slope * dw) if is_linear else jnp.sum(in_chart * shock)
     if is_lured:
@@ -216,6 +244,62 @@ def _visit(
         walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))
     hedge = gain - jnp.sum(lax.stop_gradient(settled) * dw) if hedged else jnp.zeros_like(dt)
     return walker._replace(node=node, x=x_next, martingale=Sum(-hedge, control, hedge))
+
+
+def _past_date(problem: Problem, t: Scalar, x: State) -> Passed:
+    assert problem.events is not None
+    return past_date(problem, problem.events.fall_on(t), t, x)
+
+
+def _before_date(problem: Problem, passed: Passed, x: State, after: Node, gradient: State) -> Node:
+    """The node as a path reaches it, at x. The model holds only on the other side of a date."""
+    assert problem.events is not None
+
+    def before() -> Node:
+        y, slope = passed.before(after.y, gradient)
+        z = problem.z(after.t, finite_derivatives(x), slope)
+        f = linearise(problem, after.t, x, *finite_derivatives((y, z)))
+        return Node(after.t, x, y, z, f.f, f.f_y, f.theta)
+
+    return lax.cond(problem.events.fall_on(after.t), before, lambda: after)
+
+
+def _eventful(
+    walker: Walker, mover: Mover, model: Lookup, lane: Lanes, leg: Leg, node: Node, arrival: Arrival
+) -> tuple[Walker, Arrival]:
+    """Take the leg's jumps, and note the toll of those and of the walls."""
+    (j, k, _, t, dt, *_), unsettled = leg, jnp.zeros_like(leg.dt)
+    if arrival.toll is not None:
+        # The trapezoid rule gives a path that ends half of the step, however long it lived.
+        odds, lived, share = arrival.toll.odds, arrival.toll.lived, implicit_share(dt * node.f_y)
+        unsettled = node.f * (lived - dt * (share + (1 - share) * odds))
+        unsettled -= jnp.sum(node.theta * node.z) * (lived - dt * (1 + odds) / 2)
+    merged = jnp.maximum(k - j, 1)
+    arrival = mover.jump(arrival, lane.path(k), j, t, dt, model=model, merged=merged)
+    if lane.lands is not None and mover.problem is not None:
+        landing = probed_landing(mover.problem, mover.seed, lane.before, t + dt, arrival.x)[0]
+        lands = lane.lands & (k == lane.branch) & (k > j)
+        arrival = arrival._replace(x=jnp.where(lands, landing, arrival.x))
+    if (toll := arrival.toll) is None:
+        return walker, arrival
+    walker = walker._replace(likelihood=toll.odds, paid=toll.gain + unsettled)
+    return _faulted(walker, toll), arrival
+
+
+def probed_landing(
+    problem: Problem, seed: Seed, path: Array, t: Scalar, x: State
+) -> tuple[State, Toll, Scalar]:
+    """The jump that a probe is made to take: its landing, the toll of the walls, and the rate."""
+    assert problem.jumps is not None
+    words = threefry(of_stream(seed, Stream.TRIES), path.astype(jnp.uint32), jnp.uint32(0))
+    landing, rate = problem.jumps.draw(jnp.stack(words), t, x)
+    if problem.boundary is None:
+        return landing, free(x), rate
+    return *problem.boundary.landed(t, x, landing), rate
+
+
+def _faulted(walker: Walker, toll: Toll) -> Walker:
+    return walker._replace(fault=first_failure(walker.fault, toll.fault.astype(jnp.int32)))
 
 
 def _settle(walker: Walker, new: Node, first: Array) -> Walker:
@@ -228,6 +312,7 @@ def _settle(walker: Walker, new: Node, first: Array) -> Walker:
     source = dt * (implicit * old.f + (1 - implicit) * odds * new.f)
     pulled = dt * jnp.sum(old.theta * (old.z + odds * new.z)) / 2
     residual = jnp.where(first, 0.0, odds * new.y - old.y + source - pulled)
+    residual = residual if walker.paid is None else residual + walker.paid
     weight = walker.discount * exprel(s)
     running = jax.tree.map(lambda a, b: a + walker.discount * b, walker.running, walker.martingale)
     return walker._replace(
@@ -264,6 +349,8 @@ def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: 
     excess = jnp.zeros_like(node.y)
     for rule in stopping_rules(problem):
         payoff = jax.vmap(rule.payoff)(node.t, node.x)
+        if problem.events is not None:
+            now = jax.vmap(lambda x, now=now: _past_date(problem, now.t, x).moment(now))(node.x)
         excess = jnp.where(rule.stops(now, payoff, node.y), payoff - node.y, excess)
     excess *= settled.discount
 

@@ -197,7 +197,7 @@ def _stride(course: Course, departures: tuple[Array, Array, Array], k: Array) ->
 def _draw(source: _Source, rests: tuple, tick: _Tick) -> tuple[tuple, Float[Array, "B q"]]:
     """The increments of one step. The rests are those of the bridges to the ends and the strata."""
     (seed, lanes, strata, audible), (ends, along) = source, rests
-    paths = jnp.where(tick.k <= lanes.branch, lanes.before, lanes.after)
+    paths = lanes.path(tick.k)
     is_audible = np.arange(lanes.kick.shape[1]) < audible
     noise = noises(seed, Stream.FRESH, paths, tick.k, is_audible, along.dtype)
     if ends is not None:
@@ -218,6 +218,7 @@ def _take(batch: _Batch, level: _Level, row: tuple[_Stride, Array]) -> tuple[_Le
         assert flocks is not None
         before, stays = state[0], turn == 0
         short = leg._replace(k=jnp.where(stays, leg.j, leg.k), dt=jnp.where(stays, 0.0, leg.dt))
+        short = short if terrain.problem.events is None else short._replace(stays=stays)
         after, sums = visit(terrain, lanes, signs, short, before, jnp.where(stays, 0.0, dw), pieces)
         now = leg.fitted.unpack().moment(leg.is_date)
         gather = functools.partial(gathered, terrain.problem, flocks.size, now, before, after)

@@ -1,0 +1,268 @@
+"""The edge of the domain, which absorbs a path or reflects it. Both are of first order in Δt."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Scalar
+
+from ..core.status import Status
+from ..inputs import require
+from ..runtime.loops import in_any_lane
+from .checks import checked_amount, checked_output, value_at_start
+from .dynamics import Dynamics, Noise, State, finite_derivatives
+from .forward import exprel
+from .functions import specimens
+from .toll import Toll, amount, ending, free
+from .tracing.analysis import reads
+
+Walls = Float[Array, " m"]
+
+_LEAST_NOISE = 1e-4  # of the distance to a wall: what a step without noise counts as its deviation
+_FAR = 10.0  # deviations of a step, from which no path reaches a wall
+_SELDOM = 1e-12  # a chance of hitting, under which the place is not worked out
+_NEWTON_STEPS = 3
+_MOST_MIRRORS = 16  # in one step
+
+
+class Stride(NamedTuple):
+    """A step from x to `end`, as if there were no walls. `drift` is added to the noise."""
+
+    t: Scalar
+    x: State
+    dt: Scalar
+    dw: Noise
+    drift: Noise
+    end: State
+
+
+class Boundary(eqx.Module):
+    """The domain is where every entry of `inside(x)` is positive."""
+
+    inside: Callable
+
+    @abc.abstractmethod
+    def checked(self, x0: State) -> "Boundary":
+        """As a problem holds it."""
+
+    @abc.abstractmethod
+    def holds(self, x: State) -> Bool[Array, ""]:
+        """Whether a path can be at x."""
+
+    @abc.abstractmethod
+    def landed(self, t: Scalar, start: State, end: State) -> tuple[State, Toll]:
+        """Where a path is that has leapt from `start` to `end`. One that ends stays inside."""
+
+    @abc.abstractmethod
+    def crossed(self, dynamics: Dynamics, stride: Stride) -> tuple[State, Toll, Noise]:
+        """The same after a step; and a change of its noise, of mean zero, that mimics the wall."""
+
+    def depths(self, x: State) -> Walls:
+        """`inside`, as a vector."""
+        return jnp.ravel(self.inside(x)).astype(x.dtype)
+
+    def normals(self, x: State) -> Float[Array, "m d"]:
+        """The gradient of each wall, or zero where it has none."""
+        return jnp.nan_to_num(jax.jacrev(self.depths)(finite_derivatives(x)), posinf=0, neginf=0)
+
+    def loadings(self, dynamics: Dynamics, t: Scalar, x: State) -> Float[Array, "m q"]:
+        """How each wall's entry moves with the Brownian motions, silent ones too."""
+        return jax.vmap(lambda normal: dynamics.z(t, finite_derivatives(x), normal))(
+            self.normals(x)
+        )
+
+    def _checked_inside(self, x0: State, test: Callable, wanted: str) -> Callable:
+        def is_depth(found: Any) -> bool:
+            return found.ndim <= 1 and found.size > 0 and found.dtype.kind == "f"
+
+        meaning = "a real number, or a vector with one for each wall, such as 1 - x @ x"
+        inside = checked_output("inside", self.inside, x0, is_depth, meaning)
+        slope = jax.grad(lambda x: jnp.sum(jnp.sin(inside(x))))
+        if not reads(slope, *specimens(x0, 0, "x"))[0]:
+            raise ValueError(
+                "inside must fall to zero at a wall with a slope, as a distance does, since that "
+                "gives the wall's direction. JAX finds none in it."
+            )
+        message = f"x0 is outside the domain: every entry of inside(x0) must be {wanted}"
+        require(value_at_start("inside", inside, x0), test, message)
+        return inside
+
+
+class Absorbing(Boundary):
+    """A path ends on the edge of the domain, where u = value(t, x).
+
+    Args:
+        inside: `inside(x)`, a scalar or a vector of walls. The domain is where all are positive.
+        value: a number, or `value(t, x)`. It also pays a path that jumps or is moved outside.
+    """
+
+    value: Any = 0.0
+
+    def checked(self, x0: State) -> "Absorbing":
+        inside = self._checked_inside(x0, lambda depths: depths > 0, "positive")
+        return Absorbing(inside, checked_amount("value", self.value, x0))
+
+    def holds(self, x: State) -> Bool[Array, ""]:
+        return jnp.all(self.depths(lax.stop_gradient(x)) > 0)
+
+    def landed(self, t: Scalar, start: State, end: State) -> tuple[State, Toll]:
+        leaves = ~self.holds(end) & jnp.all(jnp.isfinite(end))
+        toll = ending(end, leaves).paying(self._paid(leaves, t, end))
+        return jnp.where(leaves, start, end), toll
+
+    def crossed(self, dynamics: Dynamics, stride: Stride) -> tuple[State, Toll, Noise]:
+        """Each wall's entry is taken to be a Brownian bridge over the step (Gobet, 2001)."""
+        t, x, dt, dw, drift, end = stride
+        normals, loadings = self.normals(x), self.loadings(dynamics, t, x)
+        heard = jnp.where(dynamics.audible[None], loadings, 0.0)
+        before, after = jnp.maximum(self.depths(x), 0), self.depths(finite_derivatives(end))
+        after = jnp.where(jnp.isnan(after), -before, after)
+        least = lax.stop_gradient(_LEAST_NOISE * (before + jnp.abs(after))) + 1e-15
+        unit = jnp.sqrt(dt * jnp.sum(heard**2, axis=1) + least**2)
+        a, b = before / unit, after / unit
+
+        exponents = 2 * a * jnp.maximum(b, 0)
+        stays = jnp.all(exponents > 0)
+        odds = jnp.exp(jnp.sum(jnp.log(-jnp.expm1(-jnp.maximum(exponents, 1e-20)))))
+        odds = jnp.where(stays, odds, 0.0)
+
+        shares = a * _mills_ratio(a + jnp.abs(b))  # of the step, which a path that hits has taken
+        first = jnp.arange(len(a)) == jnp.argmin(exponents + 1e-3 * shares)
+        share, is_near = jnp.sum(shares, where=first), 1 - odds > _SELDOM
+        way = dynamics.diffuse(t, finite_derivatives(x), jnp.sum(heard, 0, where=first[:, None]))
+        foot = self._foot(first, normals, x + share * (end - x), way, is_near)
+        lived = dt * (odds + (1 - odds) * share)
+        toll = free(x)._replace(odds=odds, lived=lived, exit=(1 - odds) * foot)
+        toll = toll.paying((1 - odds) * self._paid(is_near, t + share * dt, foot))
+
+        mean = dt * (normals @ dynamics.drift(t, finite_derivatives(x)) + loadings @ drift) / unit
+        change = -dt * (_overshoot(a, mean, heard @ dw / unit) / unit) @ heard
+        return jnp.where(stays | ~jnp.all(jnp.isfinite(end)), end, x), toll, change
+
+    def _paid(self, is_due: Bool[Array, ""], t: Scalar, x: State) -> Scalar:
+        return jnp.where(is_due, amount(self.value, *finite_derivatives((t, x))), 0.0)
+
+    def _foot(
+        self, wall: Bool[Array, " m"], normals: Array, x: State, way: State, is_near: Array
+    ) -> State:
+        """From x along this way to the marked wall. It ends just outside, where `value` holds."""
+        normal = jnp.sum(normals, axis=0, where=wall[:, None])
+        way = jnp.where(normal @ way > 0, way, normal)
+        slope = normal @ way
+        way = jnp.where(is_near & (slope > 0), way / jnp.where(slope > 0, slope, 1.0), 0.0)
+
+        def depth(x: State) -> Scalar:
+            found = jnp.sum(self.depths(finite_derivatives(x)), where=wall)
+            return jnp.where(jnp.isfinite(found), found, 0.0)
+
+        for _ in range(_NEWTON_STEPS):
+            x = x - depth(x) * way
+        rounding = 4 * jnp.finfo(x.dtype).eps * (jnp.abs(normal) @ jnp.abs(x))
+        return x - lax.stop_gradient(2 * jnp.maximum(depth(x), 0) + rounding) * way
+
+
+def _mills_ratio(w: Array) -> Array:
+    """(1 − Φ(w))/φ(w) for w ≥ 0: exact at 0 and far out, and within 6% in between."""
+    return 2 / (w + jnp.sqrt(w * w + 8 / math.pi))
+
+
+def _overshoot(a: Walls, mean: Walls, xi: Walls) -> Walls:
+    """The depth at which a path would end, times the chance that it hits on the way.
+
+    The depth goes from a to a + mean + ξ. Measured by its scale function it is a martingale that
+    is zero at the wall, so the result has mean zero.
+    """
+    a, mean = jnp.minimum(a, _FAR), jnp.clip(mean, -1, 1)
+    b = a + mean + xi
+    return b * exprel(-2 * mean * b) * jnp.exp(-2 * a * jnp.maximum(b, 0))
+
+
+class Reflecting(Boundary):
+    """A path is mirrored in the edge of the domain, where the outward normal slope of u is given.
+
+    Args:
+        inside: `inside(x)`, a scalar or a vector of walls. The domain is where all are positive,
+            and x0 may lie on its edge.
+        flux: that slope: a number, or `flux(t, x)`. The default is 0.
+    """
+
+    flux: Any = None
+
+    def checked(self, x0: State) -> "Reflecting":
+        inside = self._checked_inside(x0, lambda depths: depths >= 0, "positive or zero")
+        flux = None if self.flux is None else checked_amount("flux", self.flux, x0)
+        return Reflecting(inside, flux)
+
+    def holds(self, x: State) -> Bool[Array, ""]:
+        return jnp.all(self.depths(lax.stop_gradient(x)) >= 0)
+
+    def landed(self, t: Scalar, start: State, end: State) -> tuple[State, Toll]:
+        def is_astray(x: State) -> Bool[Array, ""]:
+            return ~self.holds(x) & jnp.all(jnp.isfinite(x))
+
+        def again(now: tuple[State, Scalar], _: None) -> tuple[tuple[State, Scalar], None]:
+            is_needed = in_any_lane(is_astray(now[0]))
+            return lax.cond(is_needed, lambda: self._mirrored(t, *now), lambda: now), None
+
+        nothing = jnp.zeros((), end.dtype)
+        (x, gain), _ = lax.scan(jax.checkpoint(again), (end, nothing), length=_MOST_MIRRORS)
+        is_lost = is_astray(x)
+        toll = free(x).unless(~is_lost, Status.STEP_TOO_LONG).paying(gain)
+        return jnp.where(is_lost, start, x), toll
+
+    def crossed(self, dynamics: Dynamics, stride: Stride) -> tuple[State, Toll, Noise]:
+        x, toll = self.landed(stride.t + stride.dt / 2, stride.x, stride.end)
+        return x, toll._replace(lived=stride.dt), jnp.zeros_like(stride.dw)
+
+    def _mirrored(self, t: Scalar, x: State, gain: Scalar) -> tuple[State, Scalar]:
+        """In all the walls that x is beyond at once, which is exact if they are at right angles.
+
+        The flux is paid on the distance. Walls that lean the same way share the push.
+        """
+        normals = self.normals(x)
+        squares = jnp.sum(normals**2, axis=1)
+        is_beyond = (self.depths(x) < 0) & (squares > 0)
+        gains = jnp.where(is_beyond, lax.rsqrt(jnp.where(is_beyond, squares, 1.0)), 0.0)
+        inward = gains[:, None] * normals
+
+        def excess(x: State) -> Walls:
+            return jnp.where(is_beyond, -self.depths(finite_derivatives(x)), 0.0) * gains
+
+        rounding = jnp.finfo(x.dtype).eps * lax.stop_gradient(jnp.abs(inward) @ jnp.abs(x))
+        over = excess(x) + rounding
+        unit = lax.stop_gradient(jnp.max(over)) + np.finfo(x.dtype).tiny
+        push = over @ inward
+        length = jnp.sum((push / unit) ** 2) + 1e-12
+        scale = jnp.sum((over / unit) ** 2) / length
+        # A second Newton step, for a wall that is curved.
+        scale += jnp.nan_to_num((over / unit) @ (excess(x + scale * push) / unit) / length)
+        end = x + 2 * scale * push
+        if self.flux is None:
+            return end, gain
+        feet = finite_derivatives(end[None] - (scale * over)[:, None] * inward)
+        fluxes = jax.vmap(lambda foot: amount(self.flux, t, foot))(feet)
+        return end, gain + 2 * scale * (over @ jnp.where(is_beyond, fluxes, 0.0))
+
+
+class AtLeast(eqx.Module):
+    """The greater of a wall's value and an obstacle, which the holder may take just before it."""
+
+    value: Any
+    obstacle: Callable
+
+    def __call__(self, t: Scalar, x: State) -> Scalar:
+        return jnp.maximum(amount(self.value, t, x), amount(self.obstacle, t, x))
+
+
+def under_american(boundary: Boundary, obstacle: Callable) -> Boundary:
+    """The boundary as a path meets it that may stop at any time."""
+    if not isinstance(boundary, Absorbing):
+        return boundary
+    return dataclasses.replace(boundary, value=AtLeast(boundary.value, obstacle))

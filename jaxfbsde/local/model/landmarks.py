@@ -1,0 +1,83 @@
+"""The features that walls and dates add to the model."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ...equation.dynamics import State
+from ...equation.problem import Problem, terminal
+from ...equation.toll import amount
+from ...equation.tracing.analysis import reads, switches
+from ...equation.tracing.snapshot import Traced
+from ...equation.walls import Absorbing
+from ...runtime.forms import by_form
+from ..scaling import inverse
+
+_LEAST_TIME = 1e-4  # of T: the time left at which the layer along a wall stops thinning
+
+
+@by_form
+def landmark_names(problem: Problem) -> tuple[str, ...]:
+    """Those of this problem, in order."""
+    return tuple(_landmarks(problem, None))
+
+
+def landmarks(problem: Problem, wall_noise: Float[Array, " m"] | None, t: Scalar) -> list[Callable]:
+    """Each as a function of x."""
+    return [lambda x, fn=fn: fn(t, x) for fn in _landmarks(problem, wall_noise).values()]
+
+
+def _landmarks(problem: Problem, wall_noise: Float[Array, " m"] | None) -> dict[str, Callable]:
+    return _of_walls(problem, wall_noise) | _of_dates(problem)
+
+
+def _of_walls(problem: Problem, noise: Float[Array, " m"] | None) -> dict[str, Callable]:
+    if (boundary := problem.boundary) is None:
+        return {}
+
+    def clearance(t: Scalar, x: State) -> Scalar:
+        """The chance of meeting no wall before T, if they were flat and there were no drift."""
+        assert noise is not None
+        left = jnp.maximum(problem.T - t, _LEAST_TIME * problem.T)
+        return _product(jax.lax.erf(boundary.depths(x) * inverse(noise * jnp.sqrt(2 * left))))
+
+    def excess(t: Scalar, x: State) -> Scalar:
+        return clearance(t, x) * (terminal(problem, x) - amount(boundary.value, t, x))  # type: ignore[attr-defined]
+
+    return {"clearance": clearance} | (
+        {"excess": excess} if isinstance(boundary, Absorbing) else {}
+    )
+
+
+def _product(factors: Float[Array, " m"]) -> Scalar:
+    """Its derivatives compile far faster than those of `jnp.prod`."""
+    if len(factors) == 1:
+        return factors[0]
+    return jnp.exp(jnp.sum(jnp.log(jnp.maximum(factors, 1e-6))))
+
+
+def _of_dates(problem: Problem) -> dict[str, Callable]:
+    """What is paid on the coming date, the edge of its ending, and g after its move."""
+    if (events := problem.events) is None:
+        return {}
+    found: dict[str, Callable] = {}
+    if isinstance(events.pay, Traced) and _reads_x(events.pay, events.pay):
+        found["pay"] = events.pay
+    for name, fn in (("trigger", events.ends), ("strike", events.pay)):
+        if problem.d > 1 and isinstance(fn, Traced):
+            sides = [side for side in switches(fn) if _reads_x(side, fn)]
+            found |= {name: sides[0]} if sides else {}
+    if (move := events.move) is not None and problem.d > 1:
+        assert isinstance(problem.g, Traced)
+        last = next(iter(switches(problem.g)), problem.g)
+        found["moved"] = lambda t, x: last(move(t, x))
+    return {
+        name: lambda t, x, fn=fn: fn(events.coming(t), x).astype(x.dtype)
+        for name, fn in found.items()
+    }
+
+
+def _reads_x(fn: Callable, like: Traced) -> bool:
+    return reads(lambda *args: fn(*args), *like.shapes)[1]

@@ -1,0 +1,104 @@
+"""What the pilot learns of the walls, the dates and the jumps, from its cloud at T."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ...equation.dynamics import State
+from ...equation.problem import Problem, heard, jump_sources, terminal
+from ...equation.toll import amount
+from ...equation.walls import Absorbing, Boundary
+from ..scaling import finite
+from ..slopes import has_gradient, with_gradient
+from .edges import has_jumps
+
+# The tries for a jump in each step: one for every so many jumps up to T, within these bounds. The
+# count does not depend on N. At N = 32 a try on the coarsest grid has at most an even chance.
+_JUMPS_PER_TRY, _FEWEST_TRIES, _MOST_TRIES = 4.0, 2, 256
+_RATE_TIMES = 64  # at which the rate is looked at, at the least
+_SILENT = 0.1  # of its spread: the noise of a wall that paths only drift toward
+
+
+class Survey(NamedTuple):
+    """None stands for what the problem does not have."""
+
+    wall_noise: Float[Array, " m"] | None  # of each wall's entry in unit time, close to that wall
+    breaks: Bool[Array, ""] | None  # u jumps in x just before a date
+    least: Scalar  # u is never under both this and g, or −∞ if that is not known
+    unseen: Scalar  # the most that a wall or a date pays, on a far wider cloud
+
+
+def survey(problem: Problem, x: Float[Array, "paths d"], wider: Float[Array, "paths d"]) -> Survey:
+    """x holds the ends of some paths, and `wider` a cloud that reaches past the walls."""
+    boundary, events, jumps = problem.boundary, problem.events, problem.jumps
+    points, zero = jnp.concatenate([x, wider]), jnp.zeros_like(problem.T)
+    times = problem.T * (jnp.arange(len(points), dtype=x.dtype) * 0.618034 % 1)
+
+    def sampled(given: object, times: Array = times) -> Array:
+        return finite(jax.vmap(lambda t, x: amount(given, t, x))(times, points))
+
+    ends, payments, unseen = [zero + jnp.inf], [zero], zero
+    if isinstance(boundary, Absorbing):
+        ends += [jnp.min(values := sampled(boundary.value))]
+        rises = finite(values - jax.vmap(lambda x: terminal(problem, x))(points))
+        unseen = jnp.max(jnp.abs(rises), where=~jax.vmap(boundary.holds)(points), initial=0)
+    elif (flux := getattr(boundary, "flux", None)) is not None:
+        payments += [jnp.min(sampled(flux))]
+    if events is not None and events.ends is not None:
+        ends += [zero]
+    if events is not None and events.pay is not None:
+        payments += [jnp.min(values := sampled(events.pay, jax.vmap(events.coming)(times)))]
+        unseen = jnp.maximum(unseen, jnp.ptp(values))
+    if jumps is not None and jumps.term is not None:
+        payments += [jnp.min(sampled(lambda t, x: jumps.valued(t, x, zero)))]
+    return Survey(
+        None if boundary is None else _wall_noise(problem, boundary, x),
+        None if events is None else _breaks(problem, x),
+        jnp.where(jnp.min(jnp.stack(payments)) < 0, -jnp.inf, jnp.min(jnp.stack(ends))),
+        unseen,
+    )
+
+
+def try_count(problem: Problem, x: Float[Array, "paths d"]) -> Int[Array, ""] | None:
+    """For the highest rate on the way from x0 to these points."""
+    if not (sources := jump_sources(problem)):
+        return None
+
+    def rate(share: Scalar, end: State) -> Scalar:
+        point = problem.x0 + jnp.sqrt(share) * (end - problem.x0)
+        return jnp.stack([source.intensity(share * problem.T, point) for source in sources])
+
+    count = max(len(x), _RATE_TIMES)
+    shares, ends = jnp.linspace(0, 1, count, dtype=x.dtype), jnp.resize(x, (count, problem.d))
+    peak = jnp.max(finite(jax.vmap(rate)(shares, ends)))
+    wanted = jnp.ceil(problem.T * peak / _JUMPS_PER_TRY)
+    return jnp.clip(wanted, _FEWEST_TRIES, _MOST_TRIES).astype(jnp.int32)
+
+
+def _wall_noise(problem: Problem, boundary: Boundary, x: Array) -> Float[Array, " m"]:
+    depths = jax.vmap(boundary.depths)(x)
+
+    def noise(wall: Array, nearest: State) -> Scalar:
+        normal = jax.grad(lambda x: boundary.depths(x)[wall])(nearest)
+        return jnp.linalg.norm(heard(problem, problem.z(problem.T / 2, nearest, normal)))
+
+    found = jax.vmap(noise)(jnp.arange(depths.shape[1]), x[jnp.argmin(depths, axis=0)])
+    spread = jnp.maximum(jnp.std(depths, axis=0), jnp.abs(boundary.depths(problem.x0) - depths[0]))
+    return jnp.where(finite(found) > 0, found, _SILENT * spread / jnp.sqrt(problem.T))
+
+
+def _breaks(problem: Problem, x: Array) -> Bool[Array, ""]:
+    """g stands in for u after the middle date."""
+    events = problem.events
+    assert events is not None
+
+    def before(x: State) -> Scalar:
+        moved, toll = events.passed(problem.boundary, events.times[len(events.times) // 2], x)
+        return toll.worth(terminal(problem, moved))
+
+    if events.ends is not None or not has_gradient(before, problem.x0):
+        return jnp.array(True)
+    values, gradients = jax.vmap(lambda x: with_gradient(before, x))(x)
+    return has_jumps(before, x, values, finite(gradients))

@@ -1,0 +1,56 @@
+"""u before a date or a wall, from the model after it. All stages share this."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Scalar
+
+from ..equation.dynamics import State
+from ..equation.problem import Problem
+from ..equation.toll import Toll, free
+from .scaling import finite
+from .stopping import Moment
+
+
+class Passed(NamedTuple):
+    """Where a point has gone, at what toll, and the way back for a gradient."""
+
+    x: State
+    toll: Toll
+    pull_back: Callable
+
+    def before(self, value: Scalar, gradient: State) -> tuple[Scalar, State]:
+        """u and ∇u where it came from."""
+        (gradient,) = self.pull_back((self.toll.odds * gradient, jnp.ones_like(value)))
+        return self.toll.worth(value), finite(gradient)
+
+    def moment(self, now: Moment) -> Moment:
+        """The time as a stopping rule sees it there."""
+        floor = jnp.where(self.toll.odds > 0, self.toll.worth(now.floor), self.toll.gain)
+        return now._replace(floor=floor)
+
+
+def passed(move: Callable[[State], tuple[State, Toll]], x: State) -> Passed:
+    """Take a point through a move whose odds are 0 or 1."""
+
+    def smooth_part(x: State) -> tuple[tuple[State, Scalar], Toll]:
+        moved, toll = move(x)
+        return (moved, toll.gain), toll
+
+    (moved, _), pull_back, toll = jax.vjp(smooth_part, x, has_aux=True)
+    return Passed(moved, toll, pull_back)
+
+
+def at_date(problem: Problem, is_due: Bool[Array, ""], t: Scalar, x: State) -> tuple[State, Toll]:
+    """What the events do to a point, if they are due."""
+    events = problem.events
+    assert events is not None
+    return lax.cond(is_due, lambda: events.passed(problem.boundary, t, x), lambda: (x, free(x)))
+
+
+def past_date(problem: Problem, is_due: Bool[Array, ""], t: Scalar, x: State) -> Passed:
+    """The same, with the way back."""
+    return passed(lambda x: at_date(problem, is_due, t, x), x)

@@ -25,6 +25,7 @@ from ...equation.problem import (
     terminal,
 )
 from ...equation.tracing.analysis import may_jump
+from ...equation.walls import Absorbing
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
@@ -255,8 +256,9 @@ class Sweep:
             jumps = jumps | (survey.breaks & (step.t < problem.events.times[-1]))
         needs_values = False if needs.has_roots is None else needs.has_roots
         needs_values = needs.tries is not None or problem.boundary is not None or needs_values
+        has_layer = isinstance(problem.boundary, Absorbing)
         stops, is_split = bool(stopping_rules(problem)), needs.hides_modes()
-        return Shape(jumps, self.pilot.is_hinged, stops, is_split, needs_values, is_event)
+        return Shape(jumps, self.pilot.is_hinged, stops, is_split, needs_values, has_layer, is_event)
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
         """Where the particles coincide, the slice is the next one, tilted to fit their means."""

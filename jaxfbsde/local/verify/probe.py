@@ -112,9 +112,11 @@ def read_probes(
         return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
     tails = _controlled(walked.lower, len(probes.numbers))
+    discount = between(walked.branch_discount)
     if problem.boundary is not None:  # a kick may take a lane to a wall, where û is exact
         discounts = xp.abs(walked.branch_discount).reshape(len(probes.numbers), -1)
-        tails = tails * (discounts * inverse(xp.max(discounts, axis=1, keepdims=True))).ravel()
+        discount = xp.max(discounts, axis=1)
+        tails = tails * (discounts * inverse(discount)[:, None]).ravel()
     value, slope = between(tails), between(tails[::2] - tails[1::2]) / (2 * probes.kick_size)
     if probes.of_jumps is not None:
         landed, stayed = (
@@ -124,7 +126,7 @@ def read_probes(
         paths = _FIRST_PATH + len(tails) // len(probes.numbers) * probes.numbers
         rise, *in_rise = each(_jump_curvature, (problem, seed), paths, *landed, *stayed)
         value, slope = xp.where(probes.of_jumps, rise, value), xp.where(probes.of_jumps, 0.0, slope)
-    weight = between(walked.branch_discount) * probes.duration
+    weight = discount * probes.duration
     bias = xp.where(weight == 0, 0.0, weight * (product.y * value + product.length * slope) / 2)
     nodes, delta = jax.tree.map(between, walked.branch_node), slope[:, None] * probes.signs
     along_y, along_z, is_exact = each(_curvature, (problem,), nodes, value, delta)

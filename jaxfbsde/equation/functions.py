@@ -5,14 +5,14 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..runtime.refusal import UNTRANSFORMABLE, NoDerivative
+from .keys import WORDS, Keyed
 from .tracing.program import floats
-from .tracing.snapshot import Shapes, Snapshot, Traced, function_of, snapshot, trace
+from .tracing.snapshot import Shapes, Snapshot, Traced, snapshot, trace
 
 ARGUMENTS = {
     "f": ("t", "x", "y", "z"),
@@ -29,26 +29,9 @@ ARGUMENTS = {
 }
 
 
-class Keyed(eqx.Module):
-    """A function whose first argument is a key, which may also be given as its two words."""
-
-    fn: Callable
-
-    @staticmethod
-    def around(fn: Any) -> Any:
-        """The function as one of these, unless it is already or is no function."""
-        is_held = isinstance(fn, Snapshot) and isinstance(function_of(fn), Keyed)
-        return fn if is_held or not callable(fn) else Keyed(fn)
-
-    def __call__(self, key: Array, *rest: Array) -> Any:
-        if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-            key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        return self.fn(key, *rest)
-
-
 def specimens(x0: Array, q: int, *names: str) -> Shapes:
     """The shapes of the named arguments of a user's function."""
-    shapes = {"x": x0.shape[-1:], "z": (q,), "dw": (q,), "key": (2,)}
+    shapes = {"x": x0.shape[-1:], "z": (q,), "dw": (q,), "key": (WORDS,)}
     return tuple(
         jax.ShapeDtypeStruct(shapes.get(name, ()), jnp.uint32 if name == "key" else x0.dtype)
         for name in names

@@ -7,6 +7,7 @@ A step holds a few tries, each of length δ. A try draws a landing. With Û the 
 
 So the path collects the first term, and jumps with the chance b. Its sum never sees the rise,
 which takes the model's jump martingale out of the noise. A b outside [0, 1] becomes a weight.
+The landing is in fact a pair of antithetic ones, which share the rate.
 """
 
 import abc
@@ -26,11 +27,13 @@ from ..inputs import require
 from ..runtime.loops import repeat
 from .checks import checked_amount, checked_output, checked_state, value_at_start
 from .dynamics import State, finite_derivatives
-from .functions import Keyed
+from .keys import Keyed, Words, twins
 from .toll import Toll, amount, free
+from .tracing.snapshot import Snapshot, function_of
 from .walls import Boundary
 
-Words = UInt32[Array, "2"]
+_HUGE = 1e9  # a rise beyond this is the model's fault, and not that of the term
+MOST_MERGED = 4  # steps of the grid
 
 
 class Source(eqx.Module):
@@ -71,7 +74,9 @@ class Jumps(Source):
         require(first, lambda rate: ~(rate < 0), "The rate of Jumps must not be negative")
         if term is not None:
             term = checked_output("term", term, x0)
-        return Jumps(rate, checked_state("land", Keyed.around(self.land), x0), term)
+        is_keyed = isinstance(self.land, Snapshot) and isinstance(function_of(self.land), Keyed)
+        land = Keyed(self.land) if callable(self.land) and not is_keyed else self.land
+        return Jumps(rate, checked_state("land", land, x0), term)
 
     def intensity(self, t: Scalar, x: State) -> Scalar:
         return amount(self.rate, *finite_derivatives((t, x)))
@@ -96,9 +101,9 @@ class Tries(NamedTuple):
     dt: Scalar
     eagerness: Float[Array, "2"] | None = None  # the least chance of the first, and a factor on all
 
-    def draw(self, i: Array, most_merged: int) -> tuple[Scalar, Words]:
-        """A uniform number and a key. Of merged tries the likeliest to jump lends both."""
-        merged, width = (1, 1) if self.merged is None else (self.merged, most_merged)
+    def draw(self, i: Array) -> tuple[Scalar, UInt32[Array, "2 3"]]:
+        """A uniform number and twin keys. Of merged tries the likeliest to jump lends both."""
+        merged, width = (1, 1) if self.merged is None else (self.merged, MOST_MERGED)
         slots = (self.first * self.count + i * merged + jnp.arange(width, dtype=jnp.int32)).astype(
             jnp.uint32
         )
@@ -108,7 +113,7 @@ class Tries(NamedTuple):
         least = ((jnp.min(bits) >> 9).astype(self.t.dtype) + 0.5) * 2.0**-23
         uniform = -jnp.expm1(jnp.asarray(merged, least.dtype) * jnp.log1p(-least))
         slot = slots[0] + jnp.argmin(bits).astype(jnp.uint32)
-        return uniform, jnp.stack(threefry(~self.seed, path, slot))
+        return uniform, twins(jnp.stack(threefry(~self.seed, path, slot)))
 
 
 class _Given(NamedTuple):
@@ -116,9 +121,6 @@ class _Given(NamedTuple):
     boundary: Boundary | None
     tries: Tries
     model: Callable | None
-
-
-MOST_MERGED = 4
 
 
 def jumped(
@@ -135,33 +137,60 @@ def jumped(
     return x, toll if model is None else toll._replace(gain=toll.gain + y - toll.odds * end)
 
 
+class _Offer(NamedTuple):
+    """One landing of a try."""
+
+    x: State
+    y: Scalar  # the model's value there
+    share: Scalar  # b
+    earned: Scalar  # δ·rate·Φ(Û)
+    toll: Toll  # of the walls, should the path jump
+    fault: Scalar
+
+
 def _try(given: _Given, i: Array, now: tuple[State, Scalar, Toll]) -> tuple[State, Scalar, Toll]:
-    (source, boundary, tries, model), (x, y, before) = given, now
+    (source, _, tries, model), (x, y, before) = given, now
     length = tries.dt / tries.count.astype(x.dtype)
     t = tries.t + (i.astype(x.dtype) + 0.5) * length
-    uniform, words = tries.draw(i, MOST_MERGED)
-    drawn, rate = source.draw(words, t, x)
-    landing, at_wall = (drawn, free(x)) if boundary is None else boundary.landed(t, x, drawn)
-    there, b, toll = y, length * rate, free(x)
-    if model is not None:
-        there = model(landing)
-        rise = at_wall.worth(there) - y
-        worth, tilt = jax.value_and_grad(source.valued, 2)(t, x, finite_derivatives(rise))
-        toll = toll._replace(gain=jnp.where(b == 0, b * jnp.nan_to_num(worth), b * worth))
-        b *= jnp.nan_to_num(tilt, posinf=1, neginf=1)
-    elif tries.eagerness is not None:
-        b = jnp.maximum(b * tries.eagerness[1], jnp.where(i == 0, tries.eagerness[0], 0.0))
-    chance = lax.stop_gradient(b if model is None else jnp.abs(b) / (jnp.abs(b) + jnp.abs(1 - b)))
-    jumps = uniform < chance
+    uniform, keys = tries.draw(i)
+    offers = jax.vmap(lambda words: _offer(given, t, length / 2, x, y, words))(keys)
+    shares, rest = offers.share, 1 - jnp.sum(offers.share)
+    if tries.eagerness is not None:
+        least = jnp.where(i == 0, tries.eagerness[0] / 2, 0.0)
+        shares = jnp.maximum(shares * tries.eagerness[1], least)
+    total = jnp.sum(jnp.abs(shares))
+    total = lax.stop_gradient(jnp.maximum(total, 1) if model is None else total + jnp.abs(rest))
+    is_first, jumps = (
+        uniform * total < jnp.abs(shares[0]),
+        uniform * total < jnp.sum(jnp.abs(shares)),
+    )
+    taken = jax.tree.map(lambda both: jnp.where(is_first, both[0], both[1]), offers)
 
-    toll = toll.unless(rate >= 0, Status.INVALID_RATE)
+    toll = free(x)._replace(fault=jnp.max(offers.fault))
     toll = toll.unless(length * source.intensity(t, x) <= 1, Status.STEP_TOO_LONG)
-    toll = toll.unless(jnp.all(jnp.isfinite(drawn)) | (rate == 0), Status.NONFINITE_PATHS)
-    toll = toll.unless(jnp.isfinite(at_wall.gain), Status.NONFINITE_G)
     if model is None:
-        toll = toll.then(jax.tree.map(lambda a, b: jnp.where(jumps, a, b), at_wall, toll))
+        toll = toll.then(jax.tree.map(lambda a, b: jnp.where(jumps, a, b), taken.toll, toll))
     else:
-        toll = toll.unless(jnp.isfinite(toll.gain) | ~jnp.isfinite(rise), Status.NONFINITE_F)
-        weight = jnp.where(jumps, b * at_wall.odds, 1 - b) / jnp.where(jumps, chance, 1 - chance)
-        toll = toll._replace(odds=weight)
-    return jnp.where(jumps, landing, x), jnp.where(jumps, there, y), before.then(toll)
+        share = jnp.where(jumps, taken.share, rest)
+        weight = total * share / (lax.stop_gradient(jnp.abs(share)) + 1e-30)
+        odds = weight * jnp.where(jumps, taken.toll.odds, 1.0)
+        toll = toll._replace(odds=odds, gain=jnp.sum(offers.earned))
+    return jnp.where(jumps, taken.x, x), jnp.where(jumps, taken.y, y), before.then(toll)
+
+
+def _offer(given: _Given, t: Scalar, length: Scalar, x: State, y: Scalar, words: Words) -> _Offer:
+    source, boundary, _, model = given
+    drawn, rate = source.draw(words, t, x)
+    is_sound = jnp.all(jnp.isfinite(drawn))
+    drawn = jnp.where(is_sound, drawn, x)  # where the rate is zero, `land` need not be defined
+    landing, toll = (drawn, free(x)) if boundary is None else boundary.landed(t, x, drawn)
+    checked = toll.unless(rate >= 0, Status.INVALID_RATE)
+    checked = checked.unless(is_sound | (rate == 0), Status.NONFINITE_PATHS)
+    if model is None:
+        return _Offer(landing, y, length * rate, y, toll, checked.fault)
+    there = model(landing)
+    rise = finite_derivatives(toll.worth(there) - y)
+    worth, tilt = jax.value_and_grad(source.valued, 2)(t, x, rise)
+    checked = checked.unless(jnp.isfinite(worth) | ~(jnp.abs(rise) < _HUGE), Status.NONFINITE_F)
+    share = length * rate * jnp.where(jnp.isfinite(tilt), tilt, 1.0)
+    return _Offer(landing, there, share, length * rate * worth, toll, checked.fault)

@@ -9,7 +9,8 @@ from ..core.noise import normal_from_bits
 from ..inputs import real_array
 from .dynamics import State
 from .forward import ForwardModel, Sigma, correlation_root, length_of, not_negative
-from .jumps import Source, Words
+from .jumps import Source
+from .keys import Words
 
 
 class Merton(ForwardModel):
@@ -68,7 +69,7 @@ class MertonJumps(Source):
 
     def draw(self, words: Words, t: Scalar, x: State) -> tuple[State, Scalar]:
         model, d = self.model, len(x)
-        chosen = jnp.arange(d, dtype=jnp.uint32) == words[0] % d
-        logs = model.mean + model.deviation * normal_from_bits(words[1], x.dtype)
+        chosen = jnp.arange(d, dtype=jnp.uint32) == (words[0] ^ words[2]) % d
+        logs = model.mean + model.deviation * normal_from_bits(words[1] ^ words[2], x.dtype)
         rate = d * jnp.sum(jnp.where(chosen, model.rate, 0.0))
         return jnp.where(chosen, x * jnp.exp(logs), x), rate

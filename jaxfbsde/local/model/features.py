@@ -200,7 +200,7 @@ def _of_incidents(problem: Problem, x: State) -> list[Array]:
             moved, toll = events.passed(None, t, point)
             found += [events.times, moved, toll.odds, toll.gain]
         for source in jump_sources(problem):
-            found += [*source.draw(jnp.uint32([1, 2**30]), t, point), source.valued(t, point, t)]
+            found += [*source.draw(jnp.uint32([1, 2**30, 0]), t, point), source.valued(t, point, t)]
     return [jnp.ravel(part).astype(x.dtype) for part in found]
 
 

@@ -1,6 +1,7 @@
 """The features that walls and dates add to the model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from ...equation.problem import Problem, terminal
 from ...equation.toll import amount
 from ...equation.tracing.analysis import reads, switches
 from ...equation.tracing.snapshot import Traced
-from ...equation.walls import Absorbing
+from ...equation.walls import Absorbing, Boundary
 from ...runtime.forms import by_form
 from ..scaling import inverse
 
@@ -37,18 +38,18 @@ def _of_walls(problem: Problem, noise: Float[Array, " m"] | None) -> dict[str, C
     if (boundary := problem.boundary) is None:
         return {}
 
-    def clearance(t: Scalar, x: State) -> Scalar:
-        """The chance of meeting no wall before T, if they were flat and there were no drift."""
-        assert noise is not None
-        left = jnp.maximum(problem.T - t, _LEAST_TIME * problem.T)
-        return _product(jax.lax.erf(boundary.depths(x) * inverse(noise * jnp.sqrt(2 * left))))
+    def clear(t: Scalar, x: State) -> Scalar:
+        return clearance(boundary, noise, jnp.maximum(problem.T - t, _LEAST_TIME * problem.T), x)
 
     def excess(t: Scalar, x: State) -> Scalar:
-        return clearance(t, x) * (terminal(problem, x) - amount(boundary.value, t, x))  # type: ignore[attr-defined]
+        return clear(t, x) * (terminal(problem, x) - amount(boundary.value, t, x))  # type: ignore[attr-defined]
 
-    return {"clearance": clearance} | (
-        {"excess": excess} if isinstance(boundary, Absorbing) else {}
-    )
+    return {"clearance": clear} | ({"excess": excess} if isinstance(boundary, Absorbing) else {})
+
+
+def clearance(boundary: Boundary, noise: Any, time: Scalar, x: State) -> Scalar:
+    """The chance of meeting no wall in this time, if they were flat and there were no drift."""
+    return _product(jax.lax.erf(boundary.depths(x) * inverse(noise * jnp.sqrt(2 * time))))
 
 
 def _product(factors: Float[Array, " m"]) -> Scalar:

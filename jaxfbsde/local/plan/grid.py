@@ -26,6 +26,7 @@ SAMPLES = np.concatenate(
 _SLOW = 0.25  # a time scale longer than this fraction of T needs no extra steps
 _GRADING = 0.75  # how fast the time scale may grow with the distance from a fast event
 _JUMP_SCALE = 0.01  # of T: the time scale assumed just before a jump in g
+_CORNER_SCALE = 0.03  # the same, if g only fails to meet a wall's value
 _SHORTEST = 1e-3  # of T: float32 cannot place shorter steps just before T
 
 
@@ -73,6 +74,8 @@ def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:
         changes -= 16 * xp.finfo(T.dtype).eps * finite(xp.abs(source[1:]))
         rates = xp.sqrt(xp.maximum(changes, 0) * inverse(size) / widths)
     at_end = xp.maximum(T * pilot.stiffness, xp.where(pilot.jumps, 1 / _JUMP_SCALE, 0.0))
+    if pilot.survey is not None:
+        at_end = xp.maximum(at_end, xp.where(pilot.survey.has_corner, 1 / _CORNER_SCALE, 0.0))
     rates = xp.placed(rates, -1, xp.maximum(rates[-1], finite(at_end)))
     if is_carried(problem):  # a front may form beside x0
         rates = xp.placed(rates, 0, xp.maximum(rates[0], finite(pilot.steering.strength)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...equation.dynamics import State
@@ -14,10 +15,11 @@ from ..scaling import finite
 from ..slopes import has_gradient, with_gradient
 from .edges import has_jumps
 
-# The tries for a jump in each step: one for every so many jumps up to T, within these bounds. The
+# The tries for a jump in each step: one for every so many jumps up to T, and nearly one more. The
 # count does not depend on N. At N = 32 a try on the coarsest grid has at most an even chance.
-_JUMPS_PER_TRY, _FEWEST_TRIES, _MOST_TRIES = 4.0, 2, 256
+_JUMPS_PER_TRY, _MOST_TRIES = 4.0, 256
 _RATE_TIMES = 64  # at which the rate is looked at, at the least
+_CORNER = 0.1  # of the spread of g: a smaller mismatch counts as none
 _SILENT = 0.1  # of its spread: the noise of a wall that paths only drift toward
 
 
@@ -26,6 +28,7 @@ class Survey(NamedTuple):
 
     wall_noise: Float[Array, " m"] | None  # of each wall's entry in unit time, close to that wall
     breaks: Bool[Array, ""] | None  # u jumps in x just before a date
+    has_corner: Bool[Array, ""]  # g does not meet the value of an absorbing wall
     least: Scalar  # u is never under both this and g, or −∞ if that is not known
     unseen: Scalar  # the most that a wall or a date pays, on a far wider cloud
 
@@ -56,6 +59,7 @@ def survey(problem: Problem, x: Float[Array, "paths d"], wider: Float[Array, "pa
     return Survey(
         None if boundary is None else _wall_noise(problem, boundary, x),
         None if events is None else _breaks(problem, x),
+        _has_corner(problem, x),
         jnp.where(jnp.min(jnp.stack(payments)) < 0, -jnp.inf, jnp.min(jnp.stack(ends))),
         unseen,
     )
@@ -73,8 +77,8 @@ def try_count(problem: Problem, x: Float[Array, "paths d"]) -> Int[Array, ""] | 
     count = max(len(x), _RATE_TIMES)
     shares, ends = jnp.linspace(0, 1, count, dtype=x.dtype), jnp.resize(x, (count, problem.d))
     peak = jnp.max(finite(jax.vmap(rate)(shares, ends)))
-    wanted = jnp.ceil(problem.T * peak / _JUMPS_PER_TRY)
-    return jnp.clip(wanted, _FEWEST_TRIES, _MOST_TRIES).astype(jnp.int32)
+    wanted = jnp.ceil(problem.T * peak / _JUMPS_PER_TRY + 0.75)
+    return jnp.clip(wanted, 1, _MOST_TRIES).astype(jnp.int32)
 
 
 def _wall_noise(problem: Problem, boundary: Boundary, x: Array) -> Float[Array, " m"]:
@@ -87,6 +91,24 @@ def _wall_noise(problem: Problem, boundary: Boundary, x: Array) -> Float[Array, 
     found = jax.vmap(noise)(jnp.arange(depths.shape[1]), x[jnp.argmin(depths, axis=0)])
     spread = jnp.maximum(jnp.std(depths, axis=0), jnp.abs(boundary.depths(problem.x0) - depths[0]))
     return jnp.where(finite(found) > 0, found, _SILENT * spread / jnp.sqrt(problem.T))
+
+
+def _has_corner(problem: Problem, x: Float[Array, "paths d"]) -> Bool[Array, ""]:
+    """Step from each point to its nearest wall, and compare the two there."""
+    if not isinstance(boundary := problem.boundary, Absorbing):
+        return jnp.array(False)
+
+    def mismatch(x: State) -> Scalar:
+        depths, normals = boundary.depths(x), boundary.normals(x)
+        squares = jnp.sum(normals**2, axis=1)
+        wall = jnp.argmin(jnp.where(squares > 0, depths**2 / squares, jnp.inf))
+        foot = x - depths[wall] * normals[wall] / squares[wall]
+        is_close = jnp.abs(boundary.depths(foot)[wall]) < _CORNER * depths[wall]
+        found = jnp.abs(amount(boundary.value, problem.T, foot) - terminal(problem, foot))
+        return jnp.where(is_close, found, jnp.nan)
+
+    values = jax.vmap(lambda x: terminal(problem, x))(x)
+    return jnp.nanmean(lax.map(mismatch, x, batch_size=16)) > _CORNER * jnp.std(values)
 
 
 def _breaks(problem: Problem, x: Array) -> Bool[Array, ""]:

@@ -34,6 +34,7 @@ from ...runtime.fusion import copied
 from ...runtime.kernels import each
 from ..linearised import is_steered, linearise
 from ..model.features import Basis
+from ..model.landmarks import clearance
 from ..model.slice import Slice, evaluate_in_chart, tilted, z_at
 from ..mover import is_scout
 from ..packing import Packed, pack
@@ -59,6 +60,7 @@ _ROUGH_GUIDE = 0.05
 _MEMORY = 0.6
 _MOST_SLACK = 10
 _POOR = 6.0  # times the loss that is enough
+_LIVELY_TIME, _LIVELINESS = 0.05, (0.01, 3.0)  # of T; and its range
 _LOUDNESS = 0.2, 2.0  # its range
 
 
@@ -190,6 +192,8 @@ class Sweep:
         rises = xp.sqrt(length) * xp.linalg.norm(expectation.z, axis=1)
         in_chart = chart.sample(x, values, gradients_now, rises)
         loudness = _loudness(problem, self.pilot.needs, t, x)
+        if isinstance(problem.boundary, Absorbing):
+            loudness = _liveliness(self.basis, x) * (1.0 if loudness is None else loudness)
         enough = enough_loss(self.allowed, slack)
         targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, enough, rough)
 
@@ -258,7 +262,9 @@ class Sweep:
         needs_values = needs.tries is not None or problem.boundary is not None or needs_values
         has_layer = isinstance(problem.boundary, Absorbing)
         stops, is_split = bool(stopping_rules(problem)), needs.hides_modes()
-        return Shape(jumps, self.pilot.is_hinged, stops, is_split, needs_values, has_layer, is_event)
+        return Shape(
+            jumps, self.pilot.is_hinged, stops, is_split, needs_values, has_layer, is_event
+        )
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
         """Where the particles coincide, the slice is the next one, tilted to fit their means."""
@@ -321,6 +327,13 @@ def _loudness(problem: Problem, needs: Needs, t: Scalar, x: Array) -> Float[Arra
     variances = xp.sum(finite(z_at(problem, t, x, gradients)) ** 2, axis=1)
     loudness = xp.clip(variances * inverse(xp.mean(variances)), *_LOUDNESS)
     return xp.where(needs.has_roots, loudness, 1.0)
+
+
+def _liveliness(basis: Basis, x: Float[Array, "M d"]) -> Float[Array, " M"]:
+    """Few paths live beside an absorbing wall, where the particles go on and u is steepest."""
+    problem = basis.problem
+    found = each(clearance, (problem.boundary, basis.wall_noise, _LIVELY_TIME * problem.T), x)
+    return xp.clip(found * inverse(xp.mean(found)), *_LIVELINESS)
 
 
 def _slack(problem: Problem, drift_squared: Scalar) -> Scalar:

@@ -24,6 +24,7 @@ from ...core.noise import Seed, Stream, of_stream, threefry
 from ...core.status import Status, first_failure, unless
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
+from ...equation.keys import twins
 from ...equation.problem import Problem, State, driver, heard, incidents, terminal
 from ...equation.toll import Toll, free
 from ...equation.walls import Absorbing
@@ -292,7 +293,7 @@ def probed_landing(
     """The jump that a probe is made to take: its landing, the toll of the walls, and the rate."""
     assert problem.jumps is not None
     words = threefry(of_stream(seed, Stream.TRIES), path.astype(jnp.uint32), jnp.uint32(0))
-    landing, rate = problem.jumps.draw(jnp.stack(words), t, x)
+    landing, rate = problem.jumps.draw(twins(jnp.stack(words))[0], t, x)
     if problem.boundary is None:
         return landing, free(x), rate
     return *problem.boundary.landed(t, x, landing), rate

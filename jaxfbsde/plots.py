@@ -1,6 +1,6 @@
 """Plots of convergence, paths and slices. They need the `plot` extra, which brings Matplotlib."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,23 @@ def convergence(
     return ax
 
 
-def paths(solution: Solution, key: Array, M: int = 20, *, ax: Axes | None = None) -> Axes:
-    """Y = u(t, X) along M new paths."""
+def paths(
+    solution: Solution,
+    key: Array,
+    M: int = 20,
+    *,
+    of: Callable[[np.ndarray], Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Y = u(t, X) along M new paths, or `of(x)`, such as `np.min`. A dot marks an early end."""
     sampled = solution.paths(key, M)
-    ax = _axes(ax, "t", "Y = u(t, X)")
-    ax.plot(sampled.t, sampled.y, linewidth=0.8)
+    heights = np.asarray(sampled.y) if of is None else np.apply_along_axis(of, -1, sampled.x)
+    t, alive = np.asarray(sampled.t), np.asarray(sampled.alive)
+    ax = _axes(ax, "t", "Y = u(t, X)" if of is None else f"{getattr(of, '__name__', 'of')}(X)")
+    for row, count_alive in zip(heights.T, alive.sum(axis=0), strict=True):
+        shown = slice(count_alive + 1)
+        marker = "o" if count_alive < len(t) else ""
+        ax.plot(t[shown], row[shown], linewidth=0.8, marker=marker, markersize=3, markevery=[-1])
     return ax
 
 

@@ -38,6 +38,7 @@ _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
 _REFIT_SHARE = 0.7  # of the time left, beyond which a fit would leave too little for its paths
 _WORTHWHILE = 0.7  # unless a fit cuts the time of sampling to this share, none is made for speed
+_LEEWAY = 3  # standard errors by which the grids must show a low order in time, to call for a fit
 _RETRIES = 2  # on finer grids, after a failure that more steps may cure
 _CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS, Status.STEP_TOO_LONG
 
@@ -208,7 +209,7 @@ def _next_effort(
         richer = Effort(4 * particles, anchors, N)
     # A finer and richer model leaves less noise on each path, and a narrower gap.
     both = Effort(2 * particles, richer.anchors, 2 * N)
-    in_time, in_fit, gap = (float(part) for part in proven_biases(tally, fits.is_rough))
+    in_time, in_fit, gap = (float(part) for part in proven_biases(tally, fits.is_rough, _LEEWAY))
     if not in_time + in_fit + gap <= _BIAS_SHARE * tolerance:
         if not in_time <= max(in_fit, gap):
             return effort._replace(N=2 * N)

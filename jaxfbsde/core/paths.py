@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..equation.problem import Problem, lowered, undriven
+from ..equation.problem import Problem, incidents, lowered, undriven
 from ..inputs import count
 from ..runtime import flow
 from ..runtime.arrays import xp
@@ -91,6 +91,11 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
         return forward_paths(problem, from_x0(problem, seed, Stream.PATHS, times, particles), M, N)
 
     if not isinstance(key, Stretch):
+        if found := incidents(problem):
+            raise ValueError(
+                f"forward_paths draws a plain diffusion, and this problem has {' and '.join(found)}"
+                ". Solve it, and use sol.paths(key, M)."
+            )
         return draw(lowered(problem), seed_of(key))
     _, (x, dw, theta) = _advance(problem, key, N, lambda *step: step)
     ks = xp.minimum(key.first + xp.arange(N + 1, dtype=xp.int32), len(key.times) - 1)

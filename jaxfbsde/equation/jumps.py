@@ -96,7 +96,7 @@ class Tries(NamedTuple):
     path: Int[Array, ""]
     first: Int[Array, ""]  # the number of the first step
     merged: Int[Array, ""] | None  # how many steps there are, if more than one is possible
-    count: Int[Array, ""]  # however many steps there are
+    number: Int[Array, ""]  # of tries, however many steps there are
     t: Scalar
     dt: Scalar
     eagerness: Float[Array, "2"] | None = None  # the least chance of the first, and a factor on all
@@ -104,7 +104,7 @@ class Tries(NamedTuple):
     def draw(self, i: Array) -> tuple[Scalar, UInt32[Array, "2 3"]]:
         """A uniform number and twin keys. Of merged tries the likeliest to jump lends both."""
         merged, width = (1, 1) if self.merged is None else (self.merged, MOST_MERGED)
-        slots = (self.first * self.count + i * merged + jnp.arange(width, dtype=jnp.int32)).astype(
+        slots = (self.first * self.number + i * merged + jnp.arange(width, dtype=jnp.int32)).astype(
             jnp.uint32
         )
         path = self.path.astype(jnp.uint32)
@@ -120,11 +120,11 @@ class _Given(NamedTuple):
     source: Source
     boundary: Boundary | None
     tries: Tries
-    model: Callable | None
+    model: Any
 
 
 def jumped(
-    source: Source, boundary: Boundary | None, tries: Tries, model: Callable | None, x: State
+    source: Source, boundary: Boundary | None, tries: Tries, model: Any, x: State
 ) -> tuple[State, Toll]:
     """Where the tries leave a path. `model` is a pytree that gives û at a point.
 
@@ -132,7 +132,7 @@ def jumped(
     """
     y = jnp.zeros((), x.dtype) if model is None else model(x)
     x, end, toll = repeat(
-        _try, tries.count, _Given(source, boundary, tries, model), (x, y, free(x))
+        _try, tries.number, _Given(source, boundary, tries, model), (x, y, free(x))
     )
     return x, toll if model is None else toll._replace(gain=toll.gain + y - toll.odds * end)
 
@@ -150,7 +150,7 @@ class _Offer(NamedTuple):
 
 def _try(given: _Given, i: Array, now: tuple[State, Scalar, Toll]) -> tuple[State, Scalar, Toll]:
     (source, _, tries, model), (x, y, before) = given, now
-    length = tries.dt / tries.count.astype(x.dtype)
+    length = tries.dt / tries.number.astype(x.dtype)
     t = tries.t + (i.astype(x.dtype) + 0.5) * length
     uniform, keys = tries.draw(i)
     offers = jax.vmap(lambda words: _offer(given, t, length / 2, x, y, words))(keys)

@@ -10,7 +10,12 @@ from jaxtyping import Array, Scalar
 from ..inputs import real_array
 from ..runtime.execution import full_precision
 from .gradient_driver import sees_gradient
-from .problem import Problem, driver
+from .jumps import Source
+from .keys import twins
+from .problem import Problem, driver, jump_sources, lowered
+from .toll import free
+
+_LANDINGS = 2**16
 
 
 def initial_value_problem(
@@ -32,7 +37,8 @@ def initial_value_problem(
 def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
     """u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f for a candidate `u(t, x)`, at one point.
 
-    It is zero for the solution. A wrong sign in f leaves 2f. Check u(T, x) = g(x) yourself.
+    It is zero for the solution. A wrong sign in f leaves 2f. Check u(T, x) = g(x) yourself,
+    and any walls and dates. The jumps are a mean over 2¹⁶ landings, and so have some noise.
     """
     dtype = problem.x0.dtype
     t, x = real_array("t", t, dtype), jnp.atleast_1d(real_array("x", x, dtype))
@@ -53,4 +59,17 @@ def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
     z = problem.z(t, x, gradient)
     z = jnp.concatenate([z, gradient]) if sees_gradient(problem.f) else z
     source = driver(problem, t, x, value, z)
+    source += sum(_of_jumps(kind, problem, u, t, x) for kind in jump_sources(lowered(problem)))
     return u_t + diffusion / 2 + problem.drift(t, x) @ gradient + source
+
+
+def _of_jumps(source: Source, problem: Problem, u: Callable, t: Scalar, x: Array) -> Scalar:
+    def term(words: Array) -> Scalar:
+        landing, rate = source.draw(words, t, x)
+        toll = free(x)
+        if problem.boundary is not None:
+            landing, toll = problem.boundary.landed(t, x, landing)
+        return rate * source.valued(t, x, toll.worth(u(t, landing)) - u(t, x))
+
+    seeds = jax.random.bits(jax.random.key(0), (_LANDINGS // 2, 2), jnp.uint32)
+    return jnp.mean(jax.lax.map(lambda seed: jax.vmap(term)(twins(seed)), seeds, batch_size=256))

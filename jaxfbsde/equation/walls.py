@@ -146,6 +146,13 @@ class Absorbing(Boundary):
         change = -dt * (_overshoot(a, mean, heard @ dw / unit) / unit) @ heard
         return jnp.where(stays | ~jnp.all(jnp.isfinite(end)), end, x), toll, change
 
+    def nearest(self, dynamics: Dynamics, t: Scalar, x: State) -> Noise:
+        """The direction of the noise that leads to a wall soonest, or zero if none does."""
+        heard = jnp.where(dynamics.audible[None], self.loadings(dynamics, t, x), 0.0)
+        noises = jnp.linalg.norm(heard, axis=1)
+        wall = jnp.argmin(jnp.where(noises > 0, self.depths(x) / noises, jnp.inf))
+        return jnp.where(noises[wall] > 0, heard[wall] / noises[wall], 0.0)
+
     def _paid(self, is_due: Bool[Array, ""], t: Scalar, x: State) -> Scalar:
         return jnp.where(is_due, amount(self.value, *finite_derivatives((t, x))), 0.0)
 

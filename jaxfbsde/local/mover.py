@@ -5,8 +5,7 @@ increment, so all that rests on that increment holds as it does without substeps
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +109,7 @@ class Mover:
         t: Scalar,
         dt: Scalar,
         *,
-        model: Callable | None = None,
+        model: Any = None,
         merged: Array | None = None,
         eagerness: Array | None = None,
     ) -> Arrival:

@@ -1,7 +1,7 @@
 """u before a date or a wall, from the model after it. All stages share this."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,11 +36,12 @@ class Passed(NamedTuple):
 def passed(move: Callable[[State], tuple[State, Toll]], x: State) -> Passed:
     """Take a point through a move whose odds are 0 or 1."""
 
-    def smooth_part(x: State) -> tuple[tuple[State, Scalar], Toll]:
+    def smooth_part(x: State) -> tuple:
         moved, toll = move(x)
         return (moved, toll.gain), toll
 
-    (moved, _), pull_back, toll = jax.vjp(smooth_part, x, has_aux=True)
+    found: Any = jax.vjp(smooth_part, x, has_aux=True)  # type: ignore[call-overload]
+    (moved, _), pull_back, toll = found
     return Passed(moved, toll, pull_back)
 
 

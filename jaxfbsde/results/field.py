@@ -25,6 +25,39 @@ class SampledPaths(NamedTuple):
     y: Float[Array, "N+1 M"]
     z: Float[Array, "N+1 M q"]
 
+    @property
+    def alive(self) -> Bool[Array, "N+1 M"]:
+        """False once a wall or a date has ended a path."""
+        return jnp.ones(self.y.shape, bool)
+
+
+@jax.tree_util.register_pytree_node_class
+class EndingPaths(SampledPaths):
+    """Paths that may end. They still unpack into four fields."""
+
+    _alive: Bool[Array, "N+1 M"]
+
+    @classmethod
+    def of(cls, *fields: Any) -> "EndingPaths":
+        """From t, x, y, z and `alive`."""
+        paths = cls(*fields[:-1])
+        paths._alive = fields[-1]
+        return paths
+
+    @property
+    def alive(self) -> Bool[Array, "N+1 M"]:
+        return self._alive
+
+    def _replace(self, **changes: Any) -> "EndingPaths":  # type: ignore[misc, override]
+        return self.of(*(self._asdict() | changes).values(), self._alive)
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (*self, self._alive), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Any) -> "EndingPaths":
+        return cls.of(*fields)
+
 
 class Stored(NamedTuple):
     """A field as numbers: its format version, entries for the header, and named arrays."""
@@ -59,7 +92,7 @@ class Field(eqx.Module):
 
     @abc.abstractmethod
     def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:
-        """u and ∇u. On an exercise date this is the value before the holder decides."""
+        """u and ∇u. On a date this is the value before it, and before the holder decides."""
 
     @abc.abstractmethod
     def stops(self, t: Scalar, x: State) -> Bool[Array, ""]:
@@ -87,13 +120,18 @@ class Field(eqx.Module):
         seed, paths = seed_of(key), jnp.arange(M, dtype=jnp.int32)
         start = from_x0(problem, seed, Stream.PATHS, times, paths, self.move(seed))
         x = forward_paths(problem, start, M, len(times) - 1).x
+        return SampledPaths(times, x, *self.along(x))
+
+    def along(self, x: Float[Array, "n+1 M d"]) -> tuple[Array, Array]:
+        """Y and Z on these paths."""
+        problem = self.problem
 
         def at_time(now: tuple) -> tuple[Array, Array]:
             t, x = now
             y, gradient = jax.vmap(self.at, (None, 0))(t, x)
             return y, jax.vmap(problem.z, (None, 0, 0))(t, x, gradient)[:, : problem.audible.sum()]
 
-        return SampledPaths(times, x, *jax.lax.map(at_time, (times, x)))
+        return jax.lax.map(at_time, (self.times, x))
 
     def bracket(self, t: Scalar) -> tuple[Array, Scalar]:
         """The step that holds t, and how far along it t is."""

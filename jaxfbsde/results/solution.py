@@ -276,7 +276,7 @@ def _stops(field: Field, t: Scalar, x: Array) -> Array:
     return field.stops(t, x)
 
 
-_sample = unsharded(eqx.filter_jit(numerics()(Field.sample)))
+_sample = unsharded(eqx.filter_jit(numerics()(lambda field, key, M: field.sample(key, M))))
 
 
 @unsharded

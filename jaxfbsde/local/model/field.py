@@ -11,22 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
-from ...core.noise import Seed, Stream
+from ...core.noise import Seed, Stream, seed_of
 from ...core.paths import Move
 from ...equation.dynamics import State
-from ...equation.problem import Problem
+from ...equation.problem import Problem, incidents
 from ...equation.steering import steered
-from ...results.field import Field, Stored, named
+from ...results.field import Field, SampledPaths, Stored, named
 from ..mover import mover_of
 from ..packing import pack
 from ..plan.pilot import SEED
 from ..plan.substeps import resolve
 from ..stopping import reflect
-from ..tolls import passed, past_date
+from ..tolls import at_date, passed, past_date
 from .chart import Chart
 from .features import Basis, fingerprint, make_basis
 from .line import Line
 from .lookup import Arriving
+from .sampling import eventful_paths
 from .slice import Model, Slice, evaluate_in_chart
 
 VERSION = 2
@@ -68,6 +69,17 @@ class LocalField(Field):
         return self._decided(t, x)[2]
 
     def covers(self, t: Scalar, x: State) -> Bool[Array, ""]:
+        problem, is_given = self.problem, jnp.array(False)
+        if (boundary := problem.boundary) is not None:
+            is_given = boundary.landed(t, problem.x0, x)[1].odds == 0
+        if problem.events is not None:
+            moved, toll = at_date(problem, problem.events.fall_on(t), t, x)
+            is_given |= toll.odds == 0
+        found = self._among_particles(t, x if problem.events is None else moved)
+        found = found if boundary is None else found & boundary.holds(x)
+        return found | (is_given & self.in_span(t, is_given))
+
+    def _among_particles(self, t: Scalar, x: State) -> Bool[Array, ""]:
         model, (k, _) = self.model, self.bracket(t)
         basis, names = model.basis, model.basis.names()
         x, x0 = (basis.chart.charted(point)[0] for point in (x, self.problem.x0))
@@ -96,6 +108,11 @@ class LocalField(Field):
     def move(self, seed: Seed) -> Move:
         substeps = resolve(self.problem, SEED)[0]
         return mover_of(self.problem, substeps, None, seed, Stream.PATHS)
+
+    def sample(self, key: Array, M: int) -> SampledPaths:
+        if incidents(self.problem):
+            return eventful_paths(self, seed_of(key), M)
+        return super().sample(key, M)
 
     def stored(self) -> Stored:
         model, basis = self.model, self.model.basis

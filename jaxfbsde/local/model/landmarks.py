@@ -17,6 +17,7 @@ from ...runtime.forms import by_form
 from ..scaling import inverse
 
 _LEAST_TIME = 1e-4  # of T: the time left at which the layer along a wall stops thinning
+_LEAST_CLEARANCE = 0.05
 
 
 @by_form
@@ -41,10 +42,15 @@ def _of_walls(problem: Problem, noise: Float[Array, " m"] | None) -> dict[str, C
     def clear(t: Scalar, x: State) -> Scalar:
         return clearance(boundary, noise, jnp.maximum(problem.T - t, _LEAST_TIME * problem.T), x)
 
-    def excess(t: Scalar, x: State) -> Scalar:
-        return clear(t, x) * (terminal(problem, x) - amount(boundary.value, t, x))  # type: ignore[attr-defined]
+    if not isinstance(boundary, Absorbing):
+        return {"clearance": clear}
 
-    return {"clearance": clear} | ({"excess": excess} if isinstance(boundary, Absorbing) else {})
+    def excess(t: Scalar, x: State) -> Scalar:
+        """u less the wall's value, if the paths that meet no wall stood still."""
+        return clear(t, x) * (terminal(problem, x) - amount(boundary.value, t, x))
+
+    # A ridge that mixes the logarithm with x can learn a product.
+    return {"clearance": lambda t, x: jnp.log(clear(t, x) + _LEAST_CLEARANCE), "excess": excess}
 
 
 def clearance(boundary: Boundary, noise: Any, time: Scalar, x: State) -> Scalar:

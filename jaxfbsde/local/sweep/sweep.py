@@ -256,7 +256,7 @@ class Sweep:
         problem, needs, survey = self.basis.problem, self.pilot.needs, self.pilot.survey
         jumps, (is_event, breaks) = self.pilot.jumps | needs.is_sheer, self._event(step)
         if problem.events is not None and survey is not None:
-            is_event = is_event & (breaks | ~jumps)
+            is_event = xp.where(jumps, breaks, is_event)
             jumps = jumps | (survey.breaks & (step.t < problem.events.times[-1]))
         needs_values = False if needs.has_roots is None else needs.has_roots
         needs_values = needs.tries is not None or problem.boundary is not None or needs_values

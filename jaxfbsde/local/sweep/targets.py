@@ -45,7 +45,7 @@ from ..tolls import at_date
 # A trapezoid rule for a normal mean, in standard deviations. Shifted at random, it is unbiased.
 _SPACING, _NODES = 1.5, np.arange(-3, 3)
 # A row of pairs takes the positive half of Gauss and Hermite's rule.
-_RADII, _SHARES = (half[4:] for half in np.polynomial.hermite_e.hermegauss(8))
+_SHORT_ROW, _LONG_ROW = (np.array(np.polynomial.hermite_e.hermegauss(2 * n))[:, n:] for n in (2, 4))
 _NUDGE = 0.05  # of the cloud's width
 
 
@@ -102,26 +102,36 @@ class Pair(NamedTuple):
     breaks: Bool[Array, ""] | None  # that event makes u jump in x
 
     def predict(self, particle: Particle, theta: Noise, steepest: Noise | None) -> Prediction:
-        """From one pair, or from a row of them along the `steepest` way if u spans many scales.
+        """From one pair, or from a row of them along the way in which u bends most.
 
-        Far out in a tail of u, most of its mean comes from steps that one pair would seldom take.
+        Far out in a tail of u that is the `steepest` way, where most of the mean comes from steps
+        that one pair would seldom take. Beside an absorbing wall it is the way to the wall.
         """
-        gain = self.basis.chart.value_gain
+        gain, boundary = self.basis.chart.value_gain, self.problem.boundary
+        if isinstance(boundary, Absorbing):
+            way = boundary.nearest(self.mover.dynamics, self.t, particle.x)
+            return self._from_row(particle, theta, way, _SHORT_ROW, jnp.array(True))
         if gain is None or steepest is None:
             return self._from_pair(particle, theta)
+        return self._from_row(particle, theta, steepest, _LONG_ROW, gain > 0)
+
+    def _from_row(
+        self, particle: Particle, theta: Noise, way: Noise, rule: np.ndarray, is_needed: Array
+    ) -> Prediction:
         root, dtype = jnp.sqrt(self.dt), theta.dtype
-        along = particle.dw @ steepest
-        radii = jnp.asarray(_RADII, dtype)
-        weights = jnp.where(gain > 0, (_SHARES / _SHARES.sum()).astype(dtype), 1.0)
+        along = particle.dw @ way
+        radii = jnp.asarray(rule[0], dtype)
+        weights = jnp.where(is_needed, (rule[1] / rule[1].sum()).astype(dtype), 1.0)
 
         def add(i: Array, total: Prediction) -> Prediction:
-            across = (1 - 2 * (i % 2)).astype(dtype) * (particle.dw - along * steepest)
-            dw = jnp.where(gain > 0, across + root * radii[i] * steepest, particle.dw)
+            across = (1 - 2 * (i % 2)).astype(dtype) * (particle.dw - along * way)
+            dw = jnp.where(is_needed, across + root * radii[i] * way, particle.dw)
             found = self._from_pair(particle._replace(dw=dw), theta)
             sums = (a + weights[i] * b for a, b in zip(total[:-2], found[:-2], strict=True))
-            return Prediction._make((*sums, total.finite & found.finite, None))
+            fault = jax.tree.map(jnp.maximum, total.fault, found.fault)
+            return Prediction._make((*sums, total.finite & found.finite, fault))
 
-        return lax.fori_loop(0, jnp.where(gain > 0, len(_RADII), 1), add, self._nothing(particle))
+        return lax.fori_loop(0, jnp.where(is_needed, len(radii), 1), add, self._nothing(particle))
 
     def _from_pair(self, particle: Particle, theta: Noise) -> Prediction:
         """`theta` is a guess of ∂f/∂z."""
@@ -137,6 +147,8 @@ class Pair(NamedTuple):
     def _step(self, particle: Particle, drifts: Float[Array, "3 q"]) -> tuple[Array, Prediction]:
         """`drifts` holds ∂f/∂z at the start and at both ends. Better ones come back."""
         problem, t, dt, (_, x, dw, missed) = self.problem, self.t, self.dt, particle
+        if isinstance(problem.boundary, Absorbing):  # its skew needs one drift for both ends
+            drifts = jnp.broadcast_to((drifts[0] + jnp.mean(drifts[1:], axis=0)) / 2, drifts.shape)
         pushes = (drifts[:1] + drifts[1:]) / 2
         ends, toll, skew, there, pull_back = self._land(particle, pushes)
         y, gradients, z, f, arguments, fault = there
@@ -149,7 +161,7 @@ class Pair(NamedTuple):
         gradient, spared = finite(pull_back(gradients / 2)), carried
         if toll is not None:
             spared *= jnp.mean(toll.odds)
-            fault = jnp.maximum(fault, toll.fault)
+            fault = jax.tree.map(jnp.maximum, fault, toll.fault)
         # Newton's z leaves out the path's error, whose noise a nonlinear f would turn to bias.
         smooth = gradient - spared * missed + implicit * dt * jnp.mean(f.f_x, axis=0)
         smooth, doubted = self._trusted(t, x, jnp.mean(y), smooth), smooth
@@ -163,8 +175,8 @@ class Pair(NamedTuple):
         checks = jnp.append(checks, is_moderate(y, z))
         theta = linearise(problem, t, x, jnp.mean(y), z_now).theta
         apart = jnp.sum((f.theta[0] - f.theta[1]) ** 2), 4 * jnp.sum(dw**2)
-        checks = checks, None if fault is None else jnp.max(fault)
-        found = Prediction(mean, z_now, implicit * dt, y[0], gradient, spared, *apart, *checks)
+        health = checks, jax.tree.map(jnp.max, fault)
+        found = Prediction(mean, z_now, implicit * dt, y[0], gradient, spared, *apart, *health)
         return jnp.concatenate([theta[None], f.theta]), found
 
     def _land(
@@ -268,7 +280,9 @@ class Pair(NamedTuple):
         def unseen() -> State:
             draw = normals(self.mover.seed, Stream.JUMPS, path[None], self.k, len(x), x.dtype)[0]
             step = jnp.sqrt(self.dt * inverse(self.later.frame.t))
-            return unseen_slope(u, self._width(x) * step / JUMP_WIDTH / 2, x, jnp.sign(draw))
+            return unseen_slope(
+                u.__call__, self._width(x) * step / JUMP_WIDTH / 2, x, jnp.sign(draw)
+            )
 
         if self.mover.tries is not None:
             (value, fault), gradient = jax.value_and_grad(ahead, has_aux=True)(x)
@@ -294,6 +308,8 @@ class Pair(NamedTuple):
         self, x: State, middle: Float[Array, " K"], dw: Noise
     ) -> tuple[Scalar, State]:
         """The pair's noise along each ridge, where a quadrature can give the mean."""
+        if isinstance(self.problem.boundary, Absorbing):  # where a row of pairs does that
+            return jnp.zeros_like(self.dt), jnp.zeros_like(x)
         root = jnp.sqrt(self.length)
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)

@@ -149,17 +149,17 @@ def _left_bias(tally: Tally) -> Scalar:
     return xp.abs(tally.bias.mean - _removable(tally)) + _LEFT * xp.abs(_removable(tally))
 
 
-def _shortfall(tally: Tally, is_rough: ArrayLike) -> Scalar:
+def _shortfall(tally: Tally, is_rough: ArrayLike, leeway: float) -> Scalar:
     """What the extrapolation leaves if the order is lower than it took, in units of `change`.
 
     If halving Δt divides the error by r, the error is `change`/(r − 1). This takes the r nearest to
-    the assumed one that the three grids allow.
+    the assumed one that the three grids allow, within so many standard errors of `leeway`.
     """
     change, slowing, taken = tally.change, tally.slowing, tally.weight
     assumed = xp.where(is_rough, _ROUGH, inverse(taken))
     signed, amount = xp.sign(change.mean) * slowing.mean, xp.abs(change.mean)
     low = (signed - slowing.half_width) * inverse(amount + change.half_width)
-    high = (signed + slowing.stderr) * inverse(amount)
+    high = (signed + leeway * slowing.stderr) * inverse(amount)
     is_steady = (amount > change.half_width) & (signed > -amount)  # both changes go the same way
     found = xp.where(is_steady, xp.minimum(xp.maximum(assumed, low), high), assumed)
     found = xp.where(is_rough & (found < _STALLED), found / 2, found)
@@ -168,14 +168,16 @@ def _shortfall(tally: Tally, is_rough: ArrayLike) -> Scalar:
     return xp.where(taken > 0, _ORDER_SAFETY * left, 0.0)
 
 
-def _time_part(tally: Tally, is_rough: ArrayLike, size_of: Callable[[Moments], Scalar]) -> Scalar:
+def _time_part(
+    tally: Tally, is_rough: ArrayLike, size_of: Callable[[Moments], Scalar], leeway: float = 1
+) -> Scalar:
     change, slowing = tally.change, tally.slowing
     # Chance may hide the last change, and it then spoils the extrapolation too. On rough paths the
     # change before it is a second witness.
     earlier = slowing._replace(mean=change.mean + slowing.mean)
     doubted = xp.minimum(size_of(earlier) / (1 + _ROUGH), size_of(change) + change.half_width)
     amount = xp.maximum(size_of(change), xp.where(is_rough, doubted, 0.0))
-    lower_order = finite(_shortfall(tally, is_rough) * amount)
+    lower_order = finite(_shortfall(tally, is_rough, leeway) * amount)
     is_second_order = (tally.weight > 0) & (tally.weight < 0.5)
     safety = xp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
     return xp.maximum(safety * size_of(tally.time_error), lower_order)
@@ -232,7 +234,9 @@ def wants_probes(tally: Tally, is_rough: ArrayLike) -> Bool[Array, ""]:
     return (tally.status == 0) & (of_probes > rest)
 
 
-def proven_biases(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar, Scalar]:
+def proven_biases(
+    tally: Tally, is_rough: ArrayLike, leeway: float = 1
+) -> tuple[Scalar, Scalar, Scalar]:
     """What more paths would leave of the time part, the probes' part and the gap, at the least."""
 
     def beyond_noise(found: Moments) -> Scalar:
@@ -240,7 +244,7 @@ def proven_biases(tally: Tally, is_rough: ArrayLike) -> tuple[Scalar, Scalar, Sc
 
     bias = beyond_noise(tally.bias._replace(mean=_left_bias(tally)))
     return (
-        _time_part(tally, is_rough, beyond_noise),
+        _time_part(tally, is_rough, beyond_noise, leeway),
         xp.maximum(_BIAS_SAFETY * bias, tally.disagreement),
         beyond_noise(tally.gap),
     )

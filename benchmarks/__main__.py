@@ -18,6 +18,7 @@ NAMES = (
     "memory",
     "derivatives",
     "exercise",
+    "eventful",
     "quantlib",
     "peers",
 )

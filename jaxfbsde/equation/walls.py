@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -214,13 +215,18 @@ class Reflecting(Boundary):
         def is_astray(x: State) -> Bool[Array, ""]:
             return ~self.holds(x) & jnp.all(jnp.isfinite(x))
 
-        def again(now: tuple[State, Scalar], _: None) -> tuple[tuple[State, Scalar], None]:
-            is_needed = in_any_lane(is_astray(now[0]))
-            return lax.cond(is_needed, lambda: self._mirrored(t, *now), lambda: now), None
+        def mirror(x: State, gain: Scalar, _: Array) -> tuple:
+            x, paid = self._mirrored(t, x, lax.stop_gradient(jnp.max(jnp.abs(end - start))))
+            return x, gain + paid, is_astray(x)
 
-        nothing = jnp.zeros((), end.dtype)
-        (x, gain), _ = lax.scan(jax.checkpoint(again), (end, nothing), length=_MOST_MIRRORS)
-        is_lost = is_astray(x)
+        def again(now: tuple, _: None) -> tuple[tuple, None]:
+            def mirror_if_astray() -> tuple:
+                return jax.tree.map(functools.partial(jnp.where, now[2]), mirror(*now), now)
+
+            return lax.cond(in_any_lane(now[2]), mirror_if_astray, lambda: now), None
+
+        first = end, jnp.zeros((), end.dtype), is_astray(end)
+        (x, gain, is_lost), _ = lax.scan(jax.checkpoint(again), first, length=_MOST_MIRRORS)
         toll = free(x).unless(~is_lost, Status.STEP_TOO_LONG).paying(gain)
         return jnp.where(is_lost, start, x), toll
 
@@ -228,22 +234,23 @@ class Reflecting(Boundary):
         x, toll = self.landed(stride.t + stride.dt / 2, stride.x, stride.end)
         return x, toll._replace(lived=stride.dt), jnp.zeros_like(stride.dw)
 
-    def _mirrored(self, t: Scalar, x: State, gain: Scalar) -> tuple[State, Scalar]:
+    def _mirrored(self, t: Scalar, x: State, stride: Scalar) -> tuple[State, Scalar]:
         """In all the walls that x is beyond at once, which is exact if they are at right angles.
 
         The flux is paid on the distance. Walls that lean the same way share the push.
         """
         normals = self.normals(x)
         squares = jnp.sum(normals**2, axis=1)
-        is_beyond = (self.depths(x) < 0) & (squares > 0)
-        gains = jnp.where(is_beyond, lax.rsqrt(jnp.where(is_beyond, squares, 1.0)), 0.0)
+        gains = jnp.where(squares > 0, lax.rsqrt(jnp.where(squares > 0, squares, 1.0)), 0.0)
         inward = gains[:, None] * normals
+        rounding = lax.stop_gradient(jnp.abs(inward) @ jnp.abs(x) + 16 * stride)
+        rounding *= 4 * jnp.finfo(x.dtype).eps
+        is_beyond = (gains * self.depths(x) < rounding) & (squares > 0)
 
         def excess(x: State) -> Walls:
-            return jnp.where(is_beyond, -self.depths(finite_derivatives(x)), 0.0) * gains
+            return jnp.where(is_beyond, rounding - gains * self.depths(finite_derivatives(x)), 0.0)
 
-        rounding = jnp.finfo(x.dtype).eps * lax.stop_gradient(jnp.abs(inward) @ jnp.abs(x))
-        over = excess(x) + rounding
+        over = excess(x)
         unit = lax.stop_gradient(jnp.max(over)) + np.finfo(x.dtype).tiny
         push = over @ inward
         length = jnp.sum((push / unit) ** 2) + 1e-12
@@ -252,10 +259,10 @@ class Reflecting(Boundary):
         scale += jnp.nan_to_num((over / unit) @ (excess(x + scale * push) / unit) / length)
         end = x + 2 * scale * push
         if self.flux is None:
-            return end, gain
+            return end, jnp.zeros_like(t)
         feet = finite_derivatives(end[None] - (scale * over)[:, None] * inward)
         fluxes = jax.vmap(lambda foot: amount(self.flux, t, foot))(feet)
-        return end, gain + 2 * scale * (over @ jnp.where(is_beyond, fluxes, 0.0))
+        return end, 2 * scale * (over @ jnp.where(is_beyond, fluxes, 0.0))
 
 
 class AtLeast(eqx.Module):

@@ -4,7 +4,6 @@ The count does not depend on N, so raising N refines the paths too.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +20,6 @@ from ...equation.problem import (
 )
 from ...equation.tracing.analysis import may_jump
 from ...equation.tracing.snapshot import Traced
-from ...equation.walls import Reflecting
 from ..mover import FEWEST_STEPS
 from ..scaling import inverse, size
 
@@ -65,14 +63,7 @@ def _sensitivity(problem: Problem, seed: Seed, steps: Int[Array, ""]) -> Scalar:
     """The distance between the ends on this many steps and on twice as many, where it is worst."""
     dt, paths = problem.T / steps.astype(problem.T.dtype), jnp.arange(2 * _PATHS, dtype=jnp.int32)
     dynamics, axes = dynamics_of(problem), (None, 0, None, 0)
-
-    def confined(step: Callable) -> Callable:
-        """μ and σ may be wild outside the domain. A mirror keeps two paths close together."""
-        if (boundary := problem.boundary) is None:
-            return step
-        return lambda t, x, dt, dw: Reflecting(boundary.inside).landed(t, x, step(t, x, dt, dw))[0]
-
-    kinds = [jax.vmap(kind, axes) for kind in map(confined, (dynamics.substep, dynamics.advance))]
+    kinds = [jax.vmap(kind, axes) for kind in (dynamics.substep, dynamics.advance)]
     advance = functools.partial(lax.cond, steps > FEWEST_STEPS, *kinds)
 
     def step(k: Array, both: tuple) -> tuple[Float[Array, "paths d"], ...]:
@@ -80,7 +71,13 @@ def _sensitivity(problem: Problem, seed: Seed, steps: Int[Array, ""]) -> Scalar:
         noise = noises(seed, Stream.PILOT, paths, k, problem.audible, dt.dtype)
         first, second = jnp.split(jnp.sqrt(dt / 2) * noise, 2)
         fine = advance(t + dt / 2, advance(t, fine, dt / 2, first), dt / 2, second)
-        return advance(t, coarse, dt, first + second), fine
+        coarse = advance(t, coarse, dt, first + second)
+        if problem.boundary is None:
+            return coarse, fine
+        # μ and σ may be wild outside the domain, so neither path takes a step that leaves it.
+        holds = jax.vmap(problem.boundary.holds)
+        stay = (holds(coarse) & holds(fine))[:, None]
+        return jnp.where(stay, coarse, both[0]), jnp.where(stay, fine, both[1])
 
     x0 = jnp.broadcast_to(problem.x0, (_PATHS, problem.d))
     coarse, fine = lax.fori_loop(jnp.zeros_like(steps), steps, step, (x0, x0))

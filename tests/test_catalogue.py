@@ -19,6 +19,13 @@ from jaxfbsde.problems.reductions import binomial_put
         ("sine_gordon", {"d": 10}, 0.306193),
         ("hjb", {}, 4.590162),
         ("hjb", {"lam": 10}, 4.49293),
+        ("barrier_call", {}, 4.397503),
+        ("box_exit", {}, 1.527359),
+        ("dividend_call", {}, 11.10624),
+        ("dividend_call", {"exercise": True}, 11.65645),
+        ("merton_put", {}, 3.149026),
+        ("merton_put", {"d": 10}, 18.97676),
+        ("jump_entropic", {}, 3.575895),
     ],
 )
 def test_computed_references_match_known_digits(name, parameters, value):

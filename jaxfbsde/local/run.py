@@ -18,8 +18,9 @@ from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
 from .lattice.table import tabled
 from .linearised import is_steered
-from .model.features import Basis, fingerprint
+from .model.features import Basis
 from .model.field import LocalField
+from .model.fingerprint import fingerprint
 from .model.slice import Slice, evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted

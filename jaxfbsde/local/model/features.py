@@ -8,23 +8,21 @@ learn a radius or a maximum in many dimensions. To add a feature, add its value 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
-from ...equation.problem import Problem, driver, driver_reads, jump_sources, terminal, undriven
-from ...equation.toll import amount
+from ...equation.problem import Problem, driver, driver_reads, terminal, undriven
 from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.arrays import xp
 from ...runtime.execution import numerics
 from ...runtime.forms import STATIC, by_form, record
-from ...runtime.kernels import brief, each
+from ...runtime.kernels import each
 from ...runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
@@ -172,36 +170,6 @@ def make_basis(
 @by_form
 def _count(problem: Problem, user: Callable) -> int:
     return jax.eval_shape(lambda t, x: user(t, x), *specimens(problem.x0, problem.q, "t", "x")).size
-
-
-@brief
-@numerics()
-def fingerprint(problem: Problem) -> Array:
-    """A few values of the problem's functions, by which `load` recognises them."""
-    T, signs = problem.T, (-1.0) ** (np.arange(problem.q) % 3 // 2)
-    signs = signs.astype(T.dtype)
-    x = problem.advance(T / 2, problem.x0, T / 2, jnp.sqrt(T) * signs)
-    payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
-    payoffs += [rule.payoff(T / 2, x) for rule in stopping_rules(problem)]
-    source = driver(problem, T / 2, x, payoffs[0], jnp.asarray(signs))
-    own = _of_incidents(problem, x)
-    return jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs]), *own])
-
-
-def _of_incidents(problem: Problem, x: State) -> list[Array]:
-    """Values of the walls, the dates and the jumps, at x and at x0."""
-    t, boundary, events, found = problem.T / 2, problem.boundary, problem.events, list[Any]()
-    for point in (x, problem.x0):
-        if boundary is not None:
-            given = getattr(boundary, "value", None), getattr(boundary, "flux", None)
-            found += [boundary.depths(point), jnp.asarray(given[0] is None)]
-            found += [amount(part, t, point) for part in given if part is not None]
-        if events is not None:
-            moved, toll = events.passed(None, t, point)
-            found += [events.times, moved, toll.odds, toll.gain]
-        for source in jump_sources(problem):
-            found += [*source.draw(jnp.uint32([1, 2**30, 0]), t, point), source.valued(t, point, t)]
-    return [jnp.ravel(part).astype(x.dtype) for part in found]
 
 
 def standardised(feature: Feature, centre: Scalar, gain: Scalar) -> Feature:

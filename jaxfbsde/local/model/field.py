@@ -24,7 +24,8 @@ from ..plan.substeps import resolve
 from ..stopping import reflect
 from ..tolls import at_date, passed, past_date
 from .chart import Chart
-from .features import Basis, fingerprint, make_basis
+from .features import Basis, make_basis
+from .fingerprint import fingerprint
 from .line import Line
 from .lookup import Arriving
 from .sampling import eventful_paths

@@ -150,7 +150,7 @@ def loss_for(
     keeps_tail = shape.is_hinged | shape.is_split | shape.may_stop
     outlier = xp.where(keeps_tail, _RARE_OUTLIER, _OUTLIER)
     excess = xp.maximum(squares * inverse(outlier * xp.mean(squares)), 1)
-    weights = xp.where(jumps | shape.has_layer, 1.0, excess**-2) * (
+    weights = xp.where(shape.has_layer or jumps, 1.0, excess**-2) * (
         1.0 if loudness is None else loudness
     )
     held = xp.arange(M, dtype=xp.int32) % _HELD_OUT == _HELD_OUT - 1

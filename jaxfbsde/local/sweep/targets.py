@@ -205,9 +205,8 @@ class Pair(NamedTuple):
                 toll = jax.tree.map(lambda a, b: jnp.where(self.dt > 0, a, b[None]), toll, free(x))
             return jnp.where(self.dt > 0, ends, x), toll, skew
 
-        at_ends = functools.partial(
-            jax.vmap(self._arrive), 2 * path + jnp.arange(2, dtype=path.dtype)
-        )
+        paths = None if self.mover.problem is None else 2 * path + np.arange(2, dtype=np.int32)
+        at_ends = functools.partial(jax.vmap(self._arrive), paths)
         if not has_rough_paths(self.problem):
             (ends, toll, skew), pull_back = jax.vjp(move, x)
             found = at_ends(ends)
@@ -255,11 +254,11 @@ class Pair(NamedTuple):
     def _u(self) -> Arriving:
         return Arriving(self.problem, self.basis, self.later, self.is_date, self.is_event)
 
-    def _arrive(self, path: Int[Array, ""], x: State) -> End:
+    def _arrive(self, path: Int[Array, ""] | None, x: State) -> End:
         problem, later, t = self.problem, self.later, self.later.frame.t
         value, gradient, arguments = self._u.at(x)
         fault = None
-        if self.mover.problem is not None:
+        if path is not None:
             value, gradient, fault = self._with_incidents(path, x, value, gradient)
         y = in_domain(problem, later.y_range, t, x, value, problem.z(t, x, gradient))
         gradient = self._trusted(t, x, y, gradient)

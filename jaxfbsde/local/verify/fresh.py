@@ -33,8 +33,8 @@ from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes, with_probes
 from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
 from .strata import Layout, grouped_moments, layout
-from .visit import Lanes, Sum
 from .walk import Course, Flocks, Walked, walk
+from .walker import Lanes, Sum
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
 MOST_ROUNDS = 16  # of probes, while their noise is most of the bar

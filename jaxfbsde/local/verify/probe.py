@@ -31,8 +31,9 @@ from ...runtime.kernels import each
 from ..linearised import has_jump_term, has_linear_driver
 from ..plan.grid import Grid
 from ..scaling import finite, inverse
-from .visit import Lanes, Node, Sum, probed_landing
+from .incidents import probed_landing
 from .walk import Walked
+from .walker import Lanes, Node, Sum
 
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time

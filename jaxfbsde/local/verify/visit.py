@@ -12,140 +12,31 @@ upper bound, since the sum contains the model's martingale.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
-from ...core.noise import Seed, Stream, of_stream, threefry
+from ...core.noise import Stream
 from ...core.status import Status, first_failure, unless
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
-from ...equation.keys import twins
-from ...equation.problem import Problem, State, driver, heard, incidents, terminal
-from ...equation.toll import Toll, free
+from ...equation.problem import Problem, State, driver, heard, terminal
 from ...equation.walls import Absorbing
-from ...runtime.arrays import xp
 from ...runtime.kernels import brief
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
 from ..model.chart import likelihood
-from ..model.features import Basis
 from ..model.lookup import Lookup
 from ..model.slice import evaluate
-from ..mover import Arrival, Mover, Steps
-from ..packing import Packed
-from ..plan.needs import Needs
+from ..mover import Steps
 from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
-from ..tolls import Passed, past_date
-from .curvature import Traces, known_control, lure_control, rademacher
-
-
-class Lanes(NamedTuple):
-    """Which paths a batch walks.
-
-    A lane takes the noise of path `before` until it reaches the node `branch`, and of path `after`
-    from there. On arriving it gets the `kick`, and its sums start again. A plain path never
-    branches; `probe` uses the rest.
-    """
-
-    before: Int[Array, " B"]
-    after: Int[Array, " B"]
-    branch: Int[Array, " B"]
-    kick: Float[Array, "B q"]
-    is_counted: Bool[Array, " B"]  # or only there to fill the batch
-    ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
-    lands: Bool[Array, " B"] | None = None  # whether it is made to jump on reaching the branch
-
-    def path(self, k: Array) -> Int[Array, " B"]:
-        """Whose noise it takes on the way to node k."""
-        return jnp.where(k <= self.branch, self.before, self.after)
-
-
-class Node(NamedTuple):
-    """A path at one time: the model's y and z there, and f linearised around them."""
-
-    t: Scalar
-    x: State
-    y: Scalar
-    z: Float[Array, " q"]
-    f: Scalar
-    f_y: Scalar
-    theta: Float[Array, " q"]
-
-
-class Sum(NamedTuple):
-    """A correction to the model's value, and a control variate of mean zero for it."""
-
-    plain: Scalar
-    control: Scalar
-    hedge: Scalar  # another, which `plain` is already net of
-
-    def plus(self, gain: Scalar) -> "Sum":
-        """The sum, with a gain that has no control."""
-        return self._replace(plain=self.plain + gain)
-
-
-class Walker(NamedTuple):
-    """A lane's state: it has left `node` and arrived at x, where the model is yet to be asked."""
-
-    node: Node
-    x: State
-    martingale: Sum  # what the step in between adds
-    lure: Float[Array, " q"]  # of that step
-    likelihood: Scalar
-    discount: Scalar
-    running: Sum
-    lower: Sum  # where the model's rule stopped
-    upper: Scalar  # the best stop so far
-    stopped: Bool[Array, ""]
-    start: Scalar  # the model's value at x0
-    branch_node: Node
-    branch_discount: Scalar
-    fault: Int[Array, ""]
-    paid: Scalar | None = None  # by the walls and the jumps of the last step
-
-
-class Terrain(NamedTuple):
-    """What is the same at every node."""
-
-    problem: Problem
-    basis: Basis
-    needs: Needs
-    seed: Seed
-    boldest: Scalar  # lure
-    hedged: bool  # whether Z·ΔW is subtracted
-
-
-class Leg(NamedTuple):
-    """From node j to node k."""
-
-    j: Int[Array, ""]
-    k: Int[Array, ""]
-    number: Int[Array, ""]  # how many legs came before
-    t: Scalar
-    dt: Scalar
-    is_date: Bool[Array, ""]  # at its start
-    lengths: Float[Array, " steps"] | None  # of the steps of the grid from there, if they are cut
-    fitted: Packed  # the slice there
-    traces: Traces | None  # None goes without the curvature controls
-    stays: Bool[Array, ""] | None = None  # it only settles the last step, and leaves the date ahead
-
-
-def starting(problem: Problem, B: int) -> Walker:
-    """So many lanes at x0."""
-    zero, still = xp.zeros(B, problem.x0.dtype), xp.zeros((B, problem.q), problem.x0.dtype)
-    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero, zero)
-    node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
-    one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
-    walker = Walker(
-        node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
-    )
-    return walker._replace(paid=zero if incidents(problem) else None)
+from .curvature import known_control, lure_control, rademacher
+from .incidents import after_leg, before_date, date_at, faulted
+from .walker import Lanes, Leg, Node, Sum, Terrain, Walker
 
 
 def visit(
@@ -177,7 +68,7 @@ def _visit(
     j, k, number, t, dt, is_date, lengths, packed, traces, stays = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
-    passed = None if problem.events is None else _past_date(problem, t, x)
+    passed = None if problem.events is None else date_at(problem, t, x)
     x = x if passed is None else passed.x
     is_lured = chart.value_gain is not None
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
@@ -208,10 +99,10 @@ def _visit(
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
     node = Node(t, x, y, z, f.f, f.f_y, f.theta)
 
-    arrived = node if passed is None else _before_date(problem, passed, walker.x, node, gradient)
+    arrived = node if passed is None else before_date(problem, passed, walker.x, node, gradient)
     walker = walker._replace(start=jnp.where(j == 0, arrived.y, walker.start))
     walker = _settle(walker, arrived, j == 0)
-    walker = walker if passed is None else _faulted(walker, passed.toll)
+    walker = walker if passed is None else faulted(walker, passed.toll)
     walker = walker._replace(fault=first_failure(walker.fault, _fault(node, k == j)))
     walker = _branch(walker, arrived, j == lane.branch)
     for rule in stopping_rules(problem):
@@ -226,7 +117,7 @@ def _visit(
         steps = Steps(lane.path(k), j, k - j, lengths, pieces + kick[None], drift)
         arrival = mover.across(steps, t, x)
     if walker.paid is not None:
-        walker, arrival = _eventful(walker, mover, Lookup(basis, fitted), lane, leg, node, arrival)
+        walker, arrival = after_leg(walker, mover, Lookup(basis, fitted), lane, leg, node, arrival)
     x_next, shock, _ = arrival
     if passed is not None:
         onward = node, x_next, walker.discount * passed.toll.odds
@@ -245,62 +136,6 @@ def _visit(
         walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))
     hedge = gain - jnp.sum(lax.stop_gradient(settled) * dw) if hedged else jnp.zeros_like(dt)
     return walker._replace(node=node, x=x_next, martingale=Sum(-hedge, control, hedge))
-
-
-def _past_date(problem: Problem, t: Scalar, x: State) -> Passed:
-    assert problem.events is not None
-    return past_date(problem, problem.events.fall_on(t), t, x)
-
-
-def _before_date(problem: Problem, passed: Passed, x: State, after: Node, gradient: State) -> Node:
-    """The node as a path reaches it, at x. The model holds only on the other side of a date."""
-    assert problem.events is not None
-
-    def before() -> Node:
-        y, slope = passed.before(after.y, gradient)
-        z = problem.z(after.t, finite_derivatives(x), slope)
-        f = linearise(problem, after.t, x, *finite_derivatives((y, z)))
-        return Node(after.t, x, y, z, f.f, f.f_y, f.theta)
-
-    return lax.cond(problem.events.fall_on(after.t), before, lambda: after)
-
-
-def _eventful(
-    walker: Walker, mover: Mover, model: Lookup, lane: Lanes, leg: Leg, node: Node, arrival: Arrival
-) -> tuple[Walker, Arrival]:
-    """Take the leg's jumps, and note the toll of those and of the walls."""
-    (j, k, _, t, dt, *_), unsettled = leg, jnp.zeros_like(leg.dt)
-    if arrival.toll is not None:
-        # The trapezoid rule gives a path that ends half of the step, however long it lived.
-        odds, lived, share = arrival.toll.odds, arrival.toll.lived, implicit_share(dt * node.f_y)
-        unsettled = node.f * (lived - dt * (share + (1 - share) * odds))
-        unsettled -= jnp.sum(node.theta * node.z) * (lived - dt * (1 + odds) / 2)
-    merged = jnp.maximum(k - j, 1)
-    arrival = mover.jump(arrival, lane.path(k), j, t, dt, model=model, merged=merged)
-    if lane.lands is not None and mover.problem is not None:
-        landing = probed_landing(mover.problem, mover.seed, lane.before, t + dt, arrival.x)[0]
-        lands = lane.lands & (k == lane.branch) & (k > j)
-        arrival = arrival._replace(x=jnp.where(lands, landing, arrival.x))
-    if (toll := arrival.toll) is None:
-        return walker, arrival
-    walker = walker._replace(likelihood=toll.odds, paid=toll.gain + unsettled)
-    return _faulted(walker, toll), arrival
-
-
-def probed_landing(
-    problem: Problem, seed: Seed, path: Array, t: Scalar, x: State
-) -> tuple[State, Toll, Scalar]:
-    """The jump that a probe is made to take: its landing, the toll of the walls, and the rate."""
-    assert problem.jumps is not None
-    words = threefry(of_stream(seed, Stream.TRIES), path.astype(jnp.uint32), jnp.uint32(0))
-    landing, rate = problem.jumps.draw(twins(jnp.stack(words))[0], t, x)
-    if problem.boundary is None:
-        return landing, free(x), rate
-    return *problem.boundary.landed(t, x, landing), rate
-
-
-def _faulted(walker: Walker, toll: Toll) -> Walker:
-    return walker._replace(fault=first_failure(walker.fault, toll.fault.astype(jnp.int32)))
 
 
 def _settle(walker: Walker, new: Node, first: Array) -> Walker:
@@ -351,7 +186,7 @@ def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: 
     for rule in stopping_rules(problem):
         payoff = jax.vmap(rule.payoff)(node.t, node.x)
         if problem.events is not None:
-            now = jax.vmap(lambda x, now=now: _past_date(problem, now.t, x).moment(now))(node.x)
+            now = jax.vmap(lambda x, now=now: date_at(problem, now.t, x).moment(now))(node.x)
         excess = jnp.where(rule.stops(now, payoff, node.y), payoff - node.y, excess)
     excess *= settled.discount
 

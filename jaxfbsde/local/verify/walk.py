@@ -21,7 +21,8 @@ from ..plan.needs import Needs
 from ..scaling import inverse
 from .curvature import Traces, path_signs
 from .strata import Strata, Turn, turn_at
-from .visit import Lanes, Leg, Node, Sum, Terrain, Walker, finish, gathered, starting, visit
+from .visit import finish, gathered, visit
+from .walker import Lanes, Leg, Node, Sum, Terrain, Walker, starting
 
 LONGEST = 4  # steps of the grid between two nodes of a walk
 _LONGEST_CHUNK, _CHUNK_NUMBERS = 17, 2**19  # in steps, and in steps × lanes × noises

@@ -1,0 +1,44 @@
+"""How `load` knows a problem again."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...equation.dynamics import State
+from ...equation.problem import Problem, driver, jump_sources, terminal
+from ...equation.toll import amount
+from ...runtime.execution import numerics
+from ...runtime.kernels import brief
+from ..stopping import stopping_rules
+
+
+@brief
+@numerics()
+def fingerprint(problem: Problem) -> Array:
+    """A few values of the problem's functions, by which `load` recognises them."""
+    T, signs = problem.T, (-1.0) ** (np.arange(problem.q) % 3 // 2)
+    signs = signs.astype(T.dtype)
+    x = problem.advance(T / 2, problem.x0, T / 2, jnp.sqrt(T) * signs)
+    payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
+    payoffs += [rule.payoff(T / 2, x) for rule in stopping_rules(problem)]
+    source = driver(problem, T / 2, x, payoffs[0], jnp.asarray(signs))
+    own = _of_incidents(problem, x)
+    return jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs]), *own])
+
+
+def _of_incidents(problem: Problem, x: State) -> list[Array]:
+    """Values of the walls, the dates and the jumps, at x and at x0."""
+    t, boundary, events, found = problem.T / 2, problem.boundary, problem.events, list[Any]()
+    for point in (x, problem.x0):
+        if boundary is not None:
+            given = getattr(boundary, "value", None), getattr(boundary, "flux", None)
+            found += [boundary.depths(point), jnp.asarray(given[0] is None)]
+            found += [amount(part, t, point) for part in given if part is not None]
+        if events is not None:
+            moved, toll = events.passed(None, t, point)
+            found += [events.times, moved, toll.odds, toll.gain]
+        for source in jump_sources(problem):
+            found += [*source.draw(jnp.uint32([1, 2**30, 0]), t, point), source.valued(t, point, t)]
+    return [jnp.ravel(part).astype(x.dtype) for part in found]

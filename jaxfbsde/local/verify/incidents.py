@@ -1,0 +1,75 @@
+"""A fresh path at a date, and at the walls and the jumps of a leg."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ...core.noise import Seed, Stream, of_stream, threefry
+from ...core.status import first_failure
+from ...equation.dynamics import finite_derivatives
+from ...equation.keys import twins
+from ...equation.problem import Problem, State
+from ...equation.toll import Toll, free
+from ..linearised import implicit_share, linearise
+from ..model.lookup import Lookup
+from ..mover import Arrival, Mover
+from ..tolls import Passed, past_date
+from .walker import Lanes, Leg, Node, Walker
+
+
+def date_at(problem: Problem, t: Scalar, x: State) -> Passed:
+    """What the events do to a point, if t is a date."""
+    assert problem.events is not None
+    return past_date(problem, problem.events.fall_on(t), t, x)
+
+
+def before_date(problem: Problem, passed: Passed, x: State, after: Node, gradient: State) -> Node:
+    """The node as a path reaches it, at x. The model holds only on the other side of a date."""
+    assert problem.events is not None
+
+    def before() -> Node:
+        y, slope = passed.before(after.y, gradient)
+        z = problem.z(after.t, finite_derivatives(x), slope)
+        f = linearise(problem, after.t, x, *finite_derivatives((y, z)))
+        return Node(after.t, x, y, z, f.f, f.f_y, f.theta)
+
+    return lax.cond(problem.events.fall_on(after.t), before, lambda: after)
+
+
+def after_leg(
+    walker: Walker, mover: Mover, model: Lookup, lane: Lanes, leg: Leg, node: Node, arrival: Arrival
+) -> tuple[Walker, Arrival]:
+    """Take the leg's jumps, and note the toll of those and of the walls."""
+    (j, k, _, t, dt, *_), unsettled = leg, jnp.zeros_like(leg.dt)
+    if arrival.toll is not None:
+        # The trapezoid rule gives a path that ends half of the step, however long it lived.
+        odds, lived, share = arrival.toll.odds, arrival.toll.lived, implicit_share(dt * node.f_y)
+        unsettled = node.f * (lived - dt * (share + (1 - share) * odds))
+        unsettled -= jnp.sum(node.theta * node.z) * (lived - dt * (1 + odds) / 2)
+    merged = jnp.maximum(k - j, 1)
+    arrival = mover.jump(arrival, lane.path(k), j, t, dt, model=model, merged=merged)
+    if lane.lands is not None and mover.problem is not None:
+        landing = probed_landing(mover.problem, mover.seed, lane.before, t + dt, arrival.x)[0]
+        lands = lane.lands & (k == lane.branch) & (k > j)
+        arrival = arrival._replace(x=jnp.where(lands, landing, arrival.x))
+    if (toll := arrival.toll) is None:
+        return walker, arrival
+    walker = walker._replace(likelihood=toll.odds, paid=toll.gain + unsettled)
+    return faulted(walker, toll), arrival
+
+
+def probed_landing(
+    problem: Problem, seed: Seed, path: Array, t: Scalar, x: State
+) -> tuple[State, Toll, Scalar]:
+    """The jump that a probe is made to take: its landing, the toll of the walls, and the rate."""
+    assert problem.jumps is not None
+    words = threefry(of_stream(seed, Stream.TRIES), path.astype(jnp.uint32), jnp.uint32(0))
+    landing, rate = problem.jumps.draw(twins(jnp.stack(words))[0], t, x)
+    if problem.boundary is None:
+        return landing, free(x), rate
+    return *problem.boundary.landed(t, x, landing), rate
+
+
+def faulted(walker: Walker, toll: Toll) -> Walker:
+    """The walker, with the toll's fault unless it has one."""
+    return walker._replace(fault=first_failure(walker.fault, toll.fault.astype(jnp.int32)))

@@ -1,0 +1,118 @@
+"""What a fresh path carries from node to node, and what it is told at each."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ...core.noise import Seed
+from ...equation.problem import Problem, State, incidents
+from ...runtime.arrays import xp
+from ..model.features import Basis
+from ..packing import Packed
+from ..plan.needs import Needs
+from .curvature import Traces
+
+
+class Lanes(NamedTuple):
+    """Which paths a batch walks.
+
+    A lane takes the noise of path `before` until it reaches the node `branch`, and of path `after`
+    from there. On arriving it gets the `kick`, and its sums start again. A plain path never
+    branches; `probe` uses the rest.
+    """
+
+    before: Int[Array, " B"]
+    after: Int[Array, " B"]
+    branch: Int[Array, " B"]
+    kick: Float[Array, "B q"]
+    is_counted: Bool[Array, " B"]  # or only there to fill the batch
+    ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
+    lands: Bool[Array, " B"] | None = None  # whether it is made to jump on reaching the branch
+
+    def path(self, k: Array) -> Int[Array, " B"]:
+        """Whose noise it takes on the way to node k."""
+        return jnp.where(k <= self.branch, self.before, self.after)
+
+
+class Node(NamedTuple):
+    """A path at one time: the model's y and z there, and f linearised around them."""
+
+    t: Scalar
+    x: State
+    y: Scalar
+    z: Float[Array, " q"]
+    f: Scalar
+    f_y: Scalar
+    theta: Float[Array, " q"]
+
+
+class Sum(NamedTuple):
+    """A correction to the model's value, and a control variate of mean zero for it."""
+
+    plain: Scalar
+    control: Scalar
+    hedge: Scalar  # another, which `plain` is already net of
+
+    def plus(self, gain: Scalar) -> "Sum":
+        """The sum, with a gain that has no control."""
+        return self._replace(plain=self.plain + gain)
+
+
+class Walker(NamedTuple):
+    """A lane's state: it has left `node` and arrived at x, where the model is yet to be asked."""
+
+    node: Node
+    x: State
+    martingale: Sum  # what the step in between adds
+    lure: Float[Array, " q"]  # of that step
+    likelihood: Scalar
+    discount: Scalar
+    running: Sum
+    lower: Sum  # where the model's rule stopped
+    upper: Scalar  # the best stop so far
+    stopped: Bool[Array, ""]
+    start: Scalar  # the model's value at x0
+    branch_node: Node
+    branch_discount: Scalar
+    fault: Int[Array, ""]
+    paid: Scalar | None = None  # by the walls and the jumps of the last step
+
+
+class Terrain(NamedTuple):
+    """What is the same at every node."""
+
+    problem: Problem
+    basis: Basis
+    needs: Needs
+    seed: Seed
+    boldest: Scalar  # lure
+    hedged: bool  # whether Z·ΔW is subtracted
+
+
+class Leg(NamedTuple):
+    """From node j to node k."""
+
+    j: Int[Array, ""]
+    k: Int[Array, ""]
+    number: Int[Array, ""]  # how many legs came before
+    t: Scalar
+    dt: Scalar
+    is_date: Bool[Array, ""]  # at its start
+    lengths: Float[Array, " steps"] | None  # of the steps of the grid from there, if they are cut
+    fitted: Packed  # the slice there
+    traces: Traces | None  # None goes without the curvature controls
+    stays: Bool[Array, ""] | None = None  # it only settles the last step, and leaves the date ahead
+
+
+def starting(problem: Problem, B: int) -> Walker:
+    """So many lanes at x0."""
+    zero, still = xp.zeros(B, problem.x0.dtype), xp.zeros((B, problem.q), problem.x0.dtype)
+    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero, zero)
+    node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
+    one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
+    walker = Walker(
+        node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
+    )
+    return walker._replace(paid=zero if incidents(problem) else None)

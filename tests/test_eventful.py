@@ -76,15 +76,16 @@ def test_a_curved_wall_is_of_first_order(wall, monkeypatch):
     tallies, estimate = [], run.estimate
     monkeypatch.setattr(run, "estimate", lambda *args: tallies.append(args[0]) or estimate(*args))
     problem = fb.Problem(
-        lambda t, x, y, z: -jnp.exp(t) * (x @ x + 3),
+        lambda t, x, y, z: -jnp.exp(t) * (x @ x + 3 - 4 * x[0]),
         lambda x: radial(0.5, x),
         [0.5, 0.0, 0.0],
         0.5,
+        mu=[-2.0, 0.0, 0.0],
         boundary=wall,
     )
     steps, errors, scheme = [8, 16, 32, 64], [], fb.LocalRegression(fit_particles=512)
     for N in steps:
-        fb.solve(problem, KEY, 2**17, N, scheme=scheme, times=np.linspace(0, 0.5, N + 1))
+        fb.solve(problem, KEY, 2**15, N, scheme=scheme, times=np.linspace(0, 0.5, N + 1))
         errors.append(tallies[-1].start + tallies[-1].stopped.mean - 0.25)
         assert abs(errors[-1]) > 8 * tallies[-1].stopped.stderr
     print(errors, slope(steps, errors))

@@ -28,7 +28,8 @@ Walls = Float[Array, " m"]
 
 _LEAST_NOISE = 1e-4  # of the distance to a wall: what a step without noise counts as its deviation
 _FAR = 10.0  # deviations of a step, from which no path reaches a wall
-_SELDOM = 1e-12  # a chance of hitting, under which the place is not worked out
+_SELDOM = 1e-12  # a chance of hitting, under which `value` is not asked
+_MOST_RATIO = 4.0  # of the noise at a wall to that at x, beyond which x is nowhere near it
 _NEWTON_STEPS = 3
 _MOST_MIRRORS = 16  # in one step
 
@@ -130,18 +131,22 @@ class Absorbing(Boundary):
         a, b = before / unit, after / unit
 
         exponents = 2 * a * jnp.maximum(b, 0)
+        shares = a * _mills_ratio(a + jnp.abs(b))  # of the step, which a path that hits has taken
+        first = jnp.arange(len(a)) == jnp.argmin(exponents + 1e-3 * shares)
+        share = jnp.sum(shares, where=first)
+        foot, normal = self._foot(dynamics, t, first, x + share * (end - x))
+
+        # The bridge lives between x and the wall, so for the likeliest one it takes the mean noise.
+        there = jnp.where(dynamics.audible, dynamics.z(t, finite_derivatives(foot), normal), 0.0)
+        ratio = jnp.sqrt(dt * jnp.sum(finite_derivatives(there) ** 2) / unit**2 + 1e-12)
+        ratio = jnp.where(first & (ratio < _MOST_RATIO), ratio, 1.0)
+        exponents *= (2 / (1 + ratio)) ** 2
         stays = jnp.all(exponents > 0)
         odds = jnp.exp(jnp.sum(jnp.log(-jnp.expm1(-jnp.maximum(exponents, 1e-20)))))
         odds = jnp.where(stays, odds, 0.0)
-
-        shares = a * _mills_ratio(a + jnp.abs(b))  # of the step, which a path that hits has taken
-        first = jnp.arange(len(a)) == jnp.argmin(exponents + 1e-3 * shares)
-        share, is_near = jnp.sum(shares, where=first), 1 - odds > _SELDOM
-        way = dynamics.diffuse(t, finite_derivatives(x), jnp.sum(heard, 0, where=first[:, None]))
-        foot = self._foot(first, normals, x + share * (end - x), way, is_near)
         lived = dt * (odds + (1 - odds) * share)
         toll = free(x)._replace(odds=odds, lived=lived, exit=(1 - odds) * foot)
-        toll = toll.paying((1 - odds) * self._paid(is_near, t + share * dt, foot))
+        toll = toll.paying((1 - odds) * self._paid(1 - odds > _SELDOM, t + share * dt, foot))
 
         mean = dt * (normals @ dynamics.drift(t, finite_derivatives(x)) + loadings @ drift) / unit
         change = -dt * (_overshoot(a, mean, heard @ dw / unit) / unit) @ heard
@@ -157,23 +162,25 @@ class Absorbing(Boundary):
     def _paid(self, is_due: Bool[Array, ""], t: Scalar, x: State) -> Scalar:
         return jnp.where(is_due, amount(self.value, *finite_derivatives((t, x))), 0.0)
 
-    def _foot(
-        self, wall: Bool[Array, " m"], normals: Array, x: State, way: State, is_near: Array
-    ) -> State:
-        """From x along this way to the marked wall. It ends just outside, where `value` holds."""
-        normal = jnp.sum(normals, axis=0, where=wall[:, None])
-        way = jnp.where(normal @ way > 0, way, normal)
-        slope = normal @ way
-        way = jnp.where(is_near & (slope > 0), way / jnp.where(slope > 0, slope, 1.0), 0.0)
+    def _foot(self, dynamics: Dynamics, t: Scalar, wall: Bool[Array, " m"], x: State) -> tuple[State, State]:
+        """From x to the marked wall, the way that the noise would go; and its gradient there.
+
+        It ends just outside, where `value` is sure to hold. It stays at x if Newton's method fails.
+        """
 
         def depth(x: State) -> Scalar:
-            found = jnp.sum(self.depths(finite_derivatives(x)), where=wall)
-            return jnp.where(jnp.isfinite(found), found, 0.0)
+            return jnp.sum(self.depths(finite_derivatives(x)), where=wall)
 
+        foot, start = x, depth(x)
         for _ in range(_NEWTON_STEPS):
-            x = x - depth(x) * way
-        rounding = 4 * jnp.finfo(x.dtype).eps * (jnp.abs(normal) @ jnp.abs(x))
-        return x - lax.stop_gradient(2 * jnp.maximum(depth(x), 0) + rounding) * way
+            left, normal = depth(foot), jax.grad(depth)(lax.stop_gradient(foot))
+            way = dynamics.diffuse(t, x, jnp.where(dynamics.audible, dynamics.z(t, x, normal), 0.0))
+            way = lax.stop_gradient(jnp.where(normal @ way > 0, way, normal))
+            way = jnp.nan_to_num(way / (normal @ way), posinf=0, neginf=0)
+            foot = foot - left * way
+        left, rounding = depth(foot), 4 * jnp.finfo(x.dtype).eps * (jnp.abs(normal) @ jnp.abs(foot))
+        foot = foot - lax.stop_gradient((2 * jnp.maximum(left, 0) + rounding) * way)
+        return jnp.where(jnp.abs(left) <= jnp.abs(start) + rounding, foot, x), normal
 
 
 def _mills_ratio(w: Array) -> Array:

@@ -83,10 +83,9 @@ class Mover:
             x = self.across(steps, t, x).x
         if (problem := self.problem) is None:
             return x
-        eagerness = jnp.array([1, _EAGER if has_jump_term(problem) else 1], x.dtype)
-        eagerness = jnp.where(
-            is_scout(path) & jnp.stack([k == 0, True]), eagerness, jnp.arange(2, dtype=x.dtype)
-        )
+        must = is_scout(path) & (k <= path % 2)
+        factor = jnp.where(is_scout(path) & has_jump_term(problem), _EAGER, 1.0)
+        eagerness = jnp.stack([must.astype(x.dtype), factor.astype(x.dtype)])
         x = self.jump(Arrival(x, x), path, k, t, dt, eagerness=eagerness).x
         if problem.events is None:
             return x

@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
 from ...equation.dynamics import State
 from ...equation.problem import Problem
+from ..linearised import has_jump_term
 from ..stopping import reflect
 from ..tolls import past_date
 from .features import Basis
 from .slice import Evaluation, Slice, evaluate
+
+_ROOM = 0.25  # of the span of the particles' values
 
 
 class Lookup(NamedTuple):
@@ -19,7 +23,12 @@ class Lookup(NamedTuple):
     fitted: Slice
 
     def __call__(self, x: State) -> Scalar:
-        return evaluate(self.basis, self.fitted, x).value
+        """The model may grow outside its cloud, and a tilted rate would chase it. So it is held."""
+        value, (low, high) = evaluate(self.basis, self.fitted, x).value, self.fitted.y_range
+        if not has_jump_term(self.basis.problem):
+            return value
+        room = jnp.where(self.fitted.frame.t > 0, _ROOM * (high - low), jnp.inf)
+        return jnp.clip(value, low - room, high + room)
 
 
 class Arriving(NamedTuple):

@@ -84,6 +84,7 @@ class Tally(NamedTuple):
     offsets: Float[Array, " N+1"]  # the mean of u − û over the paths, at each node
     disagreement: Scalar  # between independent fits, beyond what chance explains
     status: Int[Array, ""]
+    next_term: Scalar | None = None  # the share of `change` that the next order in Δt may leave
 
 
 _OF_PATHS = "correction", "time_error", "change", "slowing", "stopped", "gap"
@@ -180,6 +181,8 @@ def _time_part(
     lower_order = finite(_shortfall(tally, is_rough, leeway) * amount)
     is_second_order = (tally.weight > 0) & (tally.weight < 0.5)
     safety = xp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
+    if tally.next_term is not None:
+        lower_order = xp.maximum(lower_order, finite(tally.next_term * size_of(change)))
     return xp.maximum(safety * size_of(tally.time_error), lower_order)
 
 

@@ -43,6 +43,7 @@ _MOST_REPEATS = 16
 _BATCH_NUMBERS = 2**16  # lanes × dimensions: a batch's arrays then stay in the CPU's cache
 _BATCH_LANES = 16, 4096
 _MOST_FIXED_LANES = 1024  # if every batch is to have the same size, whatever M
+_AT_WALLS = 1.0  # times the last change over √N: the least that is allowed for the next term
 _LEVELS = 3
 _FLOCKS = _LEVELS  # the job after the levels, which measures the gap between the bounds
 _FIRST, _SECOND = _FLOCKS + 1, _FLOCKS + 2  # the jobs that are a probe's continuations
@@ -322,8 +323,15 @@ def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
         return in_any_lane(state[2]) & (state[0] < MOST_ROUNDS)
 
     times = fresh.course.grid.times
-    start = xp.int32(0), no_tally(len(times) - 1, times.dtype), xp.array(True)
+    nothing = no_tally(len(times) - 1, times.dtype)
+    nothing = nothing._replace(next_term=_next_term(fresh.course.problem, len(times) - 1))
+    start = xp.int32(0), nothing, xp.array(True)
     return flow.while_loop(unfinished, again, start)[1]
+
+
+def _next_term(problem: Problem, N: int) -> Scalar | None:
+    """At a wall it is of order 3/2, and the coarsest grid is often too coarse to show it."""
+    return None if problem.boundary is None else xp.asarray(_AT_WALLS / N**0.5, problem.x0.dtype)
 
 
 def _first(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:
@@ -379,4 +387,5 @@ def _tally(
         offsets=_offsets(xp.sum(trails[:, 0], axis=0), share),
         disagreement=xp.zeros_like(start),
         status=code,
+        next_term=_next_term(problem, nodes.shape[1] - 1),
     )

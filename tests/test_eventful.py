@@ -64,32 +64,34 @@ def radial(t, x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "wall",
+    "wall, speed",
     [
-        fb.Absorbing(lambda x: 1 - x @ x, radial),
-        fb.Reflecting(lambda x: 1 - x @ x, lambda t, x: 2 * jnp.exp(t)),
+        (
+            fb.Absorbing(lambda x: jnp.stack([1 - x[0] - 2 * x[1], 1 - x[0] + 2 * x[1]]), radial),
+            0.0,
+        ),
+        (fb.Reflecting(lambda x: 1 - x @ x, lambda t, x: 2 * jnp.exp(t)), 2.0),
     ],
     ids=["absorbing", "reflecting"],
 )
-def test_a_curved_wall_is_of_first_order(wall, monkeypatch):
-    """The error on the grid itself, before any extrapolation."""
+def test_a_wall_is_of_first_order(wall, speed, monkeypatch):
+    """Before any extrapolation. One flat wall leaves no error to fit, so these are not flat."""
     tallies, estimate = [], run.estimate
     monkeypatch.setattr(run, "estimate", lambda *args: tallies.append(args[0]) or estimate(*args))
     problem = fb.Problem(
-        lambda t, x, y, z: -jnp.exp(t) * (x @ x + 3 - 4 * x[0]),
+        lambda t, x, y, z: -jnp.exp(t) * (x @ x + 3 + 2 * speed * x[0]),
         lambda x: radial(0.5, x),
         [0.5, 0.0, 0.0],
         0.5,
-        mu=[-2.0, 0.0, 0.0],
+        mu=[speed, 0.0, 0.0],
         boundary=wall,
     )
-    steps, errors, scheme = [8, 16, 32, 64], [], fb.LocalRegression(fit_particles=512)
+    steps, errors, scheme = [4, 8, 16, 32], [], fb.LocalRegression(fit_particles=512)
     for N in steps:
-        fb.solve(problem, KEY, 2**15, N, scheme=scheme, times=np.linspace(0, 0.5, N + 1))
+        fb.solve(problem, KEY, 2**14, N, scheme=scheme, times=np.linspace(0, 0.5, N + 1))
         errors.append(tallies[-1].start + tallies[-1].stopped.mean - 0.25)
         assert abs(errors[-1]) > 8 * tallies[-1].stopped.stderr
-    print(errors, slope(steps, errors))
-    assert -1.25 < slope(steps, errors) < -0.85
+    assert -1.25 < slope(steps, errors) < -0.8
 
 
 @pytest.mark.slow

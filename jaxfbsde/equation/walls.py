@@ -162,7 +162,9 @@ class Absorbing(Boundary):
     def _paid(self, is_due: Bool[Array, ""], t: Scalar, x: State) -> Scalar:
         return jnp.where(is_due, amount(self.value, *finite_derivatives((t, x))), 0.0)
 
-    def _foot(self, dynamics: Dynamics, t: Scalar, wall: Bool[Array, " m"], x: State) -> tuple[State, State]:
+    def _foot(
+        self, dynamics: Dynamics, t: Scalar, wall: Bool[Array, " m"], x: State
+    ) -> tuple[State, State]:
         """From x to the marked wall, the way that the noise would go; and its gradient there.
 
         It ends just outside, where `value` is sure to hold. It stays at x if Newton's method fails.

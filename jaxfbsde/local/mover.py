@@ -185,7 +185,7 @@ class Mover:
 
 
 def mover_of(
-    problem: Problem, substeps: Array | None, tries: Array | None, seed: Seed, stream: Stream
+    problem: Problem, substeps: Array | None, seed: Seed, stream: Stream, tries: Array | None = None
 ) -> Mover:
     """What moves the paths of this stream, without a chart."""
     eventful = undriven(problem) if incidents(problem) else None

@@ -108,7 +108,7 @@ class LocalField(Field):
 
     def move(self, seed: Seed) -> Move:
         substeps = resolve(self.problem, SEED)[0]
-        return mover_of(self.problem, substeps, None, seed, Stream.PATHS)
+        return mover_of(self.problem, substeps, seed, Stream.PATHS)
 
     def sample(self, key: Array, M: int) -> SampledPaths:
         if incidents(self.problem):

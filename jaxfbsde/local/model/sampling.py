@@ -41,7 +41,7 @@ def eventful_paths(field: Field, seed: Seed, M: int) -> EndingPaths:
     problem, times, numbers = field.problem, field.times, jnp.arange(M, dtype=jnp.int32)
     substeps, dtype = resolve(problem, SEED)[0], times.dtype
     tries = try_count(problem, path_ends(problem, len(times) - 1, substeps))
-    mover = mover_of(problem, substeps, tries, seed, Stream.PATHS)
+    mover = mover_of(problem, substeps, seed, Stream.PATHS, tries)
 
     def step(paths: _Path, k: Array) -> tuple[_Path, _Path]:
         t, dt = times[k], times[k + 1] - times[k]

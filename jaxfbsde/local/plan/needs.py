@@ -43,7 +43,7 @@ class Needs(NamedTuple):
         if chart.gains is not None and self.has_roots is not None:
             # Beside a root a path leaps, and u is then nearer to linear in x.
             chart = chart._replace(gains=xp.where(self.has_roots, 0.0, chart.gains))
-        mover = mover_of(problem, self.substeps, self.tries, seed, stream)
+        mover = mover_of(problem, self.substeps, seed, stream, self.tries)
         return dataclasses.replace(mover, chart=chart, always_cuts=self.are_known is True)
 
 

@@ -75,7 +75,7 @@ def path_ends(
     """Where a few paths are at T, if W_T is this many times wider. No earlier step is kept."""
     times = plain_grid(problem, 1 if has_exact_paths(problem) and not incidents(problem) else N)
     particles, tries = jnp.arange(PATHS, dtype=jnp.int32), try_count(problem, problem.x0[None])
-    mover = mover_of(problem, substeps, tries, SEED, Stream.PILOT)
+    mover = mover_of(problem, substeps, SEED, Stream.PILOT, tries)
     start = from_x0(problem, SEED, Stream.PILOT, times, particles, mover)
     start = start._replace(x=started(problem, start.x))
     if not isinstance(widening, float):

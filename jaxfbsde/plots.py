@@ -58,9 +58,13 @@ def paths(
     heights = np.asarray(sampled.y) if of is None else np.apply_along_axis(of, -1, sampled.x)
     t, alive = np.asarray(sampled.t), np.asarray(sampled.alive)
     ax = _axes(ax, "t", "Y = u(t, X)" if of is None else f"{getattr(of, '__name__', 'of')}(X)")
-    for row, count_alive in zip(heights.T, alive.sum(axis=0), strict=True):
-        shown = slice(count_alive + 1)
-        marker = "o" if count_alive < len(t) else ""
+    for row, x, lived in zip(
+        heights.T, np.asarray(sampled.x).swapaxes(0, 1), alive.sum(0), strict=True
+    ):
+        ends = lived < len(t)
+        # A date ends a path on its last node, and a wall on the way to the next.
+        shown = slice(lived + (ends and not np.array_equal(x[lived], x[lived - 1])))
+        marker = "o" if ends else ""
         ax.plot(t[shown], row[shown], linewidth=0.8, marker=marker, markersize=3, markevery=[-1])
     return ax
 

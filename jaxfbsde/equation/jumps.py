@@ -30,7 +30,7 @@ from .dynamics import State, finite_derivatives
 from .keys import Keyed, Words, twins
 from .toll import Toll, amount, free
 from .tracing.snapshot import Snapshot, function_of
-from .walls import Boundary
+from .walls import Boundary, landed_within
 
 _HUGE = 1e9  # a rise beyond this is the model's fault, and not that of the term
 MOST_MERGED = 4  # steps of the grid
@@ -183,7 +183,7 @@ def _offer(given: _Given, t: Scalar, length: Scalar, x: State, y: Scalar, words:
     drawn, rate = source.draw(words, t, x)
     is_sound = jnp.all(jnp.isfinite(drawn))
     drawn = jnp.where(is_sound, drawn, x)  # where the rate is zero, `land` need not be defined
-    landing, toll = (drawn, free(x)) if boundary is None else boundary.landed(t, x, drawn)
+    landing, toll = landed_within(boundary, t, x, drawn)
     checked = toll.unless(rate >= 0, Status.INVALID_RATE)
     checked = checked.unless(is_sound | (rate == 0), Status.NONFINITE_PATHS)
     if model is None:

@@ -13,7 +13,7 @@ from .gradient_driver import sees_gradient
 from .jumps import Source
 from .keys import twins
 from .problem import Problem, driver, jump_sources, lowered
-from .toll import free
+from .walls import landed_within
 
 _LANDINGS = 2**16
 
@@ -59,16 +59,15 @@ def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
     z = problem.z(t, x, gradient)
     z = jnp.concatenate([z, gradient]) if sees_gradient(problem.f) else z
     source = driver(problem, t, x, value, z)
-    source += sum(_of_jumps(kind, problem, u, t, x) for kind in jump_sources(lowered(problem)))
+    if jump_sources(problem):
+        source += sum(_of_jumps(kind, problem, u, t, x) for kind in jump_sources(lowered(problem)))
     return u_t + diffusion / 2 + problem.drift(t, x) @ gradient + source
 
 
 def _of_jumps(source: Source, problem: Problem, u: Callable, t: Scalar, x: Array) -> Scalar:
     def term(words: Array) -> Scalar:
         landing, rate = source.draw(words, t, x)
-        toll = free(x)
-        if problem.boundary is not None:
-            landing, toll = problem.boundary.landed(t, x, landing)
+        landing, toll = landed_within(problem.boundary, t, x, landing)
         return rate * source.valued(t, x, toll.worth(u(t, landing)) - u(t, x))
 
     seeds = jax.random.bits(jax.random.key(0), (_LANDINGS // 2, 2), jnp.uint32)

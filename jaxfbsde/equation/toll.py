@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Scalar
 
 from ..core.status import Status
-from .dynamics import State
+from .dynamics import State, coefficient_at
 
 
 class Toll(NamedTuple):
@@ -57,4 +57,4 @@ def ending(x: State, ends: Bool[Array, ""]) -> Toll:
 
 def amount(given: Any, t: Scalar, x: State) -> Scalar:
     """A number, or a function of (t, x), in the precision of x."""
-    return jnp.asarray(given(t, x) if callable(given) else given).astype(x.dtype)
+    return coefficient_at(given, t, x).astype(x.dtype)

@@ -274,6 +274,13 @@ class Reflecting(Boundary):
         return end, 2 * scale * (over @ jnp.where(is_beyond, fluxes, 0.0))
 
 
+def landed_within(
+    boundary: Boundary | None, t: Scalar, start: State, end: State
+) -> tuple[State, Toll]:
+    """`Boundary.landed`, also where there are no walls."""
+    return (end, free(end)) if boundary is None else boundary.landed(t, start, end)
+
+
 class AtLeast(eqx.Module):
     """The greater of a wall's value and an obstacle, which the holder may take just before it."""
 

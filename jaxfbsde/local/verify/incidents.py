@@ -9,7 +9,8 @@ from ...core.status import first_failure
 from ...equation.dynamics import finite_derivatives
 from ...equation.keys import twins
 from ...equation.problem import Problem, State
-from ...equation.toll import Toll, free
+from ...equation.toll import Toll
+from ...equation.walls import landed_within
 from ..linearised import implicit_share, linearise
 from ..model.lookup import Lookup
 from ..mover import Arrival, Mover
@@ -65,9 +66,7 @@ def probed_landing(
     assert problem.jumps is not None
     words = threefry(of_stream(seed, Stream.TRIES), path.astype(jnp.uint32), jnp.uint32(0))
     landing, rate = problem.jumps.draw(twins(jnp.stack(words))[0], t, x)
-    if problem.boundary is None:
-        return landing, free(x), rate
-    return *problem.boundary.landed(t, x, landing), rate
+    return *landed_within(problem.boundary, t, x, landing), rate
 
 
 def faulted(walker: Walker, toll: Toll) -> Walker:

@@ -19,6 +19,8 @@ from ..runtime.arrays import is_numpy, xp
 
 Seed = UInt32[Array, "2"] | np.ndarray
 
+MOST_MERGED = 4  # steps of the grid whose noise a coarser step may take as one
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = 0x9E3779B9  # spreads small stream numbers over the whole key word

@@ -171,8 +171,12 @@ class GeometricBrownian(ForwardModel):
         return self.volatility * x
 
     def step(self, x: Array, dt: Array, dw: Array) -> Array:
-        growth = self.drift - self.volatility**2 / 2
-        return x * jnp.exp(growth * dt + self.volatility * self.correlated(dw))
+        return geometric_step(x, self.drift, self.volatility, dt, self.correlated(dw))
+
+
+def geometric_step(x: Array, drift: Array, volatility: Array, dt: Array, db: Array) -> Array:
+    """The exact transition of dX = drift·X dt + volatility·X dB."""
+    return x * jnp.exp((drift - volatility**2 / 2) * dt + volatility * db)
 
 
 class OrnsteinUhlenbeck(ForwardModel):

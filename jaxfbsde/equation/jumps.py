@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar, UInt32
 
-from ..core.noise import Seed, threefry
+from ..core.noise import MOST_MERGED, Seed, threefry
 from ..core.status import Status
 from ..inputs import require
 from ..runtime.loops import repeat
@@ -33,7 +33,6 @@ from .tracing.snapshot import Snapshot, function_of
 from .walls import Boundary, landed_within
 
 _HUGE = 1e9  # a rise beyond this is the model's fault, and not that of the term
-MOST_MERGED = 4  # steps of the grid
 
 
 class Source(eqx.Module):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Scalar
 from ..core.noise import normal_from_bits
 from ..inputs import real_array
 from .dynamics import State
-from .forward import ForwardModel, Sigma, correlation_root, length_of, not_negative
+from .forward import ForwardModel, Sigma, correlation_root, geometric_step, length_of, not_negative
 from .jumps import Source
 from .keys import Words
 
@@ -52,8 +52,7 @@ class Merton(ForwardModel):
         return self.volatility * x
 
     def step(self, x: Array, dt: Array, dw: Array) -> Array:
-        growth = self._between_jumps() - self.volatility**2 / 2
-        return x * jnp.exp(growth * dt + self.volatility * self.correlated(dw))
+        return geometric_step(x, self._between_jumps(), self.volatility, dt, self.correlated(dw))
 
     def _between_jumps(self) -> Array:
         return self.drift - self.rate * jnp.expm1(self.mean + self.deviation**2 / 2)

@@ -285,6 +285,11 @@ def incidents(problem: Problem) -> list[str]:
     )
 
 
+def has_layer(problem: Problem) -> bool:
+    """As in `Boundary`."""
+    return problem.boundary is not None and problem.boundary.has_layer
+
+
 def dates_of(problem: Problem) -> Array | None:
     """All that a grid must hit, in order. A date of both kinds is there twice."""
     if problem.events is None or problem.exercise_times is None:

@@ -3,9 +3,8 @@
 import abc
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +18,6 @@ from ..inputs import require
 from ..runtime.loops import in_any_lane
 from .checks import checked_amount, checked_output, value_at_start
 from .dynamics import Dynamics, Noise, State, finite_derivatives
-from .forward import exprel
 from .functions import specimens
 from .toll import Toll, amount, ending, free
 from .tracing.analysis import reads
@@ -49,6 +47,8 @@ class Boundary(eqx.Module):
     """The domain is where every entry of `inside(x)` is positive."""
 
     inside: Callable
+    # Whether u may be steep in a thin layer along the walls, where a step's shock is skewed.
+    has_layer: ClassVar[bool] = False
 
     @abc.abstractmethod
     def checked(self, x0: State) -> "Boundary":
@@ -74,11 +74,20 @@ class Boundary(eqx.Module):
         """The gradient of each wall, or zero where it has none."""
         return jnp.nan_to_num(jax.jacrev(self.depths)(finite_derivatives(x)), posinf=0, neginf=0)
 
-    def loadings(self, dynamics: Dynamics, t: Scalar, x: State) -> Float[Array, "m q"]:
+    def loadings(
+        self, dynamics: Dynamics, t: Scalar, x: State, normals: Float[Array, "m d"]
+    ) -> Float[Array, "m q"]:
         """How each wall's entry moves with the Brownian motions, silent ones too."""
-        return jax.vmap(lambda normal: dynamics.z(t, finite_derivatives(x), normal))(
-            self.normals(x)
-        )
+        return jax.vmap(lambda normal: dynamics.z(t, finite_derivatives(x), normal))(normals)
+
+    def nearest(self, dynamics: Dynamics, t: Scalar, x: State) -> tuple[Noise, Scalar]:
+        """The way of the noise that leads to a wall soonest, or zero; and how long that takes."""
+        loadings = self.loadings(dynamics, t, x, self.normals(x))
+        heard = jnp.where(dynamics.audible[None], loadings, 0.0)
+        noises = jnp.linalg.norm(heard, axis=1)
+        times = jnp.where(noises > 0, (self.depths(x) / noises) ** 2, jnp.inf)
+        wall = jnp.argmin(times)
+        return jnp.where(noises[wall] > 0, heard[wall] / noises[wall], 0.0), jnp.min(times)
 
     def _checked_inside(self, x0: State, test: Callable, wanted: str) -> Callable:
         def is_depth(found: Any) -> bool:
@@ -106,6 +115,7 @@ class Absorbing(Boundary):
     """
 
     value: Any = 0.0
+    has_layer: ClassVar[bool] = True
 
     def checked(self, x0: State) -> "Absorbing":
         inside = self._checked_inside(x0, lambda depths: depths > 0, "positive")
@@ -122,7 +132,8 @@ class Absorbing(Boundary):
     def crossed(self, dynamics: Dynamics, stride: Stride) -> tuple[State, Toll, Noise]:
         """Each wall's entry is taken to be a Brownian bridge over the step (Gobet, 2001)."""
         t, x, dt, dw, drift, end = stride
-        normals, loadings = self.normals(x), self.loadings(dynamics, t, x)
+        normals = self.normals(x)
+        loadings = self.loadings(dynamics, t, x, normals)
         heard = jnp.where(dynamics.audible[None], loadings, 0.0)
         before, after = jnp.maximum(self.depths(x), 0), self.depths(finite_derivatives(end))
         after = jnp.where(jnp.isnan(after), -before, after)
@@ -152,13 +163,6 @@ class Absorbing(Boundary):
         change = -dt * (_overshoot(a, mean, heard @ dw / unit) / unit) @ heard
         return jnp.where(stays | ~jnp.all(jnp.isfinite(end)), end, x), toll, change
 
-    def nearest(self, dynamics: Dynamics, t: Scalar, x: State) -> Noise:
-        """The direction of the noise that leads to a wall soonest, or zero if none does."""
-        heard = jnp.where(dynamics.audible[None], self.loadings(dynamics, t, x), 0.0)
-        noises = jnp.linalg.norm(heard, axis=1)
-        wall = jnp.argmin(jnp.where(noises > 0, self.depths(x) / noises, jnp.inf))
-        return jnp.where(noises[wall] > 0, heard[wall] / noises[wall], 0.0)
-
     def _paid(self, is_due: Bool[Array, ""], t: Scalar, x: State) -> Scalar:
         return jnp.where(is_due, amount(self.value, *finite_derivatives((t, x))), 0.0)
 
@@ -186,19 +190,20 @@ class Absorbing(Boundary):
 
 
 def _mills_ratio(w: Array) -> Array:
-    """(1 − Φ(w))/φ(w) for w ≥ 0: exact at 0 and far out, and within 6% in between."""
-    return 2 / (w + jnp.sqrt(w * w + 8 / math.pi))
+    """(1 − Φ(w))/φ(w) for w ≥ 0, to a relative 2e-5. The fraction is a least-squares fit."""
+    w = jnp.minimum(w, 1e6)
+    return 1 / (w + ((w + 5.5524) * w + 13.7005) / (((w + 5.61) * w + 14.7862) * w + 17.1707))
 
 
 def _overshoot(a: Walls, mean: Walls, xi: Walls) -> Walls:
-    """The depth at which a path would end, times the chance that it hits on the way.
+    """The noise that a path has left when it hits a wall, as the mean over the bridges of a step.
 
-    The depth goes from a to a + mean + ξ. Measured by its scale function it is a martingale that
-    is zero at the wall, so the result has mean zero.
+    The depth goes from a to b = a + mean + ξ. Noise after a stopping time has mean zero.
     """
-    a, mean = jnp.minimum(a, _FAR), jnp.clip(mean, -1, 1)
+    a = jnp.minimum(a, _FAR)
     b = a + mean + xi
-    return b * exprel(-2 * mean * b) * jnp.exp(-2 * a * jnp.maximum(b, 0))
+    left = 1 - a * _mills_ratio(a + jnp.abs(b))
+    return (b - mean * left) * jnp.exp(-2 * a * jnp.maximum(b, 0))
 
 
 class Reflecting(Boundary):

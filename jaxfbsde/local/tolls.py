@@ -55,3 +55,9 @@ def at_date(problem: Problem, is_due: Bool[Array, ""], t: Scalar, x: State) -> t
 def past_date(problem: Problem, is_due: Bool[Array, ""], t: Scalar, x: State) -> Passed:
     """The same, with the way back."""
     return passed(lambda x: at_date(problem, is_due, t, x), x)
+
+
+def date_at(problem: Problem, t: Scalar, x: State) -> Passed:
+    """What the events do to a point, if t is a date."""
+    assert problem.events is not None
+    return past_date(problem, problem.events.fall_on(t), t, x)

@@ -22,7 +22,7 @@ from ..packing import pack
 from ..plan.pilot import SEED
 from ..plan.substeps import resolve
 from ..stopping import reflect
-from ..tolls import at_date, passed, past_date
+from ..tolls import at_date, date_at, passed
 from .chart import Chart
 from .features import Basis, make_basis
 from .fingerprint import fingerprint
@@ -158,7 +158,7 @@ class LocalField(Field):
         now = model.slice(self.nearest(t)).moment(self.is_date(t))._replace(t=t)
         if events is None:
             return reflect(self.problem, now, x, *self._going_on(t, x))
-        dated = past_date(self.problem, events.fall_on(t), t, x)
+        dated = date_at(self.problem, t, x)
         return reflect(
             self.problem, dated.moment(now), x, *dated.before(*self._going_on(t, dated.x))
         )

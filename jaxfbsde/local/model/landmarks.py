@@ -59,7 +59,7 @@ def clearance(boundary: Boundary, noise: Any, time: Scalar, x: State) -> Scalar:
 
 
 def _product(factors: Float[Array, " m"]) -> Scalar:
-    """Its derivatives compile far faster than those of `jnp.prod`."""
+    """By logarithms, since JAX differentiates `jnp.prod` through a tree of slices."""
     if len(factors) == 1:
         return factors[0]
     return jnp.exp(jnp.sum(jnp.log(jnp.maximum(factors, 1e-6))))

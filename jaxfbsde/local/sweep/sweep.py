@@ -21,11 +21,11 @@ from ...equation.problem import (
     driver,
     driver_reads,
     functions_of,
+    has_layer,
     heard,
     terminal,
 )
 from ...equation.tracing.analysis import may_jump
-from ...equation.walls import Absorbing
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
@@ -34,11 +34,9 @@ from ...runtime.fusion import copied
 from ...runtime.kernels import each
 from ..linearised import is_steered, linearise
 from ..model.features import Basis
-from ..model.landmarks import clearance
-from ..model.slice import Slice, evaluate_in_chart, tilted, z_at
+from ..model.slice import Slice, evaluate_in_chart, tilted
 from ..mover import is_scout
 from ..packing import Packed, pack
-from ..plan.needs import Needs
 from ..plan.pilot import Pilot
 from ..scaling import finite, inverse, size, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
@@ -52,6 +50,7 @@ from .resize import with_room
 from .seeds import feature_ridges, local_slopes
 from .swept import Record, Swept
 from .targets import Pair, predict
+from .weights import particle_weights
 
 # Once another sweep is certain, the rest of this one only scouts, and may keep this much loss.
 _ROUGH_GUIDE = 0.05
@@ -60,8 +59,6 @@ _ROUGH_GUIDE = 0.05
 _MEMORY = 0.6
 _MOST_SLACK = 10
 _POOR = 6.0  # times the loss that is enough
-_LIVELY_TIME, _LIVELINESS = 0.05, (0.01, 3.0)  # of T; and its range
-_LOUDNESS = 0.2, 2.0  # its range
 
 
 class Carry(NamedTuple):
@@ -191,9 +188,7 @@ class Sweep:
         length = clipped(xp.diff(self.times), step.k)
         rises = xp.sqrt(length) * xp.linalg.norm(expectation.z, axis=1)
         in_chart = chart.sample(x, values, gradients_now, rises)
-        loudness = _loudness(problem, self.pilot.needs, t, x)
-        if isinstance(problem.boundary, Absorbing):
-            loudness = _liveliness(self.basis, x) * (1.0 if loudness is None else loudness)
+        loudness = particle_weights(self.basis, self.pilot.needs, t, x)
         enough = enough_loss(self.allowed, slack)
         targets = Targets(t, *in_chart, is_typical, is_terminal, loudness, slack, enough, rough)
 
@@ -260,10 +255,9 @@ class Sweep:
             jumps = jumps | (survey.breaks & (step.t < problem.events.times[-1]))
         needs_values = False if needs.has_roots is None else needs.has_roots
         needs_values = needs.tries is not None or problem.boundary is not None or needs_values
-        has_layer = isinstance(problem.boundary, Absorbing)
         stops, is_split = bool(stopping_rules(problem)), needs.hides_modes()
         return Shape(
-            jumps, self.pilot.is_hinged, stops, is_split, needs_values, has_layer, is_event
+            jumps, self.pilot.is_hinged, stops, is_split, needs_values, has_layer(problem), is_event
         )
 
     def _fit_point(self, later: Slice, targets: Targets) -> Fit:
@@ -313,27 +307,6 @@ def _unseen_in_f(
 
 def _unseen_in_g(problem: Problem, width: State, x: State, signs: State) -> State:
     return unseen_slope(lambda x: terminal(problem, x), width, x, signs)
-
-
-def _loudness(problem: Problem, needs: Needs, t: Scalar, x: Array) -> Float[Array, " M"] | None:
-    """Each particle's noise variance beside the others', if they may crowd where it dies out.
-
-    A step of the equation shrinks an error in z, and may not shrink one in the gradient.
-    """
-    if needs.has_roots is None:
-        return None
-    coordinates, slopes = needs.chart.charted(x)
-    gradients = xp.broadcast_to(standardise(coordinates).gain * slopes, x.shape)
-    variances = xp.sum(finite(z_at(problem, t, x, gradients)) ** 2, axis=1)
-    loudness = xp.clip(variances * inverse(xp.mean(variances)), *_LOUDNESS)
-    return xp.where(needs.has_roots, loudness, 1.0)
-
-
-def _liveliness(basis: Basis, x: Float[Array, "M d"]) -> Float[Array, " M"]:
-    """Few paths live beside an absorbing wall, where the particles go on and u is steepest."""
-    problem = basis.problem
-    found = each(clearance, (problem.boundary, basis.wall_noise, _LIVELY_TIME * problem.T), x)
-    return xp.clip(found * inverse(xp.mean(found)), *_LIVELINESS)
 
 
 def _slack(problem: Problem, drift_squared: Scalar) -> Scalar:

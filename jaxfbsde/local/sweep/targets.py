@@ -19,9 +19,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Stream, noises, normals
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
-from ...equation.problem import Problem, driver_reads, has_rough_paths, root_coordinates
+from ...equation.problem import Problem, driver_reads, has_layer, has_rough_paths, root_coordinates
 from ...equation.toll import Toll, free
-from ...equation.walls import Absorbing
 from ...runtime.kernels import Batched
 from ..linearised import (
     Linearised,
@@ -108,8 +107,8 @@ class Pair(NamedTuple):
         that one pair would seldom take. Beside an absorbing wall it is the way to the wall.
         """
         gain, boundary = self.basis.chart.value_gain, self.problem.boundary
-        if isinstance(boundary, Absorbing):
-            way = boundary.nearest(self.mover.dynamics, self.t, particle.x)
+        if boundary is not None and boundary.has_layer:
+            way = boundary.nearest(self.mover.dynamics, self.t, particle.x)[0]
             return self._from_row(particle, theta, way, _SHORT_ROW, jnp.array(True))
         if gain is None or steepest is None:
             return self._from_pair(particle, theta)
@@ -147,7 +146,7 @@ class Pair(NamedTuple):
     def _step(self, particle: Particle, drifts: Float[Array, "3 q"]) -> tuple[Array, Prediction]:
         """`drifts` holds ∂f/∂z at the start and at both ends. Better ones come back."""
         problem, t, dt, (_, x, dw, missed) = self.problem, self.t, self.dt, particle
-        if isinstance(problem.boundary, Absorbing):  # its skew needs one drift for both ends
+        if has_layer(problem):  # its skew needs one drift for both ends
             drifts = jnp.broadcast_to((drifts[0] + jnp.mean(drifts[1:], axis=0)) / 2, drifts.shape)
         pushes = (drifts[:1] + drifts[1:]) / 2
         ends, toll, skew, there, pull_back = self._land(particle, pushes)
@@ -189,8 +188,7 @@ class Pair(NamedTuple):
         the gradient.
         """
         path, x, dw, _ = particle
-        hedge, is_skewed = None, self.mover.dynamics.has_roots()
-        is_skewed = isinstance(self.problem.boundary, Absorbing) or is_skewed
+        hedge, is_skewed = None, has_layer(self.problem) or self.mover.dynamics.has_roots()
         if is_skewed is not False:
             slope = evaluate(self.basis, self.later, x) if self.is_event is None else self._u.at(x)
             hedge = jnp.where(is_skewed & (self.dt > 0), finite(slope.gradient), 0.0)
@@ -307,7 +305,7 @@ class Pair(NamedTuple):
         self, x: State, middle: Float[Array, " K"], dw: Noise
     ) -> tuple[Scalar, State]:
         """The pair's noise along each ridge, where a quadrature can give the mean."""
-        if isinstance(self.problem.boundary, Absorbing):  # where a row of pairs does that
+        if has_layer(self.problem):  # where a row of pairs does that
             return jnp.zeros_like(self.dt), jnp.zeros_like(x)
         root = jnp.sqrt(self.length)
         nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))

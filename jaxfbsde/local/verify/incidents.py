@@ -14,14 +14,8 @@ from ...equation.walls import landed_within
 from ..linearised import implicit_share, linearise
 from ..model.lookup import Lookup
 from ..mover import Arrival, Mover
-from ..tolls import Passed, past_date
+from ..tolls import Passed
 from .walker import Lanes, Leg, Node, Walker
-
-
-def date_at(problem: Problem, t: Scalar, x: State) -> Passed:
-    """What the events do to a point, if t is a date."""
-    assert problem.events is not None
-    return past_date(problem, problem.events.fall_on(t), t, x)
 
 
 def before_date(problem: Problem, passed: Passed, x: State, after: Node, gradient: State) -> Node:

@@ -23,8 +23,7 @@ from ...core.noise import Stream
 from ...core.status import Status, first_failure, unless
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
-from ...equation.problem import Problem, State, driver, heard, terminal
-from ...equation.walls import Absorbing
+from ...equation.problem import Problem, State, driver, has_layer, heard, terminal
 from ...runtime.kernels import brief
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
 from ..model.chart import likelihood
@@ -34,8 +33,9 @@ from ..mover import Steps
 from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
-from .curvature import known_control, lure_control, rademacher
-from .incidents import after_leg, before_date, date_at, faulted
+from ..tolls import date_at
+from .curvature import faded_in_layer, known_control, lure_control, rademacher
+from .incidents import after_leg, before_date, faulted
 from .walker import Lanes, Leg, Node, Sum, Terrain, Walker
 
 
@@ -92,6 +92,7 @@ def _visit(
         if is_lured:
             known = known / chart.height(value)[1] + lure_control(lure, value, z, dw, xi)
         control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
+        control = faded_in_layer(problem, t, x, dt, control)
     y, slope = in_domain(problem, fitted.y_range, t, x, value, z), z
     if is_steered(problem):  # any z in f's domain will do as the point to linearise at
         z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)
@@ -128,7 +129,7 @@ def _visit(
     # The share of the source that is taken at the step's start does not move with ΔW.
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
     is_linear = pieces is None and (problem.forward is None or is_exact)
-    is_linear = is_linear and not isinstance(problem.boundary, Absorbing)
+    is_linear = is_linear and not has_layer(problem)
     in_chart = gradient / mover.chart.charted(x)[1]
     gain = jnp.sum(slope * dw) if is_linear else jnp.sum(in_chart * shock)
     if is_lured:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import Seed, Stream, bridge, noises
+from ...core.noise import MOST_MERGED, Seed, Stream, bridge, noises
 from ...core.paths import clipped
 from ...equation.problem import Problem, undriven
 from ...runtime import kernels
@@ -24,7 +24,6 @@ from .strata import Strata, Turn, turn_at
 from .visit import finish, gathered, visit
 from .walker import Lanes, Leg, Node, Sum, Terrain, Walker, starting
 
-LONGEST = 4  # steps of the grid between two nodes of a walk
 _LONGEST_CHUNK, _CHUNK_NUMBERS = 17, 2**19  # in steps, and in steps × lanes × noises
 
 
@@ -122,7 +121,7 @@ def walk(
         _Source(seed, lanes, strata, int(problem.audible.sum())),
         _Batch(terrain, lanes, signs, flocks),
     )
-    pieces = None if needs.substeps is None else xp.zeros((B, LONGEST, problem.q), dtype)
+    pieces = None if needs.substeps is None else xp.zeros((B, MOST_MERGED, problem.q), dtype)
     start = _Level(starting(problem, B), xp.zeros((B, problem.q), dtype), pieces)
     state = (lanes.ends, xp.zeros(B, dtype)), [start] * len(levels)
     # One step more than the grid has, of length zero, asks the model at T.
@@ -189,7 +188,7 @@ def _stride(course: Course, departures: tuple[Array, Array, Array], k: Array) ->
     row = j * (len(course.model.times) - 1) // N
     data, traces = jax.tree.map(lambda rows: rows[row], (slices.data, course.traces))
     if course.needs.substeps is not None:
-        lengths = xp.diff(clipped(times, j[..., None] + xp.arange(LONGEST + 1, dtype=np.int32)))
+        lengths = xp.diff(clipped(times, j[..., None] + xp.arange(MOST_MERGED + 1, dtype=np.int32)))
     span = times[j], times[to] - times[j]
     leg = Leg(j, to, counts[k - 1], *span, exercise[j], lengths, slices.holding(data), traces)
     return _Stride(nodes[to], k - j - 1, exercise[j] | (j == N), leg)

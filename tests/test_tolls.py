@@ -36,7 +36,7 @@ def one_step(problem, dt, dw):
     return jax.jit(jax.vmap(cross))(dw.astype(np.float32))
 
 
-@pytest.mark.parametrize("start, mu", [(0.1, 0.0), (0.4, -1.0), (0.3, 1.5)])
+@pytest.mark.parametrize("start, mu", [(0.1, 0.0), (0.4, -1.0), (0.3, 1.5), (0.2, -5.0)])
 def test_a_step_survives_a_flat_wall_as_brownian_motion_does(start, mu):
     wall = fb.Absorbing(lambda x: 7 * x[0], lambda t, x: jnp.where(x[0] <= 0, 3.0, -1e3))
     dw = 0.5 * np.random.default_rng(0).normal(size=(200_000, 2))
@@ -45,6 +45,7 @@ def test_a_step_survives_a_flat_wall_as_brownian_motion_does(start, mu):
     assert_mean(toll.odds, norm.cdf((start + mu / 4) / 0.5) - image)
     np.testing.assert_allclose(toll.gain, 3 * (1 - toll.odds), atol=1e-5)
     assert_mean(change[:, 0], 0.0)
+    assert (abs(change[:, 0]) <= abs(dw[:, 0]) + start + abs(mu) / 4).all()  # no heavy tail
     assert (x[:, 0] > 0).all()
 
 

@@ -135,6 +135,57 @@ def test_a_delta(name):
     assert abs(delta / truth - 1) < 0.03
 
 
+@pytest.mark.thorough
+def test_the_slope_in_a_barrier():
+    build = fb.problems.barrier_call
+    truth = (build(barrier=95.05).reference.value - build(barrier=94.95).reference.value) / 0.1
+
+    def price(level):
+        wall = fb.Absorbing(lambda x: x[0] - level)
+        return fb.solve(build().problem.replace(boundary=wall), KEY, 4096, 32).y0
+
+    assert abs(jax.jit(jax.grad(price))(95.0) / truth - 1) < 0.03
+
+
+@pytest.mark.thorough
+def test_the_slopes_in_a_date_a_payment_and_the_jumps():
+    def truth(date, rate, size, pay):
+        def worth(t):
+            return jnp.exp(-t) * ((1 + rate * size * t) ** 2 + t + 2 * rate * size**2 * t)
+
+        return worth(1.0) + pay * worth(date)
+
+    def solved(date, rate, size, pay):
+        problem = fb.Problem(
+            lambda t, x, y, z: -y,
+            lambda x: x @ x,
+            1.0,
+            1.0,
+            events=fb.Events(date[None], pay=lambda t, x: pay * x @ x),
+            jumps=fb.Jumps(rate, lambda key, t, x: x + size * jax.random.exponential(key)),
+        )
+        return fb.solve(problem, KEY, 4096, 32).y0
+
+    found, wanted = (
+        jax.jit(jax.grad(fn, (0, 1, 2, 3)))(0.4, 2.0, 0.3, 1.5) for fn in (solved, truth)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=0.05)
+
+
+@pytest.mark.thorough
+def test_a_barrier_at_the_strike_under_heston():
+    """The stopped asset is a martingale, so the price is its distance from the barrier."""
+    problem = fb.Problem(
+        lambda t, x, y, z: 0.0,
+        lambda x: jnp.maximum(x[0] - 90, 0),
+        [100.0, 0.04],
+        1.0,
+        forward=fb.Heston(0.0, 1.5, 0.04, 0.5, -0.7),
+        boundary=fb.Absorbing(lambda x: x[0] - 90),
+    )
+    assert_right(fb.solve(problem, KEY, 4096, 32), 10.0, 0.01)
+
+
 def queue(x0, rate=1.0):
     """All three at once. u = 2x + c(t), so that the walls, the date and the jumps each add to c."""
     return fb.Problem(

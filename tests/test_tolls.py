@@ -82,6 +82,18 @@ def test_a_point_is_mirrored_into_any_polytope_and_ball(seed):
     np.testing.assert_allclose(x[was_inside], points[was_inside], rtol=1e-6)
 
 
+def test_an_ellipse_mirrors_along_the_normal_at_the_foot():
+    """To third order in the distance, or the scheme is of order one half."""
+    axes, angles = np.array([1.0, 3.0]), np.linspace(0, 6, 20)
+    feet = axes * np.column_stack([np.cos(angles), np.sin(angles)])
+    normals = feet / axes**2 / np.linalg.norm(feet / axes**2, axis=1, keepdims=True)
+    problem = flat([0.0, 0.0], boundary=fb.Reflecting(lambda x: 1 - jnp.sum((x / axes) ** 2), 1.0))
+    for distance in 0.1, 0.03:
+        x, toll = mirrored(problem, feet + distance * normals)
+        np.testing.assert_allclose(x, feet - distance * normals, atol=5 * distance**3)
+        np.testing.assert_allclose(toll.gain, 2 * distance, atol=5 * distance**3)
+
+
 def test_a_date_pays_and_then_ends_or_moves():
     events = fb.Events([0.5], lambda t, x: t + x[0], lambda t, x: x[0] > 2, lambda t, x: x - 1)
     problem = flat(1.5, events=events, boundary=fb.Absorbing(lambda x: x[0], 10.0))

@@ -251,32 +251,39 @@ class Reflecting(Boundary):
     def _mirrored(self, t: Scalar, x: State, stride: Scalar) -> tuple[State, Scalar]:
         """In all the walls that x is beyond at once, which is exact if they are at right angles.
 
-        The flux is paid on the distance. Walls that lean the same way share the push.
+        The flux is paid on the distance. The walls are taken as flat twice: at x, and then at the
+        foot that this gives. The normal at x alone would leave an error of order √Δt.
         """
+        inward, depths = self._tangents(x)
+        rounding = lax.stop_gradient(jnp.abs(inward) @ jnp.abs(x) + 16 * stride)
+        rounding *= 4 * jnp.finfo(x.dtype).eps
+        is_beyond = (depths < rounding) & jnp.any(inward != 0, axis=1)
+        over = jnp.where(is_beyond, rounding - depths, 0.0)
+        push = _shared(over, inward) @ inward
+        there, depths = self._tangents(x + push)
+        again = rounding - depths + there @ push
+        is_better = is_beyond & (again > 0) & jnp.any(there != 0, axis=1)
+        inward = jnp.where(is_better[:, None], there, inward)
+        over = _shared(jnp.where(is_better, again, over), inward)
+        end = x + 2 * over @ inward
+        if self.flux is None:
+            return end, jnp.zeros_like(t)
+        feet = finite_derivatives(end[None] - over[:, None] * inward)
+        fluxes = jax.vmap(lambda foot: amount(self.flux, t, foot))(feet)
+        return end, 2 * over @ jnp.where(is_beyond, fluxes, 0.0)
+
+    def _tangents(self, x: State) -> tuple[Float[Array, "m d"], Walls]:
+        """Each wall as a plane: its unit normal, or zero if it has none, and the distance to it."""
         normals = self.normals(x)
         squares = jnp.sum(normals**2, axis=1)
         gains = jnp.where(squares > 0, lax.rsqrt(jnp.where(squares > 0, squares, 1.0)), 0.0)
-        inward = gains[:, None] * normals
-        rounding = lax.stop_gradient(jnp.abs(inward) @ jnp.abs(x) + 16 * stride)
-        rounding *= 4 * jnp.finfo(x.dtype).eps
-        is_beyond = (gains * self.depths(x) < rounding) & (squares > 0)
+        return gains[:, None] * normals, gains * self.depths(finite_derivatives(x))
 
-        def excess(x: State) -> Walls:
-            return jnp.where(is_beyond, rounding - gains * self.depths(finite_derivatives(x)), 0.0)
 
-        over = excess(x)
-        unit = lax.stop_gradient(jnp.max(over)) + np.finfo(x.dtype).tiny
-        push = over @ inward
-        length = jnp.sum((push / unit) ** 2) + 1e-12
-        scale = jnp.sum((over / unit) ** 2) / length
-        # A second Newton step, for a wall that is curved.
-        scale += jnp.nan_to_num((over / unit) @ (excess(x + scale * push) / unit) / length)
-        end = x + 2 * scale * push
-        if self.flux is None:
-            return end, jnp.zeros_like(t)
-        feet = finite_derivatives(end[None] - (scale * over)[:, None] * inward)
-        fluxes = jax.vmap(lambda foot: amount(self.flux, t, foot))(feet)
-        return end, 2 * scale * (over @ jnp.where(is_beyond, fluxes, 0.0))
+def _shared(over: Walls, inward: Float[Array, "m d"]) -> Walls:
+    """How far each wall pushes a point that is so far beyond it. Those that lean alike share."""
+    shares = over / (lax.stop_gradient(jnp.max(over)) + np.finfo(over.dtype).tiny)
+    return over * jnp.sum(shares**2) / (jnp.sum((shares @ inward) ** 2) + 1e-12)
 
 
 def landed_within(

@@ -1,6 +1,5 @@
 """Walls, dates and jumps: `solve_to` in a new process, coverage, deltas and mixed problems."""
 
-import time
 from collections.abc import Callable
 
 import jax
@@ -8,33 +7,21 @@ import numpy as np
 
 import jaxfbsde as fb
 from jaxfbsde.equation.problem import fewest_steps
-from jaxfbsde.problems import CATALOGUE, Entry
+from jaxfbsde.problems import CATALOGUE
 
 from .cases import EVENTFUL, entry, matching
 from .measure import cold, header, repeat, row
 from .mixed_cases import MIXED
+from .tolerance import measure
 
 RUNS, M, N = 40, 2048, 32
 DELTAS = "barrier_call", "dividend_call", "merton_put"
 
 
-def _case(name: str) -> Entry:
-    return MIXED[name]() if name in MIXED else entry(name)
-
-
-def to_tolerance(name: str) -> list:
-    case, began = _case(name), time.perf_counter()
-    sol = fb.solve_to(case.problem, jax.random.key(0), rtol=2e-3, max_seconds=90, throw=False)
-    seconds, value = time.perf_counter() - began, case.reference.value
-    error, bar = float(sol.y0) / value - 1, float(sol.error) / abs(value)
-    sizes = sol.settings.M, sol.settings.N
-    return [f"{seconds:.0f}", *sizes, f"{error:+.1e}", f"{bar:.1e}", str(sol.status)]
-
-
 def tolerance(names: list[str]) -> None:
     header("problem", "seconds", "M", "N", "error", "bar", "status")
     for name in names:
-        row(name, *cold(to_tolerance, name))
+        row(name, *cold(measure, name, 2e-3, 90))
 
 
 def coverage(names: list[str]) -> None:

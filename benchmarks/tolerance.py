@@ -8,13 +8,14 @@ import jaxfbsde as fb
 
 from .cases import CASES, LARGE, entry, matching
 from .measure import cold, header, row
+from .mixed_cases import MIXED
 
 # These are also solved to 1e-4. All have d = 100 or more.
 FINE = "allen_cahn", "hjb", "quadratic_gradient", "reaction_diffusion", "barenblatt", "lq_control"
 
 
 def measure(name: str, rtol: float, allowed: float) -> list:
-    case = entry(name)
+    case = MIXED[name]() if name in MIXED else entry(name)
     began = time.perf_counter()
     solution = fb.solve_to(
         case.problem, jax.random.key(0), rtol=rtol, max_seconds=allowed, throw=False

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .ensemble import EnsembleMean, WithTracedKernel
 from .equation.functions import check_transformable, traced
-from .equation.problem import Problem, fewest_steps, functions_of, incidents, lowered
+from .equation.problem import Problem, fewest_steps, functions_of, incidents, lowered, named_dates
 from .equation.steering import steered
 from .equation.tracing.snapshot import trace
 from .inputs import count, known, positive, random_key, real_array, require
@@ -140,17 +140,11 @@ def check_functions(problem: Problem, scheme: Scheme) -> None:
 
 def _check_dates(problem: Problem, N: int) -> None:
     if (needed := fewest_steps(problem)) > N:
-        kinds = " and ".join(_dates(problem))
+        kinds = " and ".join(named_dates(problem))
         raise ValueError(
             f"N = {N} steps cannot hit all {kinds}. Raise N to at least {needed}, "
             f"or to {4 * needed} for a tight error bar."
         )
-
-
-def _dates(problem: Problem) -> dict[str, Array]:
-    events = getattr(problem.events, "times", None)
-    named = {"the exercise_times": problem.exercise_times, "the dates of the events": events}
-    return {name: dates for name, dates in named.items() if dates is not None}
 
 
 def _check_resolution(problem: Problem, N: int) -> None:
@@ -197,7 +191,7 @@ def _times(problem: Problem, times: Any, N: int) -> Array | None:
     grid, T = known(times), known(problem.T)
     if grid is not None and T is not None:
         require(grid[-1], lambda end: abs(end - T) <= 1e-6 * T, f"times must end at T = {T:g}")
-        for name, dates in _dates(problem).items():
+        for name, dates in named_dates(problem).items():
             require(
                 dates,
                 lambda dates: np.abs(dates[:, None] - grid).min(axis=1) <= 1e-6 * T,

@@ -290,16 +290,22 @@ def has_layer(problem: Problem) -> bool:
     return problem.boundary is not None and problem.boundary.has_layer
 
 
+def named_dates(problem: Problem) -> dict[str, Array]:
+    """The lists of dates that it has, by what a message calls them."""
+    events = getattr(problem.events, "times", None)
+    named = {"the exercise_times": problem.exercise_times, "the dates of the events": events}
+    return {name: dates for name, dates in named.items() if dates is not None}
+
+
 def dates_of(problem: Problem) -> Array | None:
     """All that a grid must hit, in order. A date of both kinds is there twice."""
-    if problem.events is None or problem.exercise_times is None:
-        return problem.exercise_times if problem.events is None else problem.events.times
-    return xp.sort(xp.concatenate([problem.exercise_times, problem.events.times]))
+    lists = list(named_dates(problem).values())
+    return xp.sort(xp.concatenate(lists)) if len(lists) > 1 else next(iter(lists), None)
 
 
 def fewest_steps(problem: Problem) -> int:
     """How many it takes to hit all the dates, or 0 if there are none."""
-    lists = jax.tree.leaves([problem.exercise_times, getattr(problem.events, "times", None)])
+    lists = list(named_dates(problem).values())
     if not lists or is_traced((lists, problem.T)):
         return max(map(len, lists), default=0)
     dates = np.sort(np.concatenate([*lists, [0, problem.T]]))

@@ -24,7 +24,7 @@ from ..runtime.kernels import each
 from ..runtime.loops import repeat
 from .linearised import has_jump_term
 from .model.chart import Chart
-from .tolls import at_date
+from .tolls import across_date
 
 FEWEST_STEPS = 8  # for which the substeps are counted: those of the coarsest grid at N = 32
 _SCOUTS = 5  # one particle in this many
@@ -89,7 +89,7 @@ class Mover:
         x = self.jump(Arrival(x, x), path, k, t, dt, eagerness=eagerness).x
         if problem.events is None:
             return x
-        return at_date(problem, problem.events.fall_on(t + dt) & (dt > 0), t + dt, x)[0]
+        return across_date(problem, t + dt, x, problem.events.fall_on(t + dt) & (dt > 0))[0]
 
     @property
     def boundary(self) -> Boundary | None:
@@ -203,7 +203,7 @@ def _started(problem: Problem, x: State) -> State:
     now = jnp.zeros_like(problem.T)
     if problem.boundary is not None:
         x = problem.boundary.landed(now, problem.x0, x)[0]
-    return x if problem.events is None else at_date(problem, problem.events.fall_on(now), now, x)[0]
+    return x if problem.events is None else across_date(problem, now, x)[0]
 
 
 class _Progress(NamedTuple):

@@ -25,7 +25,7 @@ from .model.slice import Slice, evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted
 from .stopping import reflected, stopping_rules
-from .tolls import past_date
+from .tolls import passed_date
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
 
@@ -97,7 +97,7 @@ def _before_start(basis: Basis, first: Slice, x: Array) -> tuple[Scalar, Array]:
     """û and its gradient, ahead of a date at 0."""
     problem, now = basis.problem, 0 * first.frame.t
     assert problem.events is not None
-    passed = past_date(problem, problem.events.fall_on(now), now, x)
+    passed = passed_date(problem, now, x)
     return passed.before(*evaluate(basis, first, passed.x)[:2])
 
 

@@ -45,19 +45,18 @@ def passed(move: Callable[[State], tuple[State, Toll]], x: State) -> Passed:
     return Passed(moved, toll, pull_back)
 
 
-def at_date(problem: Problem, is_due: Bool[Array, ""], t: Scalar, x: State) -> tuple[State, Toll]:
-    """What the events do to a point, if they are due."""
+def across_date(
+    problem: Problem, t: Scalar, x: State, is_due: Bool[Array, ""] | None = None
+) -> tuple[State, Toll]:
+    """What the events do to a point if they are due, which by default is if t is a date."""
     events = problem.events
     assert events is not None
+    is_due = events.fall_on(t) if is_due is None else is_due
     return lax.cond(is_due, lambda: events.passed(problem.boundary, t, x), lambda: (x, free(x)))
 
 
-def past_date(problem: Problem, is_due: Bool[Array, ""], t: Scalar, x: State) -> Passed:
+def passed_date(
+    problem: Problem, t: Scalar, x: State, is_due: Bool[Array, ""] | None = None
+) -> Passed:
     """The same, with the way back."""
-    return passed(lambda x: at_date(problem, is_due, t, x), x)
-
-
-def date_at(problem: Problem, t: Scalar, x: State) -> Passed:
-    """What the events do to a point, if t is a date."""
-    assert problem.events is not None
-    return past_date(problem, problem.events.fall_on(t), t, x)
+    return passed(lambda x: across_date(problem, t, x, is_due), x)

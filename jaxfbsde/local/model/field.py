@@ -22,7 +22,7 @@ from ..packing import pack
 from ..plan.pilot import SEED
 from ..plan.substeps import resolve
 from ..stopping import reflect
-from ..tolls import at_date, date_at, passed
+from ..tolls import across_date, passed, passed_date
 from .chart import Chart
 from .features import Basis, make_basis
 from .fingerprint import fingerprint
@@ -74,7 +74,7 @@ class LocalField(Field):
         if (boundary := problem.boundary) is not None:
             is_given = boundary.landed(t, problem.x0, x)[1].odds == 0
         if problem.events is not None:
-            moved, toll = at_date(problem, problem.events.fall_on(t), t, x)
+            moved, toll = across_date(problem, t, x)
             is_given |= toll.odds == 0
         found = self._among_particles(t, x if problem.events is None else moved)
         found = found if boundary is None else found & boundary.holds(x)
@@ -158,7 +158,7 @@ class LocalField(Field):
         now = model.slice(self.nearest(t)).moment(self.is_date(t))._replace(t=t)
         if events is None:
             return reflect(self.problem, now, x, *self._going_on(t, x))
-        dated = date_at(self.problem, t, x)
+        dated = passed_date(self.problem, t, x)
         return reflect(
             self.problem, dated.moment(now), x, *dated.before(*self._going_on(t, dated.x))
         )

@@ -9,7 +9,7 @@ from ...equation.dynamics import State
 from ...equation.problem import Problem
 from ..linearised import has_jump_term
 from ..stopping import reflect
-from ..tolls import past_date
+from ..tolls import passed_date
 from .features import Basis
 from .slice import Evaluation, Slice, evaluate
 
@@ -47,7 +47,7 @@ class Arriving(NamedTuple):
         """With the gradient. `lift` is added to the slice."""
         problem, basis, fitted, may_exercise, is_event = self
         now = fitted.moment(may_exercise)
-        passed = None if is_event is None else past_date(problem, is_event, now.t, x)
+        passed = None if is_event is None else passed_date(problem, now.t, x, is_event)
         value, gradient, arguments = evaluate(basis, fitted, x if passed is None else passed.x)
         value = value if lift is None else value + lift
         if passed is not None:

@@ -15,7 +15,7 @@ from ..mover import Arrival, mover_of
 from ..plan.pilot import SEED, path_ends
 from ..plan.substeps import resolve
 from ..plan.survey import try_count
-from ..tolls import at_date
+from ..tolls import across_date
 
 
 class _Path(NamedTuple):
@@ -48,7 +48,7 @@ def eventful_paths(field: Field, seed: Seed, M: int) -> EndingPaths:
 
         def one(path: _Path, number: Array, dw: Array, uniform: Scalar) -> _Path:
             if problem.events is not None:
-                path = path.after(*at_date(problem, problem.events.fall_on(t), t, path.x), uniform)
+                path = path.after(*across_date(problem, t, path.x), uniform)
             x, _, toll = mover.arrive(number, k, t, path.x, dt, dw, 0 * dw, jnp.ones_like(t))
             path = path.after(x, toll, uniform)
             x, _, toll = mover.jump(Arrival(x, x), number, k, t, dt)

@@ -39,7 +39,7 @@ from ..model.slice import Slice, evaluate, noise_loadings
 from ..mover import Arrival, Mover
 from ..scaling import finite, inverse
 from ..slopes import JUMP_WIDTH, both_ways, unseen_slope
-from ..tolls import at_date
+from ..tolls import across_date
 
 # A trapezoid rule for a normal mean, in standard deviations. Shifted at random, it is unbiased.
 _SPACING, _NODES = 1.5, np.arange(-3, 3)
@@ -285,7 +285,7 @@ class Pair(NamedTuple):
             (value, fault), gradient = jax.value_and_grad(ahead, has_aux=True)(x)
         if self.is_event is not None:
             gradient += lax.cond(self.breaks, unseen, lambda: jnp.zeros_like(x))
-            toll = at_date(self.problem, self.is_event, self.later.frame.t, x)[1]
+            toll = across_date(self.problem, self.later.frame.t, x, self.is_event)[1]
             fault = jnp.where(toll.fault > 0, toll.fault, fault)
         return value, finite(gradient), fault
 

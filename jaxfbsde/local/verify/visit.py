@@ -33,7 +33,7 @@ from ..mover import Steps
 from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
-from ..tolls import date_at
+from ..tolls import passed_date
 from .curvature import faded_in_layer, known_control, lure_control, rademacher
 from .incidents import after_leg, before_date, faulted
 from .walker import Lanes, Leg, Node, Sum, Terrain, Walker
@@ -68,7 +68,7 @@ def _visit(
     j, k, number, t, dt, is_date, lengths, packed, traces, stays = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
-    passed = None if problem.events is None else date_at(problem, t, x)
+    passed = None if problem.events is None else passed_date(problem, t, x)
     x = x if passed is None else passed.x
     is_lured = chart.value_gain is not None
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
@@ -187,7 +187,7 @@ def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: 
     for rule in stopping_rules(problem):
         payoff = jax.vmap(rule.payoff)(node.t, node.x)
         if problem.events is not None:
-            now = jax.vmap(lambda x, now=now: date_at(problem, now.t, x).moment(now))(node.x)
+            now = jax.vmap(lambda x, now=now: passed_date(problem, now.t, x).moment(now))(node.x)
         excess = jnp.where(rule.stops(now, payoff, node.y), payoff - node.y, excess)
     excess *= settled.discount
 

@@ -10,6 +10,7 @@ from jaxfbsde.equation.problem import fewest_steps
 from jaxfbsde.problems import CATALOGUE
 
 from .cases import EVENTFUL, entry, matching
+from .exit_cases import EXITS
 from .measure import cold, header, repeat, row
 from .mixed_cases import MIXED
 from .tolerance import measure
@@ -57,6 +58,7 @@ def main(only: str) -> None:
         "coverage": (coverage, list(EVENTFUL)),
         "delta": (deltas, list(DELTAS)),
         "mixed": (tolerance, list(MIXED)),
+        "exit": (tolerance, list(EXITS)),
     }
     for kind, (table, names) in tables.items():
         if chosen := [name for name in names if matching(only, [f"{kind} {name}"])]:

@@ -1,7 +1,6 @@
 """Problems with two or more of walls, dates, jumps and exercise, and an answer by another route."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,8 @@ from scipy.special import ndtr
 
 import jaxfbsde as fb
 from jaxfbsde.problems import Entry, Reference
+
+from .grids import differences, extrapolated, march
 
 
 def ruin_with_coupons(d: int = 100, start: float = 0.8) -> Entry:
@@ -46,17 +47,17 @@ def ruin_with_coupons(d: int = 100, start: float = 0.8) -> Entry:
 
         def rate(t: float, u: np.ndarray) -> np.ndarray:
             u = np.r_[-0.2 * (1 - t), u[1:]]
-            slope, bend = _differences(u, h, u[-2])
+            slope, bend = differences(u, h, u[-2])
             return 0.18 * bend + 0.5 * slope - 0.2 * u**2 + 1.5 * (landings @ u + ruined * u[0] - u)
 
         u = np.tanh(s)
         for end in (1, 0.75, 0.5, 0.25):
-            u = _march(rate, u, end, 0.25, 1.5 * h * h)
+            u = march(rate, u, end, 0.25, 1.5 * h * h)
             u[0] = -0.2 * (1.25 - end)
             u = 0.1 * s + np.interp(0.9 * s, s, u) if end > 0.25 else u
         return float(np.interp(start, s, u))
 
-    return Entry(problem, lambda: _extrapolated(on_grid, 200))
+    return Entry(problem, lambda: extrapolated(on_grid, 200))
 
 
 def entropic_box(d: int = 6) -> Entry:
@@ -118,7 +119,7 @@ def knock_out_bermudan() -> Entry:
             u = np.maximum(u, payoff) if date else u
         return float(np.interp(math.log(100), s, u))
 
-    return Entry(problem, lambda: _extrapolated(on_grid, 600))
+    return Entry(problem, lambda: extrapolated(on_grid, 600))
 
 
 def american_knock_out() -> Entry:
@@ -139,12 +140,12 @@ def american_knock_out() -> Entry:
         u = payoff = np.maximum(100 - np.exp(s), 0)
         steps = math.ceil(0.5 / (3 * h * h))
         for _ in range(steps):
-            slope, bend = _differences(u, h, 0.0)
+            slope, bend = differences(u, h, 0.0)
             u = u + 0.5 / steps * (0.06125 * bend - 0.03125 * slope - 0.03 * u)
             u = np.maximum(np.r_[0, u[1:]], payoff)
         return float(u[n])
 
-    return Entry(problem, lambda: _extrapolated(on_grid, 30))
+    return Entry(problem, lambda: extrapolated(on_grid, 30))
 
 
 def heated_shell(d: int = 20) -> Entry:
@@ -218,26 +219,7 @@ def watched_corridor(d: int = 8) -> Entry:
             u = expm(length * L) @ (kept * np.interp(0.9 * s, s, u))
         return float(np.prod(np.interp(0.9 * x0, s, u))) * math.exp(-0.3)
 
-    return Entry(problem, lambda: _extrapolated(on_grid, 400))
-
-
-def _differences(u: np.ndarray, h: float, beyond: float) -> tuple[np.ndarray, np.ndarray]:
-    padded = np.r_[u[0], u, beyond]
-    return (padded[2:] - padded[:-2]) / (2 * h), np.diff(padded, 2) / h**2
-
-
-def _march(rate: Callable, u: np.ndarray, end: float, length: float, longest: float) -> np.ndarray:
-    """Backward in time, by the midpoint rule."""
-    steps = math.ceil(length / longest)
-    dt = length / steps
-    for t in end - dt * np.arange(steps):
-        u = u + dt * rate(t - dt / 2, u + dt / 2 * rate(t, u))
-    return u
-
-
-def _extrapolated(on_grid: Callable[[int], float], n: int) -> Reference:
-    rough, fine = on_grid(n), on_grid(2 * n)
-    return Reference(fine + (fine - rough) / 3, abs(fine - rough), "finite differences")
+    return Entry(problem, lambda: extrapolated(on_grid, 400))
 
 
 MIXED = {

@@ -7,7 +7,6 @@ import numpy as np
 
 from .equation.problem import Problem, driver_reads, fewest_steps, has_exact_paths, lowered
 from .local.fitted import Fitted
-from .local.linearised import is_steered
 from .local.scheme import LocalRegression
 from .local.sweep.trend import has_full_form
 from .runtime.arrays import using_numpy
@@ -64,15 +63,7 @@ def first_effort(
             N = 2 * N
     enough = [count for count in _DRIVEN_PARTICLES if needs.fans and has_full_form(count, d)]
     least = min(enough, default=_LEAST_PARTICLES)
-    effort = plain_effort(problem, rtol, seconds, scheme, N, least, most)
-    is_thin = is_fine and N == 2 * _FIRST_STEPS and _has_thin_layer(problem, seen)
-    return effort._replace(N=2 * effort.N) if is_thin else effort
-
-
-def _has_thin_layer(problem: Problem, seen: Fitted) -> bool:
-    """A drift that flees a costly wall thins the layer there, too far for the coarsest grid."""
-    survey = seen.pilot.survey
-    return survey is not None and bool(survey.has_corner) and is_steered(lowered(problem))
+    return plain_effort(problem, rtol, seconds, scheme, N, least, most)
 
 
 def plain_effort(

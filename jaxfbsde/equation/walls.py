@@ -19,13 +19,13 @@ from ..runtime.loops import in_any_lane
 from .checks import checked_amount, checked_output, value_at_start
 from .dynamics import Dynamics, Noise, State, finite_derivatives
 from .functions import specimens
+from .hitting import overshoot, share_before_hit
 from .toll import Toll, amount, ending, free
 from .tracing.analysis import reads
 
 Walls = Float[Array, " m"]
 
 _LEAST_NOISE = 1e-4  # of the distance to a wall: what a step without noise counts as its deviation
-_FAR = 10.0  # deviations of a step, from which no path reaches a wall
 _SELDOM = 1e-12  # a chance of hitting, under which `value` is not asked
 _MOST_RATIO = 4.0  # of the noise at a wall to that at x, beyond which x is nowhere near it
 _NEWTON_STEPS = 3
@@ -142,7 +142,7 @@ class Absorbing(Boundary):
         a, b = before / unit, after / unit
 
         exponents = 2 * a * jnp.maximum(b, 0)
-        shares = a * _mills_ratio(a + jnp.abs(b))  # of the step, which a path that hits has taken
+        shares = share_before_hit(a, b)
         first = jnp.arange(len(a)) == jnp.argmin(exponents + 1e-3 * shares)
         share = jnp.sum(shares, where=first)
         foot, normal = self._foot(dynamics, t, first, x + share * (end - x))
@@ -160,7 +160,7 @@ class Absorbing(Boundary):
         toll = toll.paying((1 - odds) * self._paid(1 - odds > _SELDOM, t + share * dt, foot))
 
         mean = dt * (normals @ dynamics.drift(t, finite_derivatives(x)) + loadings @ drift) / unit
-        change = -dt * (_overshoot(a, mean, heard @ dw / unit) / unit) @ heard
+        change = -dt * (overshoot(a, mean, heard @ dw / unit) / unit) @ heard
         return jnp.where(stays | ~jnp.all(jnp.isfinite(end)), end, x), toll, change
 
     def _paid(self, is_due: Bool[Array, ""], t: Scalar, x: State) -> Scalar:
@@ -187,23 +187,6 @@ class Absorbing(Boundary):
         left, rounding = depth(foot), 4 * jnp.finfo(x.dtype).eps * (jnp.abs(normal) @ jnp.abs(foot))
         foot = foot - lax.stop_gradient((2 * jnp.maximum(left, 0) + rounding) * way)
         return jnp.where(jnp.abs(left) <= jnp.abs(start) + rounding, foot, x), normal
-
-
-def _mills_ratio(w: Array) -> Array:
-    """(1 − Φ(w))/φ(w) for w ≥ 0, to a relative 2e-5. The fraction is a least-squares fit."""
-    w = jnp.minimum(w, 1e6)
-    return 1 / (w + ((w + 5.5524) * w + 13.7005) / (((w + 5.61) * w + 14.7862) * w + 17.1707))
-
-
-def _overshoot(a: Walls, mean: Walls, xi: Walls) -> Walls:
-    """The noise that a path has left when it hits a wall, as the mean over the bridges of a step.
-
-    The depth goes from a to b = a + mean + ξ. Noise after a stopping time has mean zero.
-    """
-    a = jnp.minimum(a, _FAR)
-    b = a + mean + xi
-    left = 1 - a * _mills_ratio(a + jnp.abs(b))
-    return (b - mean * left) * jnp.exp(-2 * a * jnp.maximum(b, 0))
 
 
 class Reflecting(Boundary):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
-from ..equation.problem import Problem, driver, driver_reads, functions_of, terminal
+from ..equation.problem import Problem, driver, driver_reads, functions_of, has_layer, terminal
 from ..equation.tracing.analysis import may_jump, stops_gradients
 from ..runtime.arrays import xp
 from ..runtime.forms import by_form
@@ -154,3 +154,8 @@ def implicit_share(s: Array) -> Array:
     small = jnp.abs(s) < 0.1
     safe = jnp.where(small, 1.0, jnp.minimum(s, 50.0))
     return jnp.where(small, 0.5 - s / 12 + s**3 / 720, 1 / safe - 1 / jnp.expm1(safe))
+
+
+def is_mended(problem: Problem) -> bool:
+    """Whether the fresh pass takes off the steps' errors in the layer along a wall."""
+    return has_layer(problem) and is_steered(problem)

@@ -19,8 +19,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
-from ...equation.dynamics import Noise, State
-from ...equation.problem import Problem, dynamics_of
+from ...equation.dynamics import Noise
+from ...equation.problem import Problem
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.forms import by_form
@@ -31,7 +31,6 @@ from ..model.slice import Model, Slice, noise_loadings, on_noise
 from ..scaling import Scaling, finite
 
 _RESOLVED = 0.1  # the variance of a step in a ridge's argument, up to which its Taylor series holds
-_LAYER = 0.7  # of a step: with a wall this near in time, half of the control is taken
 
 
 @by_form
@@ -99,14 +98,6 @@ def known_control(
     if form is None:
         return total
     return total + (jnp.sum(finite(xi * (xi @ form))) - dt * jnp.trace(form)) / 2
-
-
-def faded_in_layer(problem: Problem, t: Scalar, x: State, dt: Scalar, control: Scalar) -> Scalar:
-    """Within a step of a wall, the curvature at x is far more than the step will meet."""
-    if problem.boundary is None or not problem.boundary.has_layer:
-        return control
-    time = problem.boundary.nearest(dynamics_of(problem), *lax.stop_gradient((t, x)))[1]
-    return finite(control / (1 + _LAYER * dt / time))
 
 
 def lure_control(lure: Noise, y: Scalar, z: Noise, dw: Noise, xi: Noise) -> Scalar:

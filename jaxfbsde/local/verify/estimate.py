@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
@@ -85,6 +86,7 @@ class Tally(NamedTuple):
     disagreement: Scalar  # between independent fits, beyond what chance explains
     status: Int[Array, ""]
     next_term: Scalar | None = None  # the share of `change` that the next order in Δt may leave
+    mended: Scalar | None = None  # the mean error in time that was taken off in a wall's layer
 
 
 _OF_PATHS = "correction", "time_error", "change", "slowing", "stopped", "gap"
@@ -103,8 +105,11 @@ def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
 def pool(a: Tally, b: Tally) -> Tally:
     """Two passes through one model, as one."""
     both = _joined(a, b, _OF_PATHS + _OF_PROBES)
-    offsets = a.offsets + (b.offsets - a.offsets) * b.correction.n / both.correction.n
-    return both._replace(offsets=offsets, status=first_failure(a.status, b.status))
+    offsets, mended = jax.tree.map(
+        lambda old, new: old + (new - old) * b.correction.n / both.correction.n,
+        *((tally.offsets, tally.mended) for tally in (a, b)),
+    )
+    return both._replace(offsets=offsets, mended=mended, status=first_failure(a.status, b.status))
 
 
 def with_probes(tally: Tally, other: Tally) -> Tally:
@@ -183,7 +188,10 @@ def _time_part(
     safety = xp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
     if tally.next_term is not None:
         lower_order = xp.maximum(lower_order, finite(tally.next_term * size_of(change)))
-    return xp.maximum(safety * size_of(tally.time_error), lower_order)
+    left = xp.maximum(safety * size_of(tally.time_error), lower_order)
+    if tally.mended is None:
+        return left
+    return left + _LEFT * size_of(change._replace(mean=tally.mended, deviation=0 * tally.mended))
 
 
 def _rounding(value: Scalar) -> Scalar:

@@ -20,7 +20,7 @@ from ...runtime.execution import Execution
 from ...runtime.kernels import side_by_side
 from ...runtime.loops import in_any_lane
 from ..fitted import Fitted
-from ..linearised import has_jump_term, is_linear
+from ..linearised import has_jump_term, is_linear, is_mended
 from ..model.slice import evaluate, z_at
 from ..packing import pack
 from ..plan.grid import Grid
@@ -34,7 +34,7 @@ from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes,
 from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
 from .strata import Layout, grouped_moments, layout
 from .walk import Course, Flocks, Walked, walk
-from .walker import Lanes, Sum
+from .walker import Lanes, Sum, no_sum
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
 MOST_ROUNDS = 16  # of probes, while their noise is most of the bar
@@ -221,7 +221,7 @@ class Pass(NamedTuple):
         """What stands in for a job that is not done."""
         zero, bias = xp.zeros(self.plan.lanes, product.y.dtype), xp.zeros_like(product.y)
         trail = xp.zeros((len(self.course.grid.times), 3), zero.dtype)
-        ends = zero, Sum(zero, zero, zero), zero, zero.astype(xp.int32)
+        ends = zero, no_sum(self.course.problem, zero), zero, zero.astype(xp.int32)
         return product, Found(*ends, trail, Bias(bias, bias))
 
     def tally(self, found: Found) -> Tally:
@@ -322,9 +322,10 @@ def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
     def unfinished(state: tuple) -> Array:
         return in_any_lane(state[2]) & (state[0] < MOST_ROUNDS)
 
-    times = fresh.course.grid.times
+    problem, times = fresh.course.problem, fresh.course.grid.times
     nothing = no_tally(len(times) - 1, times.dtype)
-    nothing = nothing._replace(next_term=_next_term(fresh.course.problem, len(times) - 1))
+    mended = nothing.start if is_mended(problem) else None
+    nothing = nothing._replace(next_term=_next_term(problem, len(times) - 1), mended=mended)
     start = xp.int32(0), nothing, xp.array(True)
     return flow.while_loop(unfinished, again, start)[1]
 
@@ -388,4 +389,5 @@ def _tally(
         disagreement=xp.zeros_like(start),
         status=code,
         next_term=_next_term(problem, nodes.shape[1] - 1),
+        mended=None if lower.mended is None else xp.mean(lower.mended[:, 0], where=used),
     )

@@ -34,8 +34,9 @@ from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
 from ..tolls import passed_date
-from .curvature import faded_in_layer, known_control, lure_control, rademacher
+from .curvature import known_control, lure_control, rademacher
 from .incidents import after_leg, before_date, faulted
+from .layer import in_layer
 from .walker import Lanes, Leg, Node, Sum, Terrain, Walker
 
 
@@ -92,13 +93,12 @@ def _visit(
         if is_lured:
             known = known / chart.height(value)[1] + lure_control(lure, value, z, dw, xi)
         control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
-        control = faded_in_layer(problem, t, x, dt, control)
     y, slope = in_domain(problem, fitted.y_range, t, x, value, z), z
     if is_steered(problem):  # any z in f's domain will do as the point to linearise at
         z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)
     # Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature.
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
-    node = Node(t, x, y, z, f.f, f.f_y, f.theta)
+    node = start = Node(t, x, y, z, f.f, f.f_y, f.theta)
 
     arrived = node if passed is None else before_date(problem, passed, walker.x, node, gradient)
     walker = walker._replace(start=jnp.where(j == 0, arrived.y, walker.start))
@@ -136,7 +136,8 @@ def _visit(
         gain -= value * jnp.sum(lure * dw)
         walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))
     hedge = gain - jnp.sum(lax.stop_gradient(settled) * dw) if hedged else jnp.zeros_like(dt)
-    return walker._replace(node=node, x=x_next, martingale=Sum(-hedge, control, hedge))
+    martingale = in_layer(problem, start, dt, dw, Sum(-hedge, control, hedge))
+    return walker._replace(node=node, x=x_next, martingale=martingale)
 
 
 def _settle(walker: Walker, new: Node, first: Array) -> Walker:
@@ -161,9 +162,9 @@ def _settle(walker: Walker, new: Node, first: Array) -> Walker:
 def _branch(walker: Walker, node: Node, here: Array) -> Walker:
     """Note where a probe branches, and start its sums again."""
     discount = jnp.where(walker.stopped, 0.0, walker.discount)
-    zero = jnp.zeros_like(discount)
+    one, nothing = jnp.ones_like(discount), walker.running.cleared()
     anew = walker._replace(
-        discount=zero + 1, running=Sum(zero, zero, zero), branch_node=node, branch_discount=discount
+        discount=one, running=nothing, branch_node=node, branch_discount=discount
     )
     return _where(here, anew, walker)
 
@@ -197,9 +198,8 @@ def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: 
     gained = shared(
         lambda a: jnp.mean(a, 1), settled.running.plain - settled.running.control + excess
     )
-    zero = jnp.zeros_like(gained)
     settled = settled._replace(
-        running=Sum(gained - excess, zero, zero),
+        running=settled.running.cleared().plus(gained - excess),
         lower=before.lower,
         upper=before.upper,
         stopped=before.stopped,

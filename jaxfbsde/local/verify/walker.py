@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Seed
 from ...equation.problem import Problem, State, incidents
 from ...runtime.arrays import xp
+from ..linearised import is_mended
 from ..model.features import Basis
 from ..packing import Packed
 from ..plan.needs import Needs
@@ -54,10 +56,15 @@ class Sum(NamedTuple):
     plain: Scalar
     control: Scalar
     hedge: Scalar  # another, which `plain` is already net of
+    mended: Scalar | None = None  # what `plain` has lost for the steps' errors in a wall's layer
 
     def plus(self, gain: Scalar) -> "Sum":
         """The sum, with a gain that has no control."""
         return self._replace(plain=self.plain + gain)
+
+    def cleared(self) -> "Sum":
+        """Zero in each of its parts."""
+        return jax.tree.map(jnp.zeros_like, self)
 
 
 class Walker(NamedTuple):
@@ -106,10 +113,15 @@ class Leg(NamedTuple):
     stays: Bool[Array, ""] | None = None  # it only settles the last step, and leaves the date ahead
 
 
+def no_sum(problem: Problem, zero: Array) -> Sum:
+    """With the parts that the problem needs."""
+    return Sum(zero, zero, zero, zero if is_mended(problem) else None)
+
+
 def starting(problem: Problem, B: int) -> Walker:
     """So many lanes at x0."""
     zero, still = xp.zeros(B, problem.x0.dtype), xp.zeros((B, problem.q), problem.x0.dtype)
-    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(zero, zero, zero)
+    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), no_sum(problem, zero)
     node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
     one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
     walker = Walker(

@@ -29,7 +29,7 @@ def coverage(names: list[str]) -> None:
     header("problem", "RMS error", "covered", "bar/RMS")
     covered = []
     for name in names:
-        case = entry(name)
+        case = EXITS[name]() if name in EXITS else entry(name)
         runs = repeat([case] * RUNS, M, max(N, 4 * fewest_steps(case.problem)))
         covered.append(runs.covered.mean())
         row(name, f"{runs.rms:.1e}", f"{covered[-1]:.1%}", f"{runs.width:.1f}")
@@ -58,7 +58,7 @@ def main(only: str) -> None:
         "coverage": (coverage, list(EVENTFUL)),
         "delta": (deltas, list(DELTAS)),
         "mixed": (tolerance, list(MIXED)),
-        "exit": (tolerance, list(EXITS)),
+        "exit": (coverage, list(EXITS)),
     }
     for kind, (table, names) in tables.items():
         if chosen := [name for name in names if matching(only, [f"{kind} {name}"])]:

@@ -7,7 +7,6 @@ import jax
 import jaxfbsde as fb
 
 from .cases import CASES, LARGE, entry, matching
-from .exit_cases import EXITS
 from .measure import cold, header, row
 from .mixed_cases import MIXED
 
@@ -16,7 +15,7 @@ FINE = "allen_cahn", "hjb", "quadratic_gradient", "reaction_diffusion", "barenbl
 
 
 def measure(name: str, rtol: float, allowed: float) -> list:
-    case = own[name]() if name in (own := MIXED | EXITS) else entry(name)
+    case = MIXED[name]() if name in MIXED else entry(name)
     began = time.perf_counter()
     solution = fb.solve_to(
         case.problem, jax.random.key(0), rtol=rtol, max_seconds=allowed, throw=False

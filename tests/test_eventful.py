@@ -10,6 +10,7 @@ from common import KEY, assert_right, slope
 
 import jaxfbsde as fb
 from benchmarks.cases import entry
+from benchmarks.exit_cases import EXITS
 from benchmarks.mixed_cases import MIXED
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
@@ -117,6 +118,13 @@ OFTEN = "entropic_box", "knock_out_bermudan", "watched_corridor"
 def test_they_combine(name):
     case = MIXED[name]()
     assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 0.04)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", EXITS)
+def test_a_price_on_leaving(name):
+    case = EXITS[name]()
+    assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 0.06)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from jaxfbsde.equation.keys import twins
 from jaxfbsde.equation.problem import dates_of, dynamics_of, jump_sources, lowered
 from jaxfbsde.equation.walls import Stride
 from jaxfbsde.local.scheme import unfitted
+from jaxfbsde.local.verify.layer import in_layer, step_residual
+from jaxfbsde.local.verify.walker import Node, no_sum
 
 SEED = np.array([3, 4], np.uint32)
 ZERO = np.float32(0)
@@ -47,6 +49,27 @@ def test_a_step_survives_a_flat_wall_as_brownian_motion_does(start, mu):
     assert_mean(change[:, 0], 0.0)
     assert (abs(change[:, 0]) <= abs(dw[:, 0]) + start + abs(mu) / 4).all()  # no heavy tail
     assert (x[:, 0] > 0).all()
+
+
+@pytest.mark.parametrize("depth", [0.3, 1.0, 3.0])
+def test_the_exact_layer_leaves_no_residual_of_second_order(depth):
+    """Its terms are of first and second order in the slope, which falls as √Δt."""
+    xi = np.linspace(-6, 6, 2401, dtype=np.float32)
+    weights = norm.pdf(xi) / norm.pdf(xi).sum()
+    for slope in 0.1, 0.03:
+        assert abs(weights @ step_residual(depth, slope, slope, xi)) < slope**3
+
+
+def test_a_reward_in_the_layer_mirrors_a_cost():
+    def mended(sign):
+        wall, z = fb.Absorbing(lambda x: x, sign * 2.0), jnp.array([-sign * 3.0])
+        problem = fb.Problem(lambda t, x, y, z: -sign * z @ z / 2, jnp.sum, 0.2, 1.0, boundary=wall)
+        node = Node(ZERO, problem.x0, sign * 1.0, z, -sign * 4.5, ZERO, -sign * z)
+        problem = lowered(problem)
+        return in_layer(problem, node, 0.04, jnp.array([-0.3]), no_sum(problem, ZERO)).mended
+
+    assert mended(1) != 0
+    np.testing.assert_allclose(mended(-1), -mended(1), rtol=1e-5)
 
 
 def test_a_wall_that_no_noise_reaches_is_met_on_time():

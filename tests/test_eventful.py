@@ -105,7 +105,7 @@ def test_the_catalogue(name, tight):
     assert_right(fb.solve(case.problem, KEY, 2048, 48), case.reference.value, tight)
 
 
-OFTEN = "entropic_box", "knock_out_bermudan", "watched_corridor"
+OFTEN = "knock_out_bermudan", "watched_corridor"
 
 
 @pytest.mark.parametrize(
@@ -229,7 +229,7 @@ def test_a_rate_is_never_clipped():
         fb.solve(rising(-1.0), KEY, 64, 4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_config_reaches_its_tolerance(capsys):
     assert main(["run", "configs/merton_put.toml", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

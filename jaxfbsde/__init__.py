@@ -7,6 +7,7 @@ from .core.regression import llr_gradient
 from .core.status import SolveError, Status
 from .core.step import backward_step
 from .ensemble import EnsembleMean
+from .equation.control.problem import ControlProblem
 from .equation.events import Events
 from .equation.forward import GeometricBrownian, LowRank, OrnsteinUhlenbeck
 from .equation.gradient_driver import from_gradient
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Absorbing",
+    "ControlProblem",
     "CoxIngersollRoss",
     "EnsembleMean",
     "Events",

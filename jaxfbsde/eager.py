@@ -19,10 +19,10 @@ from .equation.problem import Problem
 from .local import lean
 from .local.fitted import Fitted
 from .local.lattice.table import tabled
-from .local.plan.pilot import look
 from .local.run import conclude
 from .local.scheme import LocalRegression, fit_lean, fit_model, may_be_lean, sweep_again, unfitted
 from .local.sweep.resize import with_room
+from .local.systems.plan import pilot_of
 from .local.verify.fresh import fixed_lanes, prepare_pass, walk_and_probe, walk_pass
 from .request import Request, check_functions
 from .results.solution import Solution
@@ -107,7 +107,7 @@ def rehearse_pilot(problem: Problem) -> None:
     """Set the pilot's kernels compiling side by side."""
     if kernels.is_new(problem):
         with kernels.rehearsal():
-            look(problem, problem.T)
+            pilot_of(problem, problem.T)
 
 
 def rehearse(ready: Request, empty: Fitted, check: Callable | None = None) -> None:

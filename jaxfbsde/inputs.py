@@ -30,7 +30,9 @@ def require(value: Any, test: Callable[[np.ndarray], Any], message: str) -> None
         raise ValueError(f"{message}; got {shown}.")
 
 
-def real_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
+def real_array(
+    name: str, value: Any, dtype: DTypeLike | None = None, may_be_infinite: bool = False
+) -> Array:
     """A finite floating array from a number, a list or any array."""
     wrong = f"{name} must be a real number, or a list or array of them; got {value!r:.80}."
     try:
@@ -47,7 +49,10 @@ def real_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
         return jnp.asarray(array).astype(dtype)
     with np.errstate(over="ignore"):
         concrete = concrete.astype(dtype)
-    require(concrete, np.isfinite, f"{name} must be finite in {dtype}")
+    if may_be_infinite:
+        require(concrete, lambda a: ~np.isnan(a), f"{name} must not be NaN")
+    else:
+        require(concrete, np.isfinite, f"{name} must be finite in {dtype}")
     with jax.ensure_compile_time_eval():
         return jax.device_put(concrete)
 

@@ -111,8 +111,10 @@ def refine(
         totals = itertools.accumulate(zip(found, found, strict=True), _pool_each)
         for both in totals:
             tally, (of_paths, of_probes), solution = unsharded(_conclude)(ready, shown, *both)
-            schedule.noises = (float(of_paths), float(of_probes)) if probed else None
-            settings = dataclasses.replace(ready.settings, M=int(tally.correction.n))
+            worst = np.argmax(np.ravel(solution.error) / (np.abs(np.ravel(solution.y0)) + 1e-30))
+            both_noises = float(np.ravel(of_paths)[worst]), float(np.ravel(of_probes)[worst])
+            schedule.noises = both_noises if probed else None
+            settings = dataclasses.replace(ready.settings, M=int(np.max(tally.correction.n)))
             yield tally, jax.block_until_ready(solution).replace(settings=settings)
 
 

@@ -10,9 +10,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .ensemble import EnsembleMean, WithTracedKernel
+from .equation.control.problem import ControlProblem
 from .equation.functions import check_transformable, traced
+from .equation.lowering import AnyProblem, solvable
 from .equation.problem import Problem, fewest_steps, functions_of, incidents, lowered, named_dates
-from .equation.steering import steered
 from .equation.tracing.snapshot import trace
 from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
@@ -58,6 +59,18 @@ def execution_of(mesh: Any, segment: Any, batch_size: Any, progress: bool) -> Ex
     return Execution(mesh, segment, batch_size, bool(progress))
 
 
+def checked_problem(problem: Any) -> AnyProblem:
+    """One problem, of any kind."""
+    if not isinstance(problem, AnyProblem):
+        hint = " Pass entry.problem." if hasattr(problem, "problem") else ""
+        raise TypeError(
+            f"problem must be a Problem or a ControlProblem; got {type(problem).__name__}.{hint}"
+        )
+    if problem.x0.ndim != 1:
+        raise ValueError("problem is a batch of problems: solve it under jax.vmap.")
+    return problem
+
+
 @using_numpy(None)
 def prepare(
     problem: Any,
@@ -71,16 +84,17 @@ def prepare(
     memory_limit: Any,
 ) -> Request:
     """Refuse what cannot work, with the argument and the remedy."""
-    if not isinstance(problem, Problem):
-        hint = " Pass entry.problem." if hasattr(problem, "problem") else ""
-        raise TypeError(f"problem must be a Problem; got {type(problem).__name__}.{hint}")
-    if problem.x0.ndim != 1:
-        raise ValueError("problem is a batch of problems: solve it under jax.vmap.")
+    problem = checked_problem(problem)
     scheme = LocalRegression() if scheme is None else scheme
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme must be LocalRegression() or EnsembleMean(); got {scheme!r:.80}.")
     local = isinstance(scheme, LocalRegression)
     key, M, N = random_key(key), count("M", M, FEWEST_PARTICLES if local else 2), count("N", N, 1)
+    if not local and (isinstance(problem, ControlProblem) or problem.equations is not None):
+        raise ValueError(
+            "EnsembleMean cannot take a system or a ControlProblem: it is Algorithm 1 as printed, "
+            "for one equation, and its Z of about zero gives no policy. Use the default scheme."
+        )
     if not local and problem.obstacle is not None:
         raise ValueError(
             "EnsembleMean cannot take an obstacle: its plain mean gives every particle the same "
@@ -95,7 +109,7 @@ def prepare(
     if not local and spread is not None:
         raise ValueError("spread= needs the default scheme: EnsembleMean fits no function of x.")
 
-    problem = steered(problem) if local else lowered(problem)
+    problem = solvable(problem) if local else lowered(problem)
     settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
     scheme = _with_traced_functions(problem, scheme, M)
     _check_dates(problem, N)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from . import eager, ensemble
 from .core.status import SolveError, Status
-from .equation.problem import Problem
+from .equation.lowering import AnyProblem
 from .inputs import is_traced
 from .local import run as local
 from .memory import check_compiled, is_near, too_large
@@ -31,7 +31,7 @@ from .runtime.sharding import unsharded
 
 
 def solve(
-    problem: Problem,
+    problem: AnyProblem,
     key: Array,
     M: int,
     N: int,
@@ -49,7 +49,7 @@ def solve(
     """Solve the problem with M particles and N time steps. Works under `jit`, `vmap` and `grad`.
 
     Args:
-        problem: the equation and the point x0.
+        problem: a `Problem` or a `ControlProblem`, with the point x0.
         key: a JAX key. The same key gives the same result.
         M: the number of particles. The sampling error falls as 1/√M, or faster.
         N: the number of time steps. A multiple of 4 suits the error bar best.

@@ -20,6 +20,7 @@ from jaxtyping import Array
 from . import eager
 from .core.status import SolveError, Status
 from .effort import Effort, first_effort, leap_effort, pass_paths, plain_effort
+from .equation.lowering import AnyProblem, solvable
 from .equation.problem import Problem
 from .inputs import is_traced, positive
 from .local.plan.pilot import Pilot
@@ -27,7 +28,7 @@ from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
 from .refinement import Fits, check_fit, fit_twice, plan, refine
-from .request import MEMORY_LIMIT, Request, execution_of, prepare
+from .request import MEMORY_LIMIT, Request, checked_problem, execution_of, prepare
 from .results.solution import Solution
 from .runtime import progress as bar
 from .runtime.arrays import xp
@@ -39,12 +40,13 @@ _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is l
 _REFIT_SHARE = 0.7  # of the time left, beyond which a fit would leave too little for its paths
 _WORTHWHILE = 0.7  # unless a fit cuts the time of sampling to this share, none is made for speed
 _LEEWAY = 3  # standard errors by which the grids must show a low order in time, to call for a fit
+_LEAST_TOLERANCE = 1e-30
 _RETRIES = 2  # on finer grids, after a failure that more steps may cure
 _CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS, Status.STEP_TOO_LONG
 
 
 def solve_to(
-    problem: Problem,
+    problem: AnyProblem,
     key: Array,
     *,
     rtol: float = 1e-3,
@@ -59,6 +61,8 @@ def solve_to(
 ) -> Solution:
     """Choose M and N, and solve until `error ≤ atol + rtol·abs(y0)`.
 
+    A system meets that in every component.
+
     If time runs out, or on Ctrl-C, the best result so far comes back with `ok` false. The clock
     includes compiling. It is read between passes, so the first result is always waited for. Where
     u may be near zero, give an `atol`. The other arguments are those of `solve`.
@@ -70,6 +74,10 @@ def solve_to(
     if not isinstance(scheme, LocalRegression | None):
         raise TypeError("solve_to needs scheme=LocalRegression(...), the one with an error bar.")
     began, execution = time.monotonic(), execution_of(mesh, None, None, False)
+
+    stated = checked_problem(problem)
+    is_plain = isinstance(stated, Problem) and stated.equations is None
+    problem = stated if is_plain else solvable(stated)
 
     def prepared(effort: Effort) -> Request:
         sized = scheme or LocalRegression()
@@ -85,8 +93,10 @@ def solve_to(
         check_fit(ready := prepared(effort), memory_limit)
         return eager.in_numpy(ready)
 
-    def tolerance(solution: Solution) -> float:
-        return atol + rtol * abs(float(solution.y0))
+    def tolerance(solution: Solution) -> np.ndarray:
+        return np.maximum(
+            atol + rtol * np.abs(np.ravel(solution.y0), dtype=float), _LEAST_TOLERANCE
+        )
 
     def attempts() -> Iterator[Solution]:
         ready, deadline = eager.in_numpy(plain), began + max_seconds
@@ -111,7 +121,8 @@ def solve_to(
 
     def show(best: Solution) -> None:
         if progress:
-            label = f"error {float(best.error):.2g}, wanted {tolerance(best):.2g}"
+            worst = np.argmax(_excess(best, tolerance))
+            label = f"error {np.ravel(best.error)[worst]:.2g}, wanted {tolerance(best)[worst]:.2g}"
             bar.draw(label, time.monotonic() - began, max_seconds)
 
     context = eager.session(plain, progress) if is_eager else contextlib.nullcontext()
@@ -129,9 +140,10 @@ def _best(attempts: Iterator[Solution], tolerance: Callable, show: Callable) -> 
     ending = Status.OUT_OF_TIME
     try:
         for solution in attempts:
-            if best is None or not best.ok or (solution.ok and solution.error <= best.error):
+            excess = _excess(solution, tolerance).max()
+            if best is None or not best.ok or excess <= _excess(best, tolerance).max():
                 best = solution
-            if solution.ok and solution.error <= tolerance(solution):
+            if solution.ok and excess <= 1:
                 return solution
             show(best)
     except KeyboardInterrupt:
@@ -140,6 +152,11 @@ def _best(attempts: Iterator[Solution], tolerance: Callable, show: Callable) -> 
         ending = Status.INTERRUPTED
     assert best is not None
     return best.replace(_code=xp.asarray(ending, np.int32)) if best.ok else best
+
+
+def _excess(solution: Solution, tolerance: Callable) -> np.ndarray:
+    """The error of each component, in tolerances. That of a failure is NaN."""
+    return np.ravel(solution.error) / tolerance(solution)
 
 
 def _first_that_serves(*routes: Iterator[Solution]) -> Iterator[Solution]:
@@ -167,12 +184,12 @@ def _attempts(
             if solution.ok:
                 if now + (now - began) / rounds >= deadline:
                     return
-                wanted = max(tolerance(solution), 1e-30)
+                wanted = tolerance(solution)
                 if rounds == 1:  # which includes compiling
                     warm = now
                 else:
                     spent = (now - warm) * rounds / (rounds - 1)
-                    sampling = spent * (float(solution.error) / wanted) ** 2
+                    sampling = spent * _excess(solution, tolerance).max() ** 2
                 saving = sampling if sampling < _WORTHWHILE * before else 0.0
                 better = _next_effort(effort, solution, tally, wanted, fits, saving)
                 affordable = _seconds(better, effort, fits) <= _REFIT_SHARE * (deadline - now)
@@ -199,7 +216,12 @@ def _seconds(new: Effort, old: Effort, fits: Fits) -> float:
 
 
 def _next_effort(
-    effort: Effort, solution: Solution, tally: Tally, tolerance: float, fits: Fits, saving: float
+    effort: Effort,
+    solution: Solution,
+    tally: Tally,
+    tolerance: np.ndarray,
+    fits: Fits,
+    saving: float,
 ) -> Effort:
     """The fit to use from here on, if a better one could save this many seconds of sampling."""
     particles, anchors, N = effort
@@ -209,8 +231,9 @@ def _next_effort(
         richer = Effort(4 * particles, anchors, N)
     # A finer and richer model leaves less noise on each path, and a narrower gap.
     both = Effort(2 * particles, richer.anchors, 2 * N)
-    in_time, in_fit, gap = (float(part) for part in proven_biases(tally, fits.is_rough, _LEEWAY))
-    if not in_time + in_fit + gap <= _BIAS_SHARE * tolerance:
+    parts = np.reshape(proven_biases(tally, fits.is_rough, _LEEWAY), (3, -1)) / tolerance
+    in_time, in_fit, gap = parts[:, np.argmax(parts.sum(axis=0))]
+    if not in_time + in_fit + gap <= _BIAS_SHARE:
         if not in_time <= max(in_fit, gap):
             return effort._replace(N=2 * N)
         return richer if in_fit > gap else both

@@ -1,5 +1,6 @@
 """The implicit half of a backward step: y = mean + Δt·f(t, x, y, z), solved for y."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Scalar
+
+from .elimination import eliminate
 
 _TOLERANCE = 16  # rounding errors allowed in the residual, or in y
 
@@ -29,6 +32,15 @@ class _Search(NamedTuple):
     trials: Scalar
 
 
+class _Descent(NamedTuple):
+    y: Array  # the best point so far
+    left: Scalar  # |F| there, in units of the `sizes`
+    step: Array  # to be tried next
+    sizes: Array
+    done: Bool[Array, ""]
+    trials: Scalar
+
+
 def newton_y(
     f: Callable,
     t: Any,
@@ -47,6 +59,9 @@ def newton_y(
     there. It finds only a root at which F increases, the one that continues the solution: past a
     blow-up it does not converge. If F jumps across zero, the root is the jump. Derivatives are
     implicit.
+
+    For a system, `mean` is a vector. There is no bracket then: a step, which takes the Jacobian
+    from JAX, is halved until it lowers |F|.
     """
     mean = jnp.asarray(mean)
     mean = mean if jnp.issubdtype(mean.dtype, jnp.floating) else mean.astype(float)
@@ -91,7 +106,55 @@ def newton_y(
         return jnp.where(jnp.isfinite(left), y, jnp.nan), (done.astype(dtype), count)
 
     start = mean if guess is None else jnp.asarray(guess, dtype)
+    if mean.ndim:
+        return _vector_root(residual, start, mean, max_iterations)
     y, (done, n) = lax.custom_root(
         residual, start, iterate, lambda linear, b: b / linear(jnp.ones_like(b)), has_aux=True
     )
+    return y, NewtonInfo(done > 0, n)
+
+
+def _vector_root(
+    residual: Callable, start: Array, mean: Array, most: int
+) -> tuple[Array, NewtonInfo]:
+    rounding = _TOLERANCE * jnp.finfo(mean.dtype).eps
+
+    def iterate(F: Callable, start: Array) -> tuple[Array, tuple[Scalar, Scalar]]:
+        def improve(search: _Descent) -> _Descent:
+            trial = search.y - search.step
+            value, jacobian = F(trial), jax.jacrev(F)(trial)
+            jacobian = jnp.where(
+                jnp.isfinite(jacobian), jacobian, jnp.eye(len(mean), dtype=mean.dtype)
+            )
+            step = eliminate(jacobian, value[:, None])[:, 0]
+            # A row is as large as its terms, so that components may have any units.
+            sizes = jnp.abs(jacobian) @ jnp.abs(trial) + jnp.abs(mean) + jnp.abs(start)
+            sizes = jnp.where(search.trials < 0, sizes + jnp.abs(value), search.sizes)
+            left = jnp.linalg.norm(
+                jnp.where(value == 0, 0.0, value / jnp.maximum(sizes, 1e-3 * jnp.max(sizes)))
+            )
+            done = jnp.all(
+                jnp.abs(value) <= rounding * (jnp.abs(jacobian) @ jnp.abs(trial) + jnp.abs(mean))
+            )
+            better = _Descent(trial, left, step, sizes, done, search.trials + 1)
+            shorter = search._replace(step=search.step / 2, trials=search.trials + 1)
+            return jax.tree.map(
+                functools.partial(jnp.where, done | (left < search.left)), better, shorter
+            )
+
+        def unfinished(search: _Descent) -> Array:
+            moves = jnp.any(jnp.abs(search.step) > rounding * jnp.abs(search.y))
+            return (search.trials < 0) | (~search.done & moves & (search.trials < most))
+
+        zero = jnp.zeros_like(start[0])
+        first = _Descent(start, zero + jnp.inf, jnp.zeros_like(start), start, zero != 0, zero - 1)
+        y, left, _, _, done, count = lax.while_loop(unfinished, improve, first)
+        done |= left <= jnp.sqrt(rounding) / _TOLERANCE
+        return jnp.where(jnp.isfinite(left), y, jnp.nan), (done.astype(y.dtype), count)
+
+    def tangent(linear: Callable, b: Array) -> Array:
+        matrix = jax.vmap(linear, out_axes=1)(one := jnp.eye(len(b), dtype=b.dtype))
+        return eliminate(matrix, one) @ b
+
+    y, (done, n) = lax.custom_root(residual, start, iterate, tangent, has_aux=True)
     return y, NewtonInfo(done > 0, n)

@@ -52,6 +52,7 @@ class Stream(enum.IntEnum):
     STRATA = 13
     TRIES = 14
     EXITS = 15
+    CONTROLS = 16
 
 
 def seed_of(key: Array, *labels: ArrayLike) -> Seed:

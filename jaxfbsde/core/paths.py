@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..equation.problem import Problem, incidents, lowered, undriven
+from ..equation.problem import Problem, has_controlled_noise, incidents, lowered, undriven
 from ..inputs import count
 from ..runtime import flow
 from ..runtime.arrays import xp
@@ -17,11 +17,11 @@ from ..runtime.sharding import unsharded
 from .noise import Seed, Stream, noises, seed_of
 
 Guide = Callable[[Int[Array, ""], Float[Array, "M d"]], Float[Array, "M q"]]
-Move = Callable[..., Float[Array, " d"]]  # (path, k, t, x, dt, dw) to the next state
+Move = Callable[..., Float[Array, " d"]]  # (path, k, t, x, dt, dw[, control]) to the next state
 
 
 class Paths(NamedTuple):
-    """M paths over N steps. `theta` is the guide's added drift, if there was one."""
+    """M paths over N steps. `theta` is the guide's added drift or control, if any."""
 
     t: Float[Array, " N+1"]
     x: Float[Array, "N+1 M d"]
@@ -91,6 +91,11 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
         return forward_paths(problem, from_x0(problem, seed, Stream.PATHS, times, particles), M, N)
 
     if not isinstance(key, Stretch):
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"forward_paths takes a Problem; got {type(problem).__name__}. The paths of a "
+                "ControlProblem need a policy: solve it, and use sol.paths(key, M)."
+            )
         if found := incidents(problem):
             raise ValueError(
                 f"forward_paths draws a plain diffusion, and this problem has {' and '.join(found)}"
@@ -128,6 +133,8 @@ def _move(shared: tuple, rows: tuple) -> tuple[Float[Array, "M d"], Float[Array,
     one = own or (lambda path, k, *step: problem.advance(*step))
     xi = noises(seed, stream, particles, k, problem.audible, x.dtype)
     dw = xp.sqrt(dt) * copied(xi, k)  # or it is drawn in the kernel that overwrites x
+    if has_controlled_noise(problem) and theta is not None:
+        return jax.vmap(one, (0, None, None, 0, None, 0, 0))(particles, k, t, x, dt, dw, theta), dw
     pushed = dw if theta is None else dw + theta * dt
     return jax.vmap(one, (0, None, None, 0, None, 0))(particles, k, t, x, dt, pushed), dw
 

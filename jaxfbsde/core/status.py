@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 9
     INVALID_RATE = 10
     STEP_TOO_LONG = 11
+    NO_OPTIMUM = 12
 
     def __str__(self) -> str:
         return self.name
@@ -72,6 +73,11 @@ _MESSAGES = {
         "The rate of the jumps is too high for the steps of the grid, or a step went too far past "
         "a reflecting wall to be mirrored back. Raise N. Outside the domain, inside(x) must be "
         "finite and slope toward the wall."
+    ),
+    Status.NO_OPTIMUM: (
+        "The search for the best control did not converge on a path: the cost has no minimum in a "
+        "(or the reward no maximum), or running is not finite there. Give bounds, or a running "
+        "cost that grows with a. Where several controls are coupled, it must be smooth in them."
     ),
 }
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array, Float, Int, Scalar
 
+from ..equation.control.holding import holding
 from ..equation.problem import Problem
 from ..runtime.arrays import xp
 from ..runtime.execution import full_precision
@@ -24,6 +25,7 @@ class Expectation(NamedTuple):
     guess: Float[Array, " M"]
     status: Int[Array, ""]
     extra: Any = None
+    control: Float[Array, "M k"] | None = None  # that each holds, if f depends on one
 
 
 class StepInfo(NamedTuple):
@@ -60,14 +62,18 @@ def backward_step(
     """
     known = scheme.expect(problem, state, step)
     rows = known.x, known.mean, known.z, known.weight, known.guess
-    y, newton = each(_implicit, (problem.f, step.t), *rows)
+    if known.control is None:
+        f = problem.f if problem.system is None else problem.system.f
+        y, newton = each(_implicit, (f, step.t), *rows)
+    else:
+        y, newton = each(_implicit_under, (problem, step.t), known.control, *rows)
     state, kept = scheme.update(problem, state, step, known, y)
     status = first_failure(
         known.status,
         unless(xp.isfinite(y), Status.NONFINITE_F),
         unless(newton.converged, Status.NEWTON_DIVERGED),
     )
-    z_squared = xp.mean(xp.sum(known.z**2, axis=1))
+    z_squared = xp.mean(xp.sum(known.z**2, axis=-1))
     return state, StepInfo(xp.mean(y), z_squared, xp.max(newton.iterations), status, kept)
 
 
@@ -75,6 +81,10 @@ def _implicit(
     f: Callable, t: Scalar, x: Array, mean: Scalar, z: Array, weight: Scalar, guess: Scalar
 ) -> tuple:
     return newton_y(f, t, x, mean, z, weight, guess=guess)
+
+
+def _implicit_under(problem: Problem, t: Scalar, a: Array, *rest: Array) -> tuple:
+    return _implicit(holding(problem, a).f, t, *rest)
 
 
 def sweep_status(codes: Int[Array, " N"]) -> Int[Array, ""]:

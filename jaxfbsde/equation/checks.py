@@ -10,7 +10,9 @@ from jaxtyping import Array, Scalar
 from ..inputs import known, real_array, require
 from .dynamics import State
 from .forward import ForwardModel, LowRank, noise_dimension
-from .functions import ARGUMENTS, held, traced
+from .functions import ARGUMENTS, Signature, held, signature, traced
+
+_SCALAR = "one real scalar"
 
 
 def checked_point(x0: Any) -> State:
@@ -43,11 +45,17 @@ def checked_coefficient(name: str, value: Any, x0: State) -> Any:
 
 def checked_noise_dimension(mu: Any, sigma: Any, x0: State) -> int:
     """The number q of Brownian motions, if μ and σ have shapes that suit x0."""
-    d = x0.size
-    shape = getattr(traced("mu", mu, x0, d).output if callable(mu) else mu, "shape", None)
-    if shape not in ((), (d,)):
+    mu, sigma = (
+        traced(name, given, x0, x0.size).output if callable(given) else given
+        for name, given in (("mu", mu), ("sigma", sigma))
+    )
+    return checked_shapes(mu, sigma, x0.size)
+
+
+def checked_shapes(mu: Any, sigma: Any, d: int) -> int:
+    """The same, from their values."""
+    if (shape := getattr(mu, "shape", None)) not in ((), (d,)):
         raise ValueError(f"mu must be a scalar or have the shape ({d},) of x0; got shape {shape}.")
-    sigma = traced("sigma", sigma, x0, d).output if callable(sigma) else sigma
     return noise_dimension("sigma", sigma, d)
 
 
@@ -61,30 +69,51 @@ def checked_forward(forward: Any, x0: State) -> ForwardModel:
     return forward.fitted_to(x0)
 
 
-def checked_function(name: str, fn: Any, x0: State, q: int) -> Any:
-    """f, g, the obstacle or the step. The last two may be None."""
+def checked_function(name: str, fn: Any, x0: State, q: int, equations: int | None = None) -> Any:
+    """f, g, the obstacle, the step or the term of the jumps. The last three may be None."""
     if fn is None and name not in ("f", "g"):
         return None
-    return checked_state(name, fn, x0, q) if name == "step" else checked_output(name, fn, x0, q=q)
+    if name == "step":
+        return checked_state(name, fn, x0, q)
+    if equations is None:
+        return checked_output(name, fn, x0, q=q)
+    wanted = f"a real vector of shape ({equations},), since equations={equations}"
+    expected = signature(name, x0, q, equations)
+    return checked_result(expected, fn, lambda output: output.shape == (equations,), wanted)
+
+
+def _is_scalar(output: Any) -> bool:
+    return output.shape == ()
 
 
 def checked_output(
     name: str,
     fn: Any,
     x0: State,
-    suits: Callable[[Any], bool] = lambda output: output.shape == (),
-    wanted: str = "one real scalar",
+    suits: Callable[[Any], bool] = _is_scalar,
+    wanted: str = _SCALAR,
     q: int = 0,
 ) -> Any:
     """A function, if the shape of what it returns suits."""
-    fn = held(name, fn, x0, q)
-    output = traced(name, fn, x0, q).output
-    if not hasattr(output, "shape") or output.dtype.kind == "c" or not suits(output):
-        raise ValueError(
-            f"{name} must return {wanted}; got {output}. It sees one point at a time, and x "
-            "and z are vectors even when d = 1: reduce them, as in x[0] or jnp.sum(z)."
-        )
-    return fn
+    return checked_result(signature(name, x0, q), fn, suits, wanted)
+
+
+def checked_result(
+    expected: Signature, fn: Any, suits: Callable[[Any], bool] = _is_scalar, wanted: str = _SCALAR
+) -> Any:
+    """The same, for any signature."""
+    fn = expected.held(fn)
+    output = expected.traced(fn).output
+    if hasattr(output, "shape") and output.dtype.kind != "c" and suits(output):
+        return fn
+    vectors = "x and a" if "a" in expected.arguments else "x and z"
+    hint = f"It sees one point at a time, and {vectors} are vectors even when d = 1: "
+    hint += "reduce them, as in x[0] or jnp.sum(x)."
+    if isinstance(output, tuple | list):
+        hint = "Join the parts into one array, with jnp.stack."
+    elif wanted == _SCALAR and expected.name in ("f", "g"):
+        hint += " For a system, pass equations=."
+    raise ValueError(f"{expected.name} must return {wanted}; got {output}. {hint}")
 
 
 def checked_state(name: str, fn: Any, x0: State, q: int = 0) -> Any:
@@ -93,14 +122,16 @@ def checked_state(name: str, fn: Any, x0: State, q: int = 0) -> Any:
     return checked_output(name, fn, x0, lambda output: output.shape == x0.shape, wanted, q)
 
 
-def checked_amount(name: str, value: Any, x0: State) -> Any:
-    """A number, or a function of (t, x) that returns one."""
+def checked_amount(name: str, value: Any, x0: State, equations: int | None = None) -> Any:
+    """A number, or a function of (t, x) that returns one. A system may have one for each equation."""
+    shapes, each = [(), (equations,)], f" or {equations} of them" if equations else ""
     if callable(value):
-        return checked_output(name, value, x0)
+        return checked_output(name, value, x0, lambda found: found.shape in shapes, _SCALAR + each)
     number = real_array(name, value, x0.dtype)
-    if number.ndim:
+    if number.shape not in shapes:
         raise ValueError(
-            f"{name} must be one number, or a function {name}(t, x); got shape {number.shape}."
+            f"{name} must be one number{each}, or a function {name}(t, x); got shape "
+            f"{number.shape}."
         )
     return number
 

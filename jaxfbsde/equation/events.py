@@ -35,7 +35,7 @@ class Events(eqx.Module):
     ends: Callable | None = None
     move: Callable | None = None
 
-    def checked(self, x0: State, T: Scalar) -> "Events":
+    def checked(self, x0: State, T: Scalar, equations: int | None = None) -> "Events":
         """As a problem holds them."""
         times, pay, ends, move = self.times, self.pay, self.ends, self.move
         if pay is None and ends is None and move is None:
@@ -45,7 +45,7 @@ class Events(eqx.Module):
             ends = checked_output("ends", ends, x0, lambda found: found.shape == (), wanted)
         return Events(
             checked_times("The times of Events", times, T),
-            None if pay is None else checked_amount("pay", pay, x0),
+            None if pay is None else checked_amount("pay", pay, x0, equations),
             ends,
             None if move is None else checked_state("move", move, x0),
         )

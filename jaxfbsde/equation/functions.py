@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,38 @@ ARGUMENTS = {
     "features": ("t", "x"),
     "inside": ("x",),
     **dict.fromkeys(("value", "flux", "pay", "ends", "move", "rate"), ("t", "x")),
+    "discount": ("t", "x"),
     "land": ("key", "t", "x"),
     "term": ("t", "x", "U"),
 }
+
+
+class Signature(NamedTuple):
+    """The name of a user's function, and the names and shapes of its arguments."""
+
+    name: str
+    arguments: tuple[str, ...]
+    shapes: Shapes
+
+    def held(self, fn: Any) -> Snapshot:
+        """The function as it is now."""
+        with _explained(self, fn):
+            return snapshot(self.name, fn, self.shapes)
+
+    def traced(self, fn: Any) -> Traced:
+        """The function as the solver takes it."""
+        with _explained(self, fn):
+            return trace(self.name, fn, self.shapes)
+
+
+def signature(name: str, x0: Array, q: int, equations: int | None = None) -> Signature:
+    """That of one of a problem's functions. In a system, y, z and U have a row for each equation."""
+    names, rows = ARGUMENTS[name], () if equations is None else (equations,)
+    shapes = (
+        shape.update(shape=rows + shape.shape) if argument in ("y", "z", "U") else shape
+        for argument, shape in zip(names, specimens(x0, q, *names), strict=True)
+    )
+    return Signature(name, names, tuple(shapes))
 
 
 def specimens(x0: Array, q: int, *names: str) -> Shapes:
@@ -40,21 +69,19 @@ def specimens(x0: Array, q: int, *names: str) -> Shapes:
 
 def held(name: str, fn: Any, x0: Array, q: int) -> Snapshot:
     """One of the user's functions, as it is now."""
-    shapes = specimens(x0, q, *ARGUMENTS[name])
-    with _explained(name, fn, shapes):
-        return snapshot(name, fn, shapes)
+    return signature(name, x0, q).held(fn)
 
 
 def traced(name: str, fn: Any, x0: Array, q: int) -> Traced:
     """One of the user's functions, as the solver takes it."""
-    shapes = specimens(x0, q, *ARGUMENTS[name])
-    with _explained(name, fn, shapes):
-        return trace(name, fn, shapes)
+    return signature(name, x0, q).traced(fn)
 
 
-def check_transformable(name: str, fn: Traced, slopes: tuple[str, ...] = ()) -> None:
+def check_transformable(
+    name: str, fn: Traced, slopes: tuple[str, ...] = (), arguments: tuple[str, ...] | None = None
+) -> None:
     """Raise unless JAX can map `fn` over particles, and differentiate it in the named arguments."""
-    chosen = tuple(ARGUMENTS[name].index(argument) for argument in slopes)
+    chosen = tuple(map((arguments or ARGUMENTS[name]).index, slopes))
 
     def total(*args: Array) -> Array:
         results = floats(jax.tree.leaves(fn(*args)))
@@ -70,8 +97,9 @@ def check_transformable(name: str, fn: Traced, slopes: tuple[str, ...] = ()) -> 
 
 
 @contextlib.contextmanager
-def _explained(name: str, fn: Any, shapes: Shapes) -> Iterator[None]:
-    call = f"{name}({', '.join(ARGUMENTS[name])})"
+def _explained(expected: Signature, fn: Any) -> Iterator[None]:
+    name, arguments, shapes = expected
+    call = f"{name}({', '.join(arguments)})"
     fn = fn.fn if isinstance(fn, Keyed) else fn
     if not callable(fn):
         raise TypeError(f"{name} must be a function {call}; got {fn!r:.80}.")
@@ -93,7 +121,7 @@ def _explained(name: str, fn: Any, shapes: Shapes) -> Iterator[None]:
                 f"{name} must take {len(shapes)} argument(s), as in {call}; "
                 f"it takes {inspect.signature(fn)}."
             ) from None
-        given = ", ".join(f"{n} {s.shape}" for n, s in zip(ARGUMENTS[name], shapes, strict=True))
+        given = ", ".join(f"{n} {s.shape}" for n, s in zip(arguments, shapes, strict=True))
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{call} failed on one point, with the shapes {given}: {error}") from error
 

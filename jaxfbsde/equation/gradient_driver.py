@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..inputs import real_array
+from ..inputs import known, real_array
 from .checks import checked_function
 from .forward import ForwardModel, LowRank, gradient_from_z
 from .tracing.snapshot import Snapshot, function_of
@@ -41,12 +41,28 @@ def from_gradient(f: Callable, sigma: Any) -> Callable:
     def driver(t: Scalar, x: Array, y: Scalar, z: Array) -> Scalar:
         call = _call.get() or _Call()
         call.wants_gradient = True
+        if jnp.ndim(z) == 2:
+            _check_reached(sigma, x, z)
+            return f(t, x, y, jax.vmap(lambda row: recover(t, x, row))(z))
         if call.z is None or call.gradient is None:
             return f(t, x, y, recover(t, x, z))
         change = 0.0 if z is call.z else recover(t, x, z - call.z)
         return f(t, x, y, call.gradient + change)
 
     return driver
+
+
+def _check_reached(sigma: Any, x: Array, z: Array) -> None:
+    """The components of a system share their paths, which cannot follow a drift for each."""
+    is_plain = not callable(sigma) and not isinstance(sigma, ForwardModel | LowRank)
+    rank = z.shape[1]
+    if is_plain and (value := known(sigma)) is not None:
+        rank = np.linalg.matrix_rank(value if value.ndim == 2 else value * np.eye(len(x)))
+    if rank < len(x):
+        raise ValueError(
+            "In a system, a driver in ∇u needs noise in every direction, since the components "
+            "share their paths. Give each coordinate a little noise."
+        )
 
 
 def gradient_of(sigma: Any) -> Callable:
@@ -77,8 +93,10 @@ class SeesGradient(eqx.Module):
             return self.f(t, x, y, call.z)
 
 
-def checked_driver(f: Any, x0: Array, q: int) -> Snapshot:
+def checked_driver(f: Any, x0: Array, q: int, equations: int | None = None) -> Snapshot:
     """f as a problem holds it: as a `SeesGradient`, if it has a driver in ∇u inside."""
+    if equations is not None:
+        return checked_function("f", f, x0, q, equations)
     if sees_gradient(f):
         if (f.q, f.reach.shape, f.reach.dtype) == (q, x0.shape, x0.dtype):
             return checked_function("f", f, x0, q + x0.size)

@@ -25,7 +25,7 @@ from ..core.noise import MOST_MERGED, Seed, threefry
 from ..core.status import Status
 from ..inputs import require
 from ..runtime.loops import repeat
-from .checks import checked_amount, checked_output, checked_state, value_at_start
+from .checks import checked_amount, checked_function, checked_state, value_at_start
 from .dynamics import State, finite_derivatives
 from .keys import Keyed, Words, twins
 from .toll import Toll, amount, free
@@ -66,13 +66,12 @@ class Jumps(Source):
     land: Callable
     term: Callable | None = None
 
-    def checked(self, x0: State) -> "Jumps":
+    def checked(self, x0: State, equations: int | None = None) -> "Jumps":
         """As a problem holds them."""
         rate, term = checked_amount("rate", self.rate, x0), self.term
         first = value_at_start("rate", rate, x0) if callable(rate) else rate
         require(first, lambda rate: ~(rate < 0), "The rate of Jumps must not be negative")
-        if term is not None:
-            term = checked_output("term", term, x0)
+        term = checked_function("term", term, x0, 0, equations)
         is_keyed = isinstance(self.land, Snapshot) and isinstance(function_of(self.land), Keyed)
         land = Keyed(self.land) if callable(self.land) and not is_keyed else self.land
         return Jumps(rate, checked_state("land", land, x0), term)

@@ -6,7 +6,7 @@ u_t + ½ tr(σσᵀ Hess u) + μ·∇u + f(t, x, u, z) = 0,    u(T, x) = g(x)
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..inputs import is_traced
+from ..inputs import count, is_traced
 from ..runtime.arrays import xp
 from ..runtime.forms import by_form
 from .checks import (
@@ -26,15 +26,17 @@ from .checks import (
     checked_noise_dimension,
     checked_point,
 )
+from .control.hamiltonian import Control
 from .dynamics import Constant, Dynamics, Euler, Exact, Heun, OwnStep, State, Steered
 from .events import SAME_DATE, Events
 from .forward import ForwardModel, Sigma
-from .functions import ARGUMENTS, specimens, traced
+from .functions import ARGUMENTS, signature, specimens
 from .gradient_driver import checked_driver
 from .jumps import Jumps, Source
 from .merton import Merton, MertonJumps
 from .positive import Positive
-from .tracing.analysis import branches, reads, takes_roots
+from .tracing.analysis import branches, may_jump, reads, takes_roots
+from .tracing.snapshot import Traced
 from .walls import Absorbing, Boundary, Reflecting
 
 # The functions that a problem holds inside another of its arguments.
@@ -43,6 +45,21 @@ _OWNERS = {
     **dict.fromkeys(("pay", "ends", "move"), "events"),
     **dict.fromkeys(("rate", "land", "term"), "jumps"),
 }
+Module = TypeVar("Module", bound=eqx.Module)
+_ADDED = "reach", "control", "system"
+
+
+class System(eqx.Module):
+    """The functions that couple the components of a system: see `system`."""
+
+    f: Traced
+    g: Traced
+    term: Traced | None
+
+    @property
+    def size(self) -> int:
+        """The number m of equations."""
+        return self.g.output.size
 
 
 class Problem(eqx.Module):
@@ -63,6 +80,8 @@ class Problem(eqx.Module):
         boundary: `Absorbing` or `Reflecting` walls. The default is all of R^d.
         events: `Events`: payments, early ends and moves of the state at given dates.
         jumps: `Jumps` of the state at random times.
+        equations: the number m of equations in a system. g and f then return `(m,)`, and f takes
+            y of shape `(m,)` and z of shape `(m, q)`.
 
     The problem holds what its functions compute now. A later change to a global, an attribute or an
     array that they read does not reach it, nor its copies: make a new problem.
@@ -81,8 +100,12 @@ class Problem(eqx.Module):
     boundary: Boundary | None
     events: Events | None
     jumps: Jumps | None
-    reach: State | None  # of the silent noises, which only the solver adds: see `steering`
     q: int = eqx.field(static=True)
+    equations: int | None = eqx.field(static=True)
+    # Only the solver adds these.
+    reach: State | None = None  # of the silent noises: see `steering`
+    control: Control | None = None
+    system: System | None = None
 
     def __init__(
         self,
@@ -100,7 +123,15 @@ class Problem(eqx.Module):
         boundary: Absorbing | Reflecting | None = None,
         events: Events | None = None,
         jumps: Jumps | None = None,
+        equations: int | None = None,
     ) -> None:
+        self.equations = m = None if equations is None else count("equations", equations, 1)
+        if m is not None and obstacle is not None:
+            raise ValueError(
+                "A system cannot take an obstacle: its components share their paths, which "
+                "cannot stop for one and go on for another. Put a penalty into f in its place, "
+                "such as 100 * jnp.maximum(h - y, 0)."
+            )
         self.x0 = checked_point(x0)
         self.T = checked_horizon(T, self.x0)
         self.exercise_times = checked_dates(exercise_times, obstacle, self.T)
@@ -115,14 +146,14 @@ class Problem(eqx.Module):
             self.mu = self.sigma = None
             self.forward = checked_forward(forward, self.x0)
             self.q = forward.noises(self.x0.size)
-        self.f, self.reach = checked_driver(f, self.x0, self.q), None
-        given = {"g": g, "obstacle": obstacle, "step": step}
-        self.g, self.obstacle, self.step = (
-            checked_function(name, fn, self.x0, self.q) for name, fn in given.items()
+        self.reach = self.control = self.system = None
+        self.g = checked_function("g", g, self.x0, self.q, m)
+        self.obstacle = checked_function("obstacle", obstacle, self.x0, self.q)
+        self.step = checked_function("step", step, self.x0, self.q)
+        self.f = checked_driver(f, self.x0, self.q, m)
+        self.boundary, self.events, self.jumps = checked_incidents(
+            boundary, events, jumps, self.x0, self.T, m
         )
-        self.boundary = _checked_part("boundary", boundary, (Absorbing, Reflecting), self.x0)
-        self.events = _checked_part("events", events, (Events,), self.x0, self.T)
-        self.jumps = _checked_part("jumps", jumps, (Jumps,), self.x0)
 
     @property
     def d(self) -> int:
@@ -139,9 +170,7 @@ class Problem(eqx.Module):
 
         The other functions stay as they were held, unless d, q or the precision changes.
         """
-        names = [
-            field.name for field in dataclasses.fields(self) if field.name not in ("q", "reach")
-        ]
+        names = {field.name for field in dataclasses.fields(self)} - {"q", *_ADDED}
         return Problem(**{name: getattr(self, name) for name in names} | changes)
 
     def drift(self, t: Scalar, x: State) -> State:
@@ -161,7 +190,18 @@ class Problem(eqx.Module):
         return _as_stated(self).advance(t, x, dt, dw)
 
 
-def _checked_part(name: str, part: Any, kinds: tuple[type, ...], *start: Array) -> Any:
+def checked_incidents(
+    boundary: Any, events: Any, jumps: Any, x0: State, T: Scalar, equations: int | None = None
+) -> tuple[Boundary | None, Events | None, Jumps | None]:
+    """These three, as a problem holds them."""
+    return (
+        _checked_part("boundary", boundary, (Absorbing, Reflecting), x0, equations),
+        _checked_part("events", events, (Events,), x0, T, equations),
+        _checked_part("jumps", jumps, (Jumps,), x0, equations),
+    )
+
+
+def _checked_part(name: str, part: Any, kinds: tuple[type, ...], *start: Any) -> Any:
     if part is not None and not isinstance(part, kinds):
         wanted = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
         raise TypeError(f"{name} must be {wanted}; got {part!r:.80}.")
@@ -236,9 +276,30 @@ def obstacle(problem: Problem, t: Scalar, x: State) -> Scalar:
 def driver_reads(problem: Problem, slope: str | None = None) -> dict[str, bool]:
     """Which of t, x, y and z the driver uses, or its derivative in the one named `slope`."""
     names, f = ARGUMENTS["f"], functools.partial(driver, problem)
-    fn = f if slope is None else jax.grad(f, names.index(slope))
-    used = reads(fn, *specimens(problem.x0, problem.q, *names))
+    shapes, derivative = specimens(problem.x0, problem.q, *names), jax.grad
+    if (system := problem.system) is not None:
+        f, shapes, derivative = system.f.__call__, system.f.shapes, jax.jacrev  # type: ignore[assignment]
+    used = reads(f if slope is None else derivative(f, names.index(slope)), *shapes)
     return dict(zip(names, used, strict=True))
+
+
+def driver_may_jump(problem: Problem) -> bool:
+    """As `may_jump`. The search for a control compares numbers, but its optimum is continuous."""
+    control = problem.control
+    parts = [problem.f] if control is None else [control.running, control.mu, control.discount]
+    return any(may_jump(part) for part in parts if isinstance(part, Traced))
+
+
+def source(problem: Problem, t: Scalar, x: State, y: Scalar) -> Scalar:
+    """f at a z of zero; or the running cost of a typical control, which takes no search."""
+    if (control := problem.control) is not None:
+        return control.cost(t, x, control.box.centre) - control.decay(t, x, y)
+    return driver(problem, t, x, y, jnp.zeros(problem.q, x.dtype))
+
+
+def value_shape(problem: Problem) -> tuple[int, ...]:
+    """That of u."""
+    return () if problem.system is None else (problem.system.size,)
 
 
 def has_exact_paths(problem: Problem) -> bool:
@@ -285,6 +346,11 @@ def incidents(problem: Problem) -> list[str]:
     )
 
 
+def has_controlled_noise(problem: Problem) -> bool:
+    """Whether σ reads a control, so that each path must hold its own."""
+    return problem.control is not None and problem.control.form.moves_noise
+
+
 def has_layer(problem: Problem) -> bool:
     """As in `Boundary`."""
     return problem.boundary is not None and problem.boundary.has_layer
@@ -312,17 +378,24 @@ def fewest_steps(problem: Problem) -> int:
     return int(np.sum(np.diff(dates) > SAME_DATE * dates[1:]))
 
 
-def _argument(problem: Problem, name: str) -> Any:
+def argument(problem: Problem, name: str) -> Any:
+    """The one of this name, wherever the problem holds it; or None."""
     return getattr(getattr(problem, _OWNERS[name]) if name in _OWNERS else problem, name, None)
 
 
 def functions_of(problem: Problem) -> dict[str, Any]:
     """The arguments that are functions, by name."""
-    arguments = {name: _argument(problem, name) for name in ARGUMENTS}
+    arguments = {name: argument(problem, name) for name in ARGUMENTS}
     return {name: fn for name, fn in arguments.items() if callable(fn)}
 
 
-def altered(problem: Problem, **fields: Any) -> Problem:
+def blank_problem(**fields: Any) -> Problem:
+    """One with these fields, unchecked, and with None for the others."""
+    blank = dict.fromkeys(field.name for field in dataclasses.fields(Problem))
+    return altered(object.__new__(Problem), **blank | fields)
+
+
+def altered(problem: Module, **fields: Any) -> Module:
     """A copy with these fields as given, unchecked. Equinox would never free a `copy.copy`."""
     changed = object.__new__(type(problem))
     vars(changed).update(vars(problem), **fields)
@@ -343,5 +416,8 @@ def lowered(problem: Problem) -> Problem:
     """The same problem with every function traced, so that all its leaves are numbers."""
     functions = functions_of(problem)
     noises = dict.fromkeys(functions, int(problem.audible.sum())) | {"f": problem.q}
-    programs = [traced(name, fn, problem.x0, noises[name]) for name, fn in functions.items()]
-    return eqx.tree_at(lambda p: [_argument(p, name) for name in functions], problem, programs)
+    programs = [
+        signature(name, problem.x0, noises[name], problem.equations).traced(fn)
+        for name, fn in functions.items()
+    ]
+    return eqx.tree_at(lambda p: [argument(p, name) for name in functions], problem, programs)

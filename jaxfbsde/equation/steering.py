@@ -4,6 +4,9 @@ Each coordinate gets a Brownian motion of its own, which is silent. So z grows b
 drift ∂f/∂z, which the scheme adds to the noise, can move a coordinate that σ does not.
 """
 
+import functools
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,8 +29,16 @@ def steered(problem: Problem) -> Problem:
     """The problem, lowered. It has silent noises if f asks for ∇u."""
     if not sees_gradient(problem.f):
         return lowered(problem)
-    unscaled = _with_silent_noises(problem, np.ones(problem.d, problem.x0.dtype))
-    return _with_silent_noises(problem, _reach(unscaled))
+    return with_silent_noises(problem, functools.partial(with_reach, problem.f))
+
+
+def with_silent_noises(problem: Problem, driver_for: Callable) -> Problem:
+    """`driver_for(reach)` is the f whose z ends with reach·∇u."""
+
+    def reaching(reach: Array | np.ndarray) -> Problem:
+        return lowered(altered(problem, f=driver_for(reach), reach=reach, q=problem.q + problem.d))
+
+    return reaching(_reach(reaching(np.ones(problem.d, problem.x0.dtype))))
 
 
 def start_spread(problem: Problem) -> State | None:
@@ -40,11 +51,6 @@ def _lacking_spread(problem: Problem) -> State:
     assert problem.reach is not None
     lacking = jnp.maximum(problem.reach**2 - _noise_levels(problem) ** 2, 0)
     return jnp.sqrt(problem.T * lacking)
-
-
-def _with_silent_noises(problem: Problem, reach: Array | np.ndarray) -> Problem:
-    f = with_reach(problem.f, reach)
-    return lowered(altered(problem, f=f, reach=reach, q=problem.q + problem.d))
 
 
 def _noise_levels(problem: Problem) -> Float[Array, " d"]:

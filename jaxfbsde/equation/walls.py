@@ -51,7 +51,7 @@ class Boundary(eqx.Module):
     has_layer: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def checked(self, x0: State) -> "Boundary":
+    def checked(self, x0: State, equations: int | None = None) -> "Boundary":
         """As a problem holds it."""
 
     @abc.abstractmethod
@@ -117,9 +117,9 @@ class Absorbing(Boundary):
     value: Any = 0.0
     has_layer: ClassVar[bool] = True
 
-    def checked(self, x0: State) -> "Absorbing":
+    def checked(self, x0: State, equations: int | None = None) -> "Absorbing":
         inside = self._checked_inside(x0, lambda depths: depths > 0, "positive")
-        return Absorbing(inside, checked_amount("value", self.value, x0))
+        return Absorbing(inside, checked_amount("value", self.value, x0, equations))
 
     def holds(self, x: State) -> Bool[Array, ""]:
         return jnp.all(self.depths(lax.stop_gradient(x)) > 0)
@@ -200,9 +200,9 @@ class Reflecting(Boundary):
 
     flux: Any = None
 
-    def checked(self, x0: State) -> "Reflecting":
+    def checked(self, x0: State, equations: int | None = None) -> "Reflecting":
         inside = self._checked_inside(x0, lambda depths: depths >= 0, "positive or zero")
-        flux = None if self.flux is None else checked_amount("flux", self.flux, x0)
+        flux = None if self.flux is None else checked_amount("flux", self.flux, x0, equations)
         return Reflecting(inside, flux)
 
     def holds(self, x: State) -> Bool[Array, ""]:

@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..equation.problem import Problem, driver_reads, incidents
+from ..equation.problem import Problem, driver_reads, has_controlled_noise, incidents
 from ..runtime.arrays import xp
 from .fitted import Fitted
 from .model.chart import Chart
@@ -28,6 +28,7 @@ _FEWEST_DIMENSIONS = 20
 def may_suit(problem: Problem) -> bool:
     """Whether the form of the problem allows one."""
     is_plain = problem.obstacle is None and problem.reach is None and not driver_reads(problem)["x"]
+    is_plain = is_plain and problem.system is None and not has_controlled_noise(problem)
     return is_plain and not incidents(problem) and problem.d >= _FEWEST_DIMENSIONS
 
 

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
-from ..equation.problem import Problem, driver, driver_reads, functions_of, has_layer, terminal
+from ..equation.problem import (
+    Problem,
+    driver,
+    driver_reads,
+    functions_of,
+    has_controlled_noise,
+    has_layer,
+    terminal,
+)
 from ..equation.tracing.analysis import may_jump, stops_gradients
 from ..runtime.arrays import xp
 from ..runtime.forms import by_form
@@ -88,7 +96,8 @@ def trust(
 
 def is_linear(problem: Problem) -> bool:
     """Whether the equation is visibly linear, so that the fresh pass leaves no bias to probe."""
-    return has_linear_driver(problem) and not has_jump_term(problem)
+    is_plain = not has_jump_term(problem) and not has_controlled_noise(problem)
+    return is_plain and has_linear_driver(problem)
 
 
 def has_jump_term(problem: Problem) -> bool:
@@ -158,4 +167,4 @@ def implicit_share(s: Array) -> Array:
 
 def is_mended(problem: Problem) -> bool:
     """Whether the fresh pass takes off the steps' errors in the layer along a wall."""
-    return has_layer(problem) and is_steered(problem)
+    return has_layer(problem) and is_steered(problem) and problem.system is None

@@ -13,9 +13,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ..core.noise import Seed, Stream, noises, of_stream
+from ..equation.control.holding import holding
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.jumps import Tries, jumped
 from ..equation.problem import Problem, dynamics_of, incidents, jump_sources, undriven
+from ..equation.system import component
 from ..equation.toll import Toll, free
 from ..equation.walls import Boundary, Stride, under_american
 from ..runtime.arrays import xp
@@ -72,9 +74,21 @@ class Mover:
     always_cuts: bool = dataclasses.field(metadata=STATIC, default=False)  # `substeps` > 1
     problem: Problem | None = None  # if it has walls, dates or jumps
     tries: Int[Array, ""] | None = None  # for a jump, in each step
+    controlled: Problem | None = None  # the same, if a path may hold a control of its own
 
-    def __call__(self, path: Array, k: Array, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
+    def __call__(
+        self,
+        path: Array,
+        k: Array,
+        t: Scalar,
+        x: State,
+        dt: Scalar,
+        dw: Noise,
+        a: Array | None = None,
+    ) -> State:
         """A particle after step number k, and after its date. No wall and no date ends it."""
+        if a is not None:
+            return self.holding(a)(path, k, t, x, dt, dw)
         if self.substeps is None:
             start, x = x, self.dynamics.advance(t, x, dt, dw)
             x = x if self.boundary is None else self.boundary.landed(t, start, x)[0]
@@ -90,6 +104,17 @@ class Mover:
         if problem.events is None:
             return x
         return across_date(problem, t + dt, x, problem.events.fall_on(t + dt) & (dt > 0))[0]
+
+    def holding(self, a: Array | None) -> "Mover":
+        """For a path that holds this control."""
+        if a is None or self.controlled is None:
+            return self
+        return dataclasses.replace(self, dynamics=dynamics_of(holding(self.controlled, a)))
+
+    def for_component(self, number: Array) -> "Mover":
+        """With the tolls of that component of a system."""
+        problem = None if self.problem is None else component(self.problem, number)
+        return dataclasses.replace(self, problem=problem)
 
     @property
     def boundary(self) -> Boundary | None:
@@ -189,7 +214,8 @@ def mover_of(
 ) -> Mover:
     """What moves the paths of this stream, without a chart."""
     eventful = undriven(problem) if incidents(problem) else None
-    return Mover(dynamics_of(problem), substeps, Chart(), seed, stream, False, eventful, tries)
+    parts = eventful, tries, None if problem.control is None else undriven(problem)
+    return Mover(dynamics_of(problem), substeps, Chart(), seed, stream, False, *parts)
 
 
 def started(problem: Problem, x: Float[Array, "M d"]) -> Float[Array, "M d"]:

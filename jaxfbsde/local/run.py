@@ -1,5 +1,7 @@
 """A whole run of the default scheme, from the problem to the `Solution`."""
 
+import functools
+
 import jax
 import numpy as np
 from jax import lax
@@ -7,13 +9,15 @@ from jaxtyping import Array, Int, Scalar
 
 from ..core.noise import seed_of
 from ..core.status import Status, first_failure, unless
+from ..equation.control.holding import holding
 from ..equation.events import SAME_DATE
-from ..equation.problem import Problem, incidents, undriven
+from ..equation.problem import Problem, has_controlled_noise, incidents, undriven
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime import flow
 from ..runtime.arrays import xp
 from ..runtime.execution import Execution
 from ..runtime.kernels import brief, each
+from .control.policy import choices_of
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
 from .lattice.table import tabled
@@ -21,15 +25,18 @@ from .linearised import is_steered
 from .model.features import Basis
 from .model.field import LocalField
 from .model.fingerprint import fingerprint
-from .model.slice import Slice, evaluate, z_at
+from .model.slice import Model, Slice, evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted
 from .stopping import reflected, stopping_rules
+from .systems.components import changed, over_components
+from .systems.field import SystemField
 from .tolls import passed_date
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
 
 _RUNAWAY = 10.0  # a correction, or its sampling error, this many times all that û and g reach
+_MOST_LOST = 0.3  # of the particles, for which the model may have no optimum
 
 
 def run(
@@ -64,33 +71,61 @@ def conclude(
     problem, line = model.basis.problem, model.basis.line
     # With a spread or an obstacle, the paths say too little of the levels.
     if tally is not None and spread is None and not stopping_rules(problem):
-        model = model.raised(xp.interp(model.times, fitted.grid.times, tally.offsets))
-    first = model.slice(0)
-    x0, now = problem.x0[None], first.moment(model.exercise[0])
-    if problem.events is None:
-        values, gradients, _ = evaluate(model.basis, first, x0)
-    else:
-        values, gradients = each(_before_start, (model.basis, first), x0)
-    value, gradient = values[0], reflected(problem, now, x0, values, gradients)[1][0]
+        model = changed(functools.partial(_raised, fitted.grid.times), model, tally.offsets.T)
+    value, gradient = over_components(_at_start, model)
     gradient = gradient if line is None else xp.where(line.is_used(), line.grad0, gradient)
     correction = found.y0 - value if spread is None else xp.zeros_like(value)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     stats["unplaced"] = doubt = fitted.doubt()
     stats["on_lattice"] = xp.array(False) if line is None else line.is_used()
+    kind = LocalField if problem.system is None else SystemField
     return solution_of(
         problem,
         key,
         settings,
-        code=swept.status if tally is None else _status(fitted, tally, found),
+        code=swept.status if tally is None else _of_control(fitted, _status(fitted, tally, found)),
         y0=found.y0,
-        z0=z_at(problem, 0 * problem.T, x0, gradient[None])[0, : problem.audible.sum()],
+        z0=_first_z(model, gradient),
         grad0=gradient,
         stderr=found.stderr,
         errors=ErrorParts(found.sampling, found.time, found.regression + doubt),
         bounds=(found.lower, found.upper),
         stats=stats,
-        field=LocalField(model, correction, fingerprint(problem)),
+        field=kind(model, correction, fingerprint(problem)),
     )
+
+
+def _raised(times: Array, model: Model, offsets: Array) -> Model:
+    return model.raised(xp.interp(model.times, times, offsets))
+
+
+def _at_start(model: Model) -> tuple[Scalar, Array]:
+    """The model's u and ∇u at (0, x0)."""
+    problem, first = model.basis.problem, model.slice(0)
+    x0, now = problem.x0[None], first.moment(model.exercise[0])
+    if problem.events is None:
+        values, gradients, _ = evaluate(model.basis, first, x0)
+    else:
+        values, gradients = each(_before_start, (model.basis, first), x0)
+    return values[0], reflected(problem, now, x0, values, gradients)[1][0]
+
+
+def _first_z(model: Model, gradient: Array) -> Array:
+    problem = model.basis.problem
+    t, x0 = 0 * problem.T, problem.x0[None]
+    if has_controlled_noise(problem):
+        problem = holding(problem, choices_of(model.basis, model.slice(0), t, x0).a[0])
+    z = z_at(problem, t, x0, gradient.reshape(-1, problem.d))
+    return z[:, : problem.audible.sum()].reshape(*gradient.shape[:-1], -1)
+
+
+def _of_control(fitted: Fitted, code: Int[Array, ""]) -> Int[Array, ""]:
+    """Under a control, f is not finite where the search for the best one fails."""
+    if fitted.model.basis.problem.control is None:
+        return code
+    if (leash := fitted.model.slices.unpack().leash) is not None:
+        code = first_failure(unless(~(xp.mean(leash.lost) > _MOST_LOST), Status.NO_OPTIMUM), code)
+    return xp.where(code == Status.NONFINITE_F, int(Status.NO_OPTIMUM), code).astype(np.int32)
 
 
 def _before_start(basis: Basis, first: Slice, x: Array) -> tuple[Scalar, Array]:
@@ -104,7 +139,7 @@ def _before_start(basis: Basis, first: Slice, x: Array) -> tuple[Scalar, Array]:
 def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     """A path that the model's drift carries off has blown up, though it may stay finite."""
     values = finite(fitted.model.slices.unpack().y_range)
-    span = xp.max(xp.abs(values)) + fitted.pilot.unseen
+    span = xp.max(xp.abs(values)) + xp.max(fitted.pilot.unseen)
     reach = xp.maximum(found.sampling, xp.abs(tally.correction.mean))
     is_wild = (span > 0) & (found.sampling > 0) & (reach > _RUNAWAY * span)  # a table has no paths
     ran_off = is_steered(fitted.model.basis.problem) & is_wild

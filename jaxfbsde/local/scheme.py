@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.noise import Seed, Stream, normals
 from ..equation.functions import traced
-from ..equation.problem import Problem, driver_reads
+from ..equation.problem import Problem, driver_reads, has_controlled_noise
 from ..equation.steering import start_spread
 from ..inputs import count
 from ..memory import function_work
@@ -19,6 +19,8 @@ from ..runtime import flow
 from ..runtime.arrays import is_numpy, xp
 from ..runtime.execution import Execution
 from . import lean, memory
+from .control.plan import start_box
+from .control.sweep import ControlSweep
 from .fitted import Fitted
 from .lattice.table import node_count
 from .model.features import Basis, make_basis
@@ -26,10 +28,13 @@ from .model.slice import Model
 from .mover import started
 from .plan.grid import make_grid
 from .plan.needs import known_needs
-from .plan.pilot import Pilot, look
+from .plan.pilot import Pilot
 from .sweep.resize import resized
 from .sweep.sweep import Sweep, sweep_once
 from .sweep.swept import Swept, is_misguided, nothing_swept
+from .systems.components import changed, component_model
+from .systems.plan import pilot_of
+from .systems.sweep import SystemSweep
 
 FEWEST_PARTICLES = 16
 # The bias of a fit falls as 1/particles, and the noise of the fresh pass as 1/√M. So beyond this
@@ -127,8 +132,9 @@ def most_sweeps(basis: Basis, scheme: LocalRegression) -> int:
 
 
 def steers(basis: Basis) -> bool:
-    """Whether f or a lure may add a drift."""
-    return driver_reads(basis.problem)["z"] or basis.chart.value_gain is not None
+    """Whether f, a lure or a control may lead the particles."""
+    is_led = driver_reads(basis.problem)["z"] or has_controlled_noise(basis.problem)
+    return is_led or basis.chart.value_gain is not None
 
 
 def unfitted(
@@ -140,7 +146,7 @@ def unfitted(
     pilot: Pilot | None = None,
 ) -> Fitted:
     """The pilot, the grid, and an empty model."""
-    pilot = pilot or look(problem, xp.asarray(N, problem.T.dtype))
+    pilot = pilot or pilot_of(problem, xp.asarray(N, problem.T.dtype))
     if is_numpy():
         pilot = pilot._replace(needs=known_needs(pilot.needs))
     grid = make_grid(problem, pilot, N, times)
@@ -158,7 +164,9 @@ def unfitted(
 
 def adopt(empty: Fitted, smaller: Fitted) -> Fitted:
     """An empty model takes over what a smaller fit has learnt."""
-    model = resized(smaller.model, empty.model)
+    like = component_model(empty.model, 0)
+    slices = changed(lambda old: resized(old, like), smaller.model).slices
+    model = dataclasses.replace(empty.model, slices=slices)
     records, n = smaller.swept.records, len(model.times) - 1
     records = records.holding(records.data[np.arange(n) * len(records.data) // n])
     swept = empty.swept._replace(slices=model.slices, records=records, sweeps=smaller.swept.sweeps)
@@ -179,14 +187,17 @@ def sweep_again(
     allowed = scheme.particles(M, problem.d)
     particles = execution.particles(lean.PARTICLES if model.basis.is_lean else allowed)
     x = xp.broadcast_to(problem.x0, (len(particles), problem.d))
-    if (needed := start_spread(problem)) is not None:
+    needed, kind = start_spread(problem), Sweep if problem.system is None else SystemSweep
+    if has_controlled_noise(problem):
+        needed, kind = start_box(problem, last.pilot.widths, model.basis.chart), ControlSweep
+    if needed is not None:
         spread = needed if spread is None else xp.maximum(spread, needed)
     if spread is not None:
         x = x + spread * (
             2 * xp.ndtr(normals(seed, Stream.START, particles, 0, problem.d, x.dtype)) - 1
         )
     x = started(problem, x)
-    sweep = Sweep(
+    sweep = kind(
         basis=model.basis,
         seed=seed,
         times=model.times,

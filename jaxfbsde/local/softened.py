@@ -55,7 +55,7 @@ def jumps_in_y(problem: Problem) -> bool:
 
 def softened(problem: Problem, dt: Scalar) -> Problem:
     """The problem as a step of this length takes it."""
-    if not _compares_y(problem.f):
+    if problem.system is not None or not _compares_y(problem.f):
         return problem
     return eqx.tree_at(lambda p: p.f, problem, replace_fn=lambda f: Softened(f, dt))
 

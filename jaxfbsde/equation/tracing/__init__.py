@@ -7,4 +7,5 @@
 - `linalg`: keeps dense linear algebra from hanging.
 - `waves`: keeps sines and cosines from being computed many times over.
 - `analysis`: what the solver wants to know of a function's form.
+- `structure`: the same, for one that is to be minimised.
 """

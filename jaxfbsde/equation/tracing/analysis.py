@@ -59,7 +59,12 @@ def stops_gradients(fn: Traced) -> bool:
 
 def branches(fn: Callable, *args: Any) -> bool:
     """Whether `fn` compares or rounds real numbers. A gradient does so wherever it has a jump."""
-    return _applies((*_STAIRCASES, "eq", "sort"), jax.make_jaxpr(fn)(*args).jaxpr)
+    return any(map(is_branching, jax.make_jaxpr(fn)(*args).jaxpr.eqns))
+
+
+def is_branching(eqn: Any) -> bool:
+    """The same for one equation of a jaxpr."""
+    return _is_one_of((*_STAIRCASES, "eq", "sort"), eqn)
 
 
 def takes_roots(fn: Callable, *args: Any) -> bool:
@@ -70,9 +75,12 @@ def takes_roots(fn: Callable, *args: Any) -> bool:
 
 
 def _applies(kinds: tuple[str, ...], jaxpr: Any) -> bool:
-    steps = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in kinds)
-    found = any(is_float(eqn.invars[0].aval) for eqn in steps)
-    return found or any(_applies(kinds, inner) for inner in core.subjaxprs(jaxpr))
+    return any(_is_one_of(kinds, eqn) for eqn in jaxpr.eqns)
+
+
+def _is_one_of(kinds: tuple[str, ...], eqn: Any) -> bool:
+    found = eqn.primitive.name in kinds and is_float(eqn.invars[0].aval)
+    return found or any(_applies(kinds, inner) for inner in core.jaxprs_in_params(eqn.params))
 
 
 def footprint(fn: Traced) -> list[int]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.execution import full_precision
+from ...runtime.forms import by_form
 from ...runtime.sharding import as_inside, unsharded
 from .linalg import adapt
 from .program import Program
@@ -162,6 +163,21 @@ def trace(name: str, fn: Callable, shapes: Shapes) -> Traced:
     blank, leaves = held._record.blank, iter([*(held._inputs() or ()), *held._tracers])
     numbers = [next(leaves) if number is None else number for number in blank.numbers]
     return dataclasses.replace(blank, numbers=numbers)
+
+
+def composed(name: str, module: Callable, shapes: Shapes) -> Traced:
+    """One of the solver's own modules, all of whose leaves are arrays. Each form is traced once.
+
+    The leaves are the first of its numbers, in their order.
+    """
+    blank, leaves = _blank(name, module, shapes, _double()), jax.tree.leaves(module)
+    return dataclasses.replace(blank, numbers=[*leaves, *blank.numbers[len(leaves) :]])
+
+
+@by_form
+def _blank(name: str, module: Callable, shapes: Shapes, _: bool) -> Traced:
+    leaves, tree = jax.tree.flatten(module)
+    return _take(name, tree, leaves, (True,) * len(leaves), shapes)._record.blank
 
 
 def _take(name: str, tree: Any, leaves: list, is_input: tuple, shapes: Shapes) -> Snapshot:

@@ -47,6 +47,7 @@ _USEFUL = 0.1  # of that span: the most error that a table may have
 def node_count(problem: Problem, N: int) -> int:
     """That of each lattice, or 0 unless u carries itself, and μ, σ and f state the equation."""
     is_plain = problem.step is None and not stopping_rules(problem) and not incidents(problem)
+    is_plain = is_plain and problem.system is None
     try:
         may_serve = is_plain and problem.d <= _MOST_DIMENSIONS and is_carried(problem)
     except UNTRANSFORMABLE:  # the checks of the run say why

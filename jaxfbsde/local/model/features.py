@@ -16,7 +16,15 @@ from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
-from ...equation.problem import Problem, driver, driver_reads, terminal, undriven
+from ...equation.problem import (
+    Problem,
+    driver,
+    driver_reads,
+    has_controlled_noise,
+    source,
+    terminal,
+    undriven,
+)
 from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.arrays import xp
@@ -70,6 +78,12 @@ class Basis:
     line: Line | None = None
     landmarks: tuple[str, ...] = dataclasses.field(metadata=STATIC, default=())
     wall_noise: Float[Array, " m"] | None = None  # as in the `Survey`
+    is_blurred: bool = dataclasses.field(metadata=STATIC, default=False)  # see `from_features`
+
+    @property
+    def luring(self) -> Chart:
+        """The chart whose lure the paths take. They take none if they hold a control."""
+        return Chart() if has_controlled_noise(self.problem) else self.chart
 
     def names(self) -> list[str]:
         """The features, in order."""
@@ -121,8 +135,7 @@ class Basis:
         for switch in switches_of(problem)[: self.switch_count]:
             functions += [lambda x, switch=switch: switch(x).astype(x.dtype)]
         if self.has_source:
-            flat = jnp.zeros(problem.q, x.dtype)
-            functions += [lambda x: driver(problem, t, x, y, flat)]
+            functions += [lambda x: source(problem, t, x, y)]
         functions += landmarks(problem, self.wall_noise, t) if self.landmarks else []
         found = [with_gradient(lambda x, fn=fn: fn(chart.point(x)), x) for fn in functions]
         if problem.d > 1:
@@ -162,7 +175,10 @@ def make_basis(
     """The recipe of the features for this problem, and a fit to this many particles."""
     user_count = 0 if user is None else _count(problem, user)
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
-    has_f_on_g = particles >= LARGE_CLOUD and _bends_g(problem)
+    is_cheap = problem.system is None and (
+        problem.control is None or problem.control.form.is_closed
+    )
+    has_f_on_g = particles >= LARGE_CLOUD and is_cheap and _bends_g(problem)
     counts = switch_count, user_count, has_source, has_f_on_g
     return Basis(problem, widths, extreme, user, *counts, landmarks=landmark_names(problem))
 

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...equation.control.hamiltonian import Hamiltonian
 from ...equation.dynamics import State
 from ...equation.problem import Problem, driver, jump_sources, terminal
+from ...equation.system import component, component_numbers, drivers
 from ...equation.toll import amount
 from ...runtime.execution import numerics
 from ...runtime.kernels import brief
@@ -24,8 +27,26 @@ def fingerprint(problem: Problem) -> Array:
     payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
     payoffs += [rule.payoff(T / 2, x) for rule in stopping_rules(problem)]
     source = driver(problem, T / 2, x, payoffs[0], jnp.asarray(signs))
-    own = _of_incidents(problem, x)
+    own = _of_incidents(problem, x) + _of_system(problem, x) + _of_control(problem, x)
     return jnp.concatenate([problem.x0, x, jnp.stack([T, source, *payoffs]), *own])
+
+
+def _of_system(problem: Problem, x: State) -> list[Array]:
+    if problem.system is None:
+        return []
+    numbers, y = component_numbers(problem), problem.system.g(x).astype(x.dtype)
+    ramp = jnp.cos(1 + jnp.arange(len(y) * problem.q, dtype=x.dtype)).reshape(len(y), -1)
+    sources = [drivers(problem, problem.T / 2, x, y + sign * ramp[:, 0], ramp) for sign in (1, -1)]
+    each = jax.vmap(lambda i: _of_incidents(component(problem, i), x))(numbers)
+    return [y, *sources, *map(jnp.ravel, each)]
+
+
+def _of_control(problem: Problem, x: State) -> list[Array]:
+    if (control := problem.control) is None:
+        return []
+    box, gradient = control.box, jnp.cos(1 + jnp.arange(len(x), dtype=x.dtype))
+    H = Hamiltonian(control, problem.T / 2, x, gradient, jnp.outer(gradient, gradient))
+    return [box.low, box.high, H(box.clip(box.centre + box.scale / 3))[None]]
 
 
 def _of_incidents(problem: Problem, x: State) -> list[Array]:

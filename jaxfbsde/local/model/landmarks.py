@@ -1,4 +1,4 @@
-"""The features that walls and dates add to the model."""
+"""The features that walls, dates and other components add to the model."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +32,14 @@ def landmarks(problem: Problem, wall_noise: Float[Array, " m"] | None, t: Scalar
 
 
 def _landmarks(problem: Problem, wall_noise: Float[Array, " m"] | None) -> dict[str, Callable]:
-    return _of_walls(problem, wall_noise) | _of_dates(problem)
+    return _of_walls(problem, wall_noise) | _of_dates(problem) | _of_system(problem)
+
+
+def _of_system(problem: Problem) -> dict[str, Callable]:
+    """A component takes its shape from the others too."""
+    if (system := problem.system) is None or system.size == 1:
+        return {}
+    return {"others": lambda t, x: jnp.sum(system.g(x).astype(x.dtype)) - terminal(problem, x)}
 
 
 def _of_walls(problem: Problem, noise: Float[Array, " m"] | None) -> dict[str, Callable]:

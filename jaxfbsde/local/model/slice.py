@@ -20,11 +20,13 @@ from ...runtime.arrays import is_numpy, xp
 from ...runtime.forms import record
 from ...runtime.kernels import each
 from ..packing import Packed, pack
-from ..scaling import Scaling, finite
+from ..scaling import Scaling, finite, inverse
 from ..stopping import Moment
 from .features import Basis, Feature, Frame, standardised
 from .line import Line
 from .profiles import WIDE, with_slope
+
+_BLUR = 0.2  # of the width of the cloud
 
 
 class Ridges(NamedTuple):
@@ -68,6 +70,16 @@ class Trend(NamedTuple):
         return xp.sum(values + s * (bent / 2 + slope), axis=0), WIDE * slopes + bent + slope
 
 
+class Leash(NamedTuple):
+    """Where the policy may look, if a control moves σ; and how the particles fared there."""
+
+    low: Float[Array, " k"]
+    high: Float[Array, " k"]
+    centre: Float[Array, " k"]  # the typical control
+    lost: Scalar  # the share of them for which the model had no optimum inside
+    stake: Scalar  # the mean of what they gain over the typical control, in unit time
+
+
 class Slice(NamedTuple):
     """The model at one time. With an obstacle, it is the value of not stopping now."""
 
@@ -79,6 +91,7 @@ class Slice(NamedTuple):
     trend: Trend
     y_range: Float[Array, "2"]  # of the particles, so inside f's domain
     is_terminal: Scalar  # 1 at T, where the model is g itself and the ridges are only a start
+    leash: Leash | None = None
 
     def moment(self, is_date: Bool[Array, ""]) -> Moment:
         """This time, as the stopping rules see it."""
@@ -115,16 +128,22 @@ def evaluate(basis: Basis, fitted: Slice, x: Array) -> Evaluation:
 def evaluate_in_chart(basis: Basis, fitted: Slice, x: Array) -> Evaluation:
     """The same, with x and u in the units of the chart."""
     features = basis.features(fitted.frame, fitted.ridges.warp, x, fitted.scaling.gain)
-    return from_features(fitted, x, features)
+    return from_features(fitted, x, features, basis.is_blurred)
 
 
-def from_features(fitted: Slice, x: Array, found: list[Feature]) -> Evaluation:
-    """The same, given the features there."""
+def from_features(
+    fitted: Slice, x: Array, found: list[Feature], is_blurred: bool = False
+) -> Evaluation:
+    """The same, given the features there. If blurred, JAX takes secants for the ridges' bends."""
     frame, (weights, profiles, _), d = fitted.frame, fitted.ridges, x.shape[-1]
     features = list(map(standardised, found, *fitted.scaling))
     values = xp.stack([value for value, _ in features], axis=-1)
     arguments = frame.scaling(x) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]
     heights, slopes = with_slope(profiles, arguments)
+    if is_blurred:
+        still, width = xp.stop_gradient(arguments), _BLUR * inverse(fitted.argument_scaling.gain)
+        rise = with_slope(profiles, still + width)[1] - with_slope(profiles, still - width)[1]
+        slopes = xp.stop_gradient(slopes) + rise * inverse(2 * width) * (arguments - still)
     value, gradient = fitted.trend(frame.scaling, x)
     gradient = gradient + frame.scaling.gain * (slopes @ weights[:, :d])
     shares = slopes @ weights[:, d:-1]

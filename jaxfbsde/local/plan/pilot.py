@@ -16,6 +16,7 @@ from ...equation.problem import (
     State,
     driver,
     dynamics_of,
+    has_controlled_noise,
     has_exact_paths,
     has_normal_paths,
     incidents,
@@ -25,6 +26,7 @@ from ...equation.problem import (
 )
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
+from ..control.plan import explored, simplest_chart
 from ..linearised import Linearised, is_carried, is_steered, linearise
 from ..model.chart import Chart
 from ..mover import mover_of, started
@@ -78,7 +80,9 @@ def path_ends(
     mover = mover_of(problem, substeps, SEED, Stream.PILOT, tries)
     start = from_x0(problem, SEED, Stream.PILOT, times, particles, mover)
     start = start._replace(x=started(problem, start.x))
-    if not isinstance(widening, float):
+    if has_controlled_noise(problem):
+        start = start._replace(guide=lambda k, x: explored(problem, SEED, particles))
+    elif not isinstance(widening, float):
         drift = scattering(problem, SEED, particles, widening)
         start = start._replace(guide=lambda k, x: drift)
     return last_states(problem, start, len(times) - 1)
@@ -99,7 +103,7 @@ class _Sample(NamedTuple):
     wider: Float[Array, " paths"]  # g on ever wider clouds
     jumps: Bool[Array, ""]
     payoff: Payoff
-    chart: Chart  # of the coordinates alone
+    chart: Chart  # of the coordinates alone, unless a control moves σ
     substeps: Int[Array, ""] | None
     is_rough: Bool[Array, ""]
     has_roots: Bool[Array, ""] | None
@@ -107,23 +111,24 @@ class _Sample(NamedTuple):
     survey: Survey | None
 
 
-def look(problem: Problem, N: Scalar) -> Pilot:
-    """Draw a few paths, and examine g and f at their ends."""
+def look(problem: Problem, N: Scalar, is_alone: bool = True) -> Pilot:
+    """Draw a few paths, and examine g and f at their ends. They are steered only if u is alone."""
     sample = _sample(undriven(problem))
     x, values, gradients, wider, jumps, payoff, chart, substeps, is_rough, *rest = sample
     has_roots, tries, seen = rest
     least, unseen = None if seen is None else seen.least, xp.max(xp.abs(finite(wider - values)))
     stiffness, steering, floor, source = _driven(problem, N, x, values, gradients, wider, least)
-    fans, routes = steering.is_strong() if is_steered(problem) else None, None
+    fans, routes = steering.is_strong() if is_alone and is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
         routes = hidden_routes(problem, SEED, stiffness)
         fans = fans | xp.any(routes != 0)
 
     # u takes its size from g, unless f has a source of its own, or steers away from large values.
     is_charted = payoff.is_lopsided & (source <= payoff.mean) & (steering.strength < _STEERED)
-    if seen is None:  # or walls, dates and jumps may give u another size
+    is_lured = is_alone and not has_controlled_noise(problem)
+    if is_lured and seen is None:  # or walls, dates and jumps may give u another size
         chart = chart._replace(value_gain=xp.where(is_charted, inverse(payoff.mean), 0.0))
-    is_charted = chart.bends_values()
+    is_charted = chart.bends_values() & is_lured
     if substeps is not None:  # the error of a step is largest in the tails
         substeps = xp.where(is_charted, xp.maximum(substeps, _IN_TAILS), substeps)
     tails = xp.where(is_charted, payoff.widening, 1.0), is_charted & (payoff.chance < _SHEER), chart
@@ -171,6 +176,7 @@ def _sample(problem: Problem) -> _Sample:
     )
     wider, is_plain = centre + widths * (x - centre), not incidents(problem)
     is_normal = has_normal_paths(problem) and not jump_sources(problem)
+    chart = Chart() if is_normal else Chart(*coordinate_gains(x))
     return _Sample(
         x,
         values,
@@ -178,7 +184,7 @@ def _sample(problem: Problem) -> _Sample:
         jax.vmap(g)(wider),
         jumps,
         payoff_size(lax.cond(is_rare(values), search, lambda: same) if is_plain else same),
-        Chart() if is_normal else Chart(*coordinate_gains(x)),
+        simplest_chart(problem, x, chart) if has_controlled_noise(problem) else chart,
         substeps,
         is_rough | has_cliff(problem, x),
         None if roots is False else jnp.asarray(roots),

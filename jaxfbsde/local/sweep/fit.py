@@ -105,6 +105,8 @@ def _bare(basis: Basis) -> Basis:
         "boundary",
         "events",
         "jumps",
+        "control",
+        "system",
         *["g"] * (not is_curved(basis)),
     )
     problem = without(basis.problem, *unread)

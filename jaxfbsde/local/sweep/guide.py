@@ -68,7 +68,8 @@ class Guide(NamedTuple):
         widening = self.pilot.needs.widening
         return drift + scattering(self.basis.problem, self.seed, self.particles, widening)
 
-    def _follow(self, k: Array, x: Array, fan: Float[Array, "M q"]) -> Float[Array, "M q"]:
+    def of_model(self, k: Array, x: Float[Array, "M d"]) -> Float[Array, "M q"]:
+        """The last model's drift."""
         problem, chart, t = self.basis.problem, self.basis.chart, self.times[k]
         fitted, boldest = (
             self.slices.unpack(k),
@@ -78,7 +79,14 @@ class Guide(NamedTuple):
         z = z_at(problem, t, x, gradients)
         drift = each(linearise, (problem, t), x, y, z).theta
         lure = chart.lure(y, heard(problem, z), 0 * z, boldest)
-        drift = tamed(drift, clipped(self.usual, k), problem.T) + lure
+        return self.tamed(k, drift) + lure
+
+    def tamed(self, k: Array, drift: Float[Array, "M q"]) -> Float[Array, "M q"]:
+        """A drift, fading where it is far above that of the last sweep."""
+        return tamed(drift, clipped(self.usual, k), self.basis.problem.T)
+
+    def _follow(self, k: Array, x: Array, fan: Float[Array, "M q"]) -> Float[Array, "M q"]:
+        problem, t, drift = self.basis.problem, self.times[k], self.of_model(k, x)
         follows = follows_guide(self.particles)
         is_far = problem.T * mean_square(drift, follows) > _NEAR
         second = (self.particles % _UNGUIDED == _SECOND)[:, None]

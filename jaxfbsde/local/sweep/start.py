@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...equation.problem import Problem, has_controlled_noise
 from ...runtime.arrays import xp
 from ..model.features import Basis, Frame
 from ..model.profiles import COORDINATE_TERMS, RIDGE_TERMS, WIDE, substituted
-from ..model.slice import Ridges, Slice, Trend
+from ..model.slice import Leash, Ridges, Slice, Trend
 from ..scaling import Scaling, inverse
 from .seeds import feature_ridges
 from .trend import has_full_form
@@ -20,6 +21,7 @@ _LEAST_WIDTH, _FARTHEST = 0.25, 2.0
 _NO_WIDTH = 1e-6
 # And once it widens by this factor in one step. A feature that grows fast would overflow it.
 _MOST_GROWTH = 4.0
+_LEASH = 20  # times the scale of a control
 
 
 def blank_slice(basis: Basis, particles: int, anchors: int) -> Slice:
@@ -38,7 +40,16 @@ def blank_slice(basis: Basis, particles: int, anchors: int) -> Slice:
         trend=Trend(zeros((d, terms)), form, zeros(d), zeros(())),
         y_range=zeros(2) + np.array([-np.inf, np.inf], problem.x0.dtype),
         is_terminal=zeros(()) + 1,
+        leash=_first_leash(problem),
     )
+
+
+def _first_leash(problem: Problem) -> Leash | None:
+    if problem.control is None or not has_controlled_noise(problem):
+        return None
+    low, high, centre, scale = map(xp.asarray, problem.control.box)
+    low, high = xp.maximum(centre - _LEASH * scale, low), xp.minimum(centre + _LEASH * scale, high)
+    return Leash(low, high, centre, 0 * centre[0], 0 * centre[0])
 
 
 def _substitution(old: Scaling, new: Scaling) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ there for the next to find. A first step of length zero fits the ridges to g its
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
@@ -19,20 +19,20 @@ from ...equation.dynamics import State
 from ...equation.problem import (
     Problem,
     driver,
+    driver_may_jump,
     driver_reads,
-    functions_of,
+    has_controlled_noise,
     has_layer,
     heard,
     terminal,
 )
-from ...equation.tracing.analysis import may_jump
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
 from ...runtime.forms import STATIC, by_form, record
 from ...runtime.fusion import copied
 from ...runtime.kernels import each
-from ..linearised import is_steered, linearise
+from ..linearised import Linearised, is_steered, linearise
 from ..model.features import Basis
 from ..model.slice import Slice, evaluate_in_chart, tilted
 from ..mover import is_scout
@@ -49,7 +49,7 @@ from .parts import WHOLE, Part, in_parts, steepness
 from .resize import with_room
 from .seeds import feature_ridges, local_slopes
 from .swept import Record, Swept
-from .targets import Pair, predict
+from .targets import Pair, Prediction, predict
 from .weights import particle_weights
 
 # Once another sweep is certain, the rest of this one only scouts, and may keep this much loss.
@@ -76,6 +76,16 @@ class Carry(NamedTuple):
     steepness: Scalar
 
 
+class Solved(NamedTuple):
+    """The particles after the implicit step."""
+
+    y: Float[Array, " M"]
+    values: Float[Array, " M"]  # y, with what the later fits missed
+    gradients: Float[Array, "M d"]
+    implicit_gain: Float[Array, " M"]  # by which the gradients are yet to be multiplied
+    theta: Float[Array, "M q"]
+
+
 @record
 class Sweep:
     """The `Recursion` of the default scheme."""
@@ -93,8 +103,13 @@ class Sweep:
     part: Part = WHOLE  # of the step that is being taken
 
     def steers(self) -> Bool[Array, ""]:
-        """Whether f or a lure adds a drift."""
-        return self.basis.chart.bends_values() | driver_reads(self.basis.problem)["z"]
+        """Whether f, a lure or a control leads the particles."""
+        is_led = driver_reads(problem := self.basis.problem)["z"] or has_controlled_noise(problem)
+        return self.basis.chart.bends_values() | is_led
+
+    def guide(self, *last: Any) -> Guide:
+        """What leads the particles, given the slices and the drifts of the last sweep."""
+        return Guide(self.basis, self.pilot, self.seed, self.times, self.particles, *last)
 
     def begin(self, x: Float[Array, "M d"], start: Slice) -> Carry:
         """The state at T. The first plane ridges that `start` lacks follow the slopes of g."""
@@ -127,19 +142,26 @@ class Sweep:
         )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
+        pair = self.pair(problem, state, step)
+        rows = self.particles, step.x, state.missed_gradient, state.theta, state.steepest
+        return self.checked(problem, pair, step, predict(pair, rows))
+
+    def pair(self, problem: Problem, state: Carry, step: Step) -> Pair:
+        """The step, as every particle sees it."""
         later, n = with_room(state.slice.unpack()), len(self.times) - 1
         is_date = self.exercise[xp.minimum(step.k + 1, n)] & (step.k < n) & self.part.is_latest
         length = xp.where(step.k < n, step.dt, self.times[-1] - self.times[-2])
         sizes = step.dt, length, mean_square(state.theta), state.gradient
         mover = self.pilot.needs.mover(problem, self.seed, Stream.PAIRS).coarser(length / problem.T)
-        pair = Pair(
+        return Pair(
             problem, self.basis, mover, later, is_date, step.k, step.t, *sizes, *self._event(step)
         )
-        rows = self.particles, step.x, state.missed_gradient, state.theta, state.steepest
-        found = predict(pair, rows)
-        checks, payoff_known = found.finite, (later.is_terminal > 0) | is_date
+
+    def checked(self, problem: Problem, pair: Pair, step: Step, found: Prediction) -> Expectation:
+        """The predictions, with their status."""
+        checks, payoff_known = found.finite, xp.any(pair.later.is_terminal > 0) | pair.is_date
         # A particle that the model has led astray says nothing against μ, σ or g.
-        is_led = is_steered(problem) & ~is_plain(self.particles)
+        is_led = (is_steered(problem) or has_controlled_noise(problem)) & ~is_plain(self.particles)
         status = first_failure(
             unless(xp.isfinite(step.x) | is_led[:, None], Status.NONFINITE_PATHS),
             unless(checks[:, 1] | ~checks[:, 0] | ~payoff_known | is_led, Status.NONFINITE_G),
@@ -156,19 +178,44 @@ class Sweep:
     def update(
         self, problem: Problem, state: Carry, step: Step, expectation: Expectation, y: Array
     ) -> tuple[Carry, tuple]:
-        x, weight, found, t = expectation.x, expectation.weight, expectation.extra, step.t
-        later, is_terminal = state.slice.unpack(), step.k == len(self.times) - 1
-        f = each(linearise, (problem, t), x, y, expectation.z)
+        weight, found = expectation.weight, expectation.extra
+        f = self.linearised(problem, step.t, expectation, y)
         implicit_gain = 1 / xp.maximum(1 - weight * f.f_y, 0.1)
         values = y + implicit_gain * found.carried * state.missed_value
-        gradients = found.gradient + weight[:, None] * f.f_x
+        solved = Solved(y, values, found.gradient + weight[:, None] * f.f_x, implicit_gain, f.theta)
+        return self.refit(problem, state, step, expectation, solved)
+
+    def linearised(self, problem: Problem, t: Scalar, known: Expectation, y: Array) -> Linearised:
+        """f at the particles."""
+        return each(linearise, (problem, t), known.x, y, known.z)
+
+    def misguided(
+        self,
+        problem: Problem,
+        step: Step,
+        known: Expectation,
+        y: Array,
+        theta: Array,
+        boldest: Scalar,
+    ) -> Scalar:
+        """The step's share of E∫|∂f/∂z − guide|²dt."""
+        lure = self.basis.chart.lure(y, heard(problem, known.z), 0 * theta, boldest)
+        return step.dt * mean_square(theta + lure - step.theta, follows_guide(self.particles))
+
+    def refit(
+        self, problem: Problem, state: Carry, step: Step, expectation: Expectation, solved: Solved
+    ) -> tuple[Carry, tuple]:
+        """Fit the slice, and note what it leaves."""
+        x, found, t = expectation.x, expectation.extra, step.t
+        y, values, gradients, implicit_gain, theta = solved
+        later, is_terminal = state.slice.unpack(), step.k == len(self.times) - 1
         if _hides_slope(problem):
             gradients += step.dt * self._slopes_of_f(problem, step, y, expectation.z)
         at_jump = self.pilot.jumps & (later.is_terminal > 0)
         gradients = flow.cond(
             at_jump, lambda: gradients + self._slopes_of_g(step), lambda: gradients
         )
-        drift_squared = mean_square(f.theta)
+        drift_squared = mean_square(theta)
         gradients_now, slack = gradients * implicit_gain[:, None], _slack(problem, drift_squared)
         chart, steers = self.basis.chart, self.steers()
         is_typical = follows_guide(self.particles) | ~steers
@@ -177,12 +224,7 @@ class Sweep:
         boldest = xp.where(state.boldest > 0, state.boldest, chart.boldest(y, problem.T))
         misguided = xp.zeros_like(t)
         if step.theta is not None:
-            unfollowed = (
-                f.theta
-                + chart.lure(y, heard(problem, expectation.z), 0 * f.theta, boldest)
-                - step.theta
-            )
-            misguided = step.dt * mean_square(unfollowed, follows_guide(self.particles))
+            misguided = self.misguided(problem, step, expectation, y, theta, boldest)
         lag = state.lag + finite(misguided)
         rough = xp.where(lag > self.scouts_from, _ROUGH_GUIDE * xp.minimum(slack, 1), 0.0)
         length = clipped(xp.diff(self.times), step.k)
@@ -220,7 +262,7 @@ class Sweep:
             pack(now),
             kept * fitted.missed_values,
             missed_gradients,
-            f.theta,
+            theta,
             xp.mean(gradients_now, axis=0),
             self._directions(expectation.z),
             boldest,
@@ -311,7 +353,8 @@ def _unseen_in_g(problem: Problem, width: State, x: State, signs: State) -> Stat
 
 def _slack(problem: Problem, drift_squared: Scalar) -> Scalar:
     """An error in z adds noise to the fresh pass, and a bias in proportion to |∂f/∂z|·√T."""
-    most = 1 if stopping_rules(problem) else min(max(problem.d / 10, 1), _MOST_SLACK)
+    is_exacting = stopping_rules(problem) or has_controlled_noise(problem)
+    most = 1 if is_exacting else min(max(problem.d / 10, 1), _MOST_SLACK)
     return 1 / xp.maximum(problem.T * drift_squared, 1 / most)
 
 
@@ -322,7 +365,7 @@ def _hides_slope(problem: Problem) -> bool:
         return False
     t, z = problem.T, xp.zeros(problem.q, problem.T.dtype)
     smooth = has_gradient(lambda x: driver(problem, t, x, t, z), problem.x0)
-    return not smooth or may_jump(functions_of(problem)["f"])
+    return not smooth or driver_may_jump(problem)
 
 
 def sweep_once(
@@ -330,8 +373,7 @@ def sweep_once(
 ) -> Swept:
     """Sweep from the starting points x. The previous model gives the first ridges, and a drift."""
     problem, usual = sweep.basis.problem, previous.records.unpack().drift_squared
-    shared = sweep.basis, sweep.pilot, sweep.seed, sweep.times, sweep.particles
-    guide = Guide(*shared, previous.slices, usual, previous.sweeps == 0)
+    guide = sweep.guide(previous.slices, usual, previous.sweeps == 0)
 
     def begin(x: Array) -> Carry:
         return sweep.begin(x, previous.slices.unpack(-1))

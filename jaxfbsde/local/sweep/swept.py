@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ...core.status import Status
+from ...equation.problem import value_shape
 from ...runtime.arrays import xp
 from ..model.features import Basis
 from ..packing import Packed, pack
@@ -54,12 +55,13 @@ class Swept(NamedTuple):
 def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swept:
     """The result of no sweep at all: g at every time."""
 
-    def stacked(row: Packed, rows: int) -> Packed:
-        return row.holding(xp.broadcast_to(row.data, (rows, len(row.data))))
+    def stacked(row: Packed, *rows: int) -> Packed:
+        return row.holding(xp.broadcast_to(row.data, (*rows, len(row.data))))
 
     at_end, zero = pack(blank_slice(basis, particles, anchors)), xp.zeros((), xp.int32)
     record = pack(Record(*xp.zeros(len(Record._fields), at_end.data.dtype)))
-    slices, records = stacked(at_end, steps + 1), stacked(record, steps)
+    slices = stacked(at_end, steps + 1, *value_shape(basis.problem))
+    records = stacked(record, steps)
     return Swept(slices, records, zero, zero, xp.zeros((), record.data.dtype))
 
 

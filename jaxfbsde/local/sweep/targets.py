@@ -83,6 +83,20 @@ class End(NamedTuple):
     fault: Scalar | None
 
 
+class Carried(NamedTuple):
+    """The mean of the next slice over a pair, and its gradient; and then what both ends met."""
+
+    value: Scalar
+    gradient: State
+    noise: Scalar  # that has been taken off the value
+    ends: Float[Array, "2 d"]
+    odds: Float[Array, "2"]
+    lived: Float[Array, "2"]
+    y: Float[Array, "2"]
+    gradients: Float[Array, "2 d"]
+    fault: Float[Array, "2"] | None
+
+
 class Pair(NamedTuple):
     """One step of the sweep, as every particle sees it."""
 
@@ -178,6 +192,18 @@ class Pair(NamedTuple):
         found = Prediction(mean, z_now, implicit * dt, y[0], gradient, spared, *apart, *health)
         return jnp.concatenate([theta[None], f.theta]), found
 
+    def carry(self, particle: Particle, theta: Noise) -> Carried:
+        """The pair under a steady drift, without f."""
+        _, x, dw, _ = particle
+        ends, toll, skew, there, pull_back = self._land(particle, jnp.stack([theta, theta]))
+        noise, gradient_noise = self._curvature_noise(x, jnp.mean(there.arguments, axis=0), dw)
+        value = jnp.mean(self._worth(toll, there)) - noise - skew
+        gradient = finite(pull_back((there.gradient - gradient_noise) / 2))
+        odds, lived, fault = jnp.ones(2, x.dtype), jnp.full(2, self.dt), there.fault
+        if toll is not None:
+            odds, lived, fault = toll.odds, toll.lived, jnp.maximum(fault, toll.fault)  # type: ignore[arg-type]
+        return Carried(value, gradient, noise, ends, odds, lived, there.y, there.gradient, fault)
+
     def _land(
         self, particle: Particle, drifts: Array
     ) -> tuple[Array, Toll | None, Scalar, End, Callable]:
@@ -190,7 +216,11 @@ class Pair(NamedTuple):
         path, x, dw, _ = particle
         hedge, is_skewed = None, has_layer(self.problem) or self.mover.dynamics.has_roots()
         if is_skewed is not False:
-            slope = evaluate(self.basis, self.later, x) if self.is_event is None else self._u.at(x)
+            slope = (
+                evaluate(self.basis, self.later, x)
+                if self.is_event is None
+                else self.arriving.at(x)
+            )
             hedge = jnp.where(is_skewed & (self.dt > 0), finite(slope.gradient), 0.0)
             if self.problem.boundary is not None:
                 hedge /= self.mover.chart.charted(x)[1]
@@ -249,12 +279,13 @@ class Pair(NamedTuple):
         return inverse(self.later.frame.scaling.gain) / self.basis.chart.charted(x)[1]
 
     @property
-    def _u(self) -> Arriving:
+    def arriving(self) -> Arriving:
+        """u at the step's end."""
         return Arriving(self.problem, self.basis, self.later, self.is_date, self.is_event)
 
     def _arrive(self, path: Int[Array, ""] | None, x: State) -> End:
         problem, later, t = self.problem, self.later, self.later.frame.t
-        value, gradient, arguments = self._u.at(x)
+        value, gradient, arguments = self.arriving.at(x)
         fault = None
         if path is not None:
             value, gradient, fault = self._with_incidents(path, x, value, gradient)
@@ -267,7 +298,7 @@ class Pair(NamedTuple):
         self, path: Array, x: State, value: Scalar, gradient: State
     ) -> tuple[Scalar, State, Scalar]:
         """u and ∇u ahead of the step's jumps, with the slope that JAX misses at a date; a fault."""
-        fault, u = jnp.zeros_like(value), self._u
+        fault, u = jnp.zeros_like(value), self.arriving
 
         def ahead(x: State) -> tuple[Scalar, Scalar]:
             end, _, toll = self.mover.jump(Arrival(x, x), path, self.k, self.t, self.dt, model=u)
@@ -326,7 +357,11 @@ class Pair(NamedTuple):
 @Batched
 def predict(pair: Pair, rows: tuple) -> Prediction:
     """The rows hold each particle's number, x, missed gradient, guess of ∂f/∂z and steepest way."""
-    numbers, x, missed, theta, steepest = rows
+    *start, theta, steepest = rows
+    return jax.vmap(pair.predict)(particles_of(pair, *start), theta, steepest)
+
+
+def particles_of(pair: Pair, numbers: Array, x: Array, missed: Array) -> Particle:
+    """With their noise."""
     xi = noises(pair.mover.seed, Stream.PAIRS, numbers, pair.k, pair.problem.audible, x.dtype)
-    particles = Particle(numbers, x, jnp.sqrt(pair.dt) * xi, missed)
-    return jax.vmap(pair.predict)(particles, theta, steepest)
+    return Particle(numbers, x, jnp.sqrt(pair.dt) * xi, missed)

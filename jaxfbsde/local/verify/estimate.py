@@ -62,11 +62,11 @@ def pooled(a: Moments, b: Moments) -> Moments:
     n = a.n + b.n
     shares = xp.stack([a.n, b.n]) / n
     means = xp.stack([a.mean, b.mean])
-    mean = xp.sum(shares * means)
+    mean = xp.sum(shares * means, axis=0)
     deviations = xp.hypot(xp.stack([a.deviation, b.deviation]), means - mean)
     deviation = xp.hypot(*(deviations * xp.sqrt(shares)))
     fourth = xp.stack([a.kurtosis, b.kurtosis]) * (deviations * inverse(deviation)) ** 4
-    return Moments(n, mean, deviation, xp.sum(shares * fourth))
+    return Moments(n, mean, deviation, xp.sum(shares * fourth, axis=0))
 
 
 class Tally(NamedTuple):
@@ -242,7 +242,7 @@ def wants_probes(tally: Tally, is_rough: ArrayLike) -> Bool[Array, ""]:
     """Whether the probes' noise is most of the bar."""
     of_paths, of_probes = noises(tally, is_rough)
     rest = of_paths + _rounding(tally.start) + sum(proven_biases(tally, is_rough))
-    return (tally.status == 0) & (of_probes > rest)
+    return (tally.status == 0) & xp.any(of_probes > rest)
 
 
 def proven_biases(

@@ -13,28 +13,38 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
-from ...equation.problem import Problem, dynamics_of, heard, jump_sources
+from ...equation.problem import (
+    Problem,
+    dynamics_of,
+    has_controlled_noise,
+    heard,
+    jump_sources,
+    value_shape,
+)
 from ...runtime import flow
 from ...runtime.arrays import is_numpy, xp
 from ...runtime.execution import Execution
 from ...runtime.kernels import side_by_side
 from ...runtime.loops import in_any_lane
+from ..control.probe import PolicyProber
 from ..fitted import Fitted
 from ..linearised import has_jump_term, is_linear, is_mended
-from ..model.slice import evaluate, z_at
+from ..model.slice import Model, evaluate, z_at
 from ..packing import pack
 from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
 from ..softened import jumps_in_y, softened
 from ..stopping import stopping_rules
 from ..sweep.resize import with_room
+from ..systems.components import over_components
+from ..systems.probe import SystemProber
 from .controls import controlled
 from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes, with_probes
-from .probe import Bias, HessianProduct, choose_probes, probe_lanes, read_probes
+from .probe import Bias, Prober, choose_probes
 from .strata import Layout, grouped_moments, layout
 from .walk import Course, Flocks, Walked, walk
-from .walker import Lanes, Sum, no_sum
+from .walker import Detour, Lanes, Sum, no_sum
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
 MOST_ROUNDS = 16  # of probes, while their noise is most of the bar
@@ -98,6 +108,7 @@ def plan_pass(
     """Once there are probes enough to sample the time, more effort goes into repeating them."""
     pairs = max(paths // paths_per_probe, _FEWEST_PROBES)
     repeats = min(1 << (pairs // _FEWEST_PROBES).bit_length() - 1, _MOST_REPEATS)
+    repeats = max(repeats, prober_of(problem).fewest_repeats)
     each = int(np.clip(_BATCH_NUMBERS // max(problem.d, problem.q), *_BATCH_LANES))
     fitting = execution.devices * each
     lanes = execution.batch_size or min(fitting, max(2 * pairs, min(paths, 128)))
@@ -106,6 +117,13 @@ def plan_pass(
     if is_numpy() and execution.batch_size is None:
         lanes = max(fixed_lanes(problem, _MOST_FIXED_LANES), 2 * repeats)
     return Plan(paths, lanes, pairs // repeats, repeats, _LEVELS + bool(stopping_rules(problem)))
+
+
+def prober_of(problem: Problem) -> type[Prober]:
+    """What measures the bias of this kind of problem."""
+    if has_controlled_noise(problem):
+        return PolicyProber
+    return Prober if problem.system is None else SystemProber
 
 
 def fixed_lanes(problem: Problem, most: int) -> int:
@@ -127,9 +145,10 @@ def level_nodes(problem: Problem, grid: Grid) -> Bool[Array, "levels N+1"]:
 
 
 def time_order(problem: Problem) -> int:
-    """That of the forward step, or 1 with ramps in f, walls, jumps, or stops at any node."""
+    """That of the forward step, or 1 with ramps in f, walls, jumps, held controls or stops."""
     american = problem.obstacle is not None and problem.exercise_times is None
     is_cut = problem.boundary is not None or bool(jump_sources(problem))
+    is_cut = is_cut or has_controlled_noise(problem)
     return 1 if american or is_cut or jumps_in_y(problem) else dynamics_of(problem).order
 
 
@@ -152,7 +171,11 @@ def plain_lanes(problem: Problem, paths: Int[Array, " B"], count: int = 0) -> La
     """Lanes that never branch. The paths under `count` are counted."""
     still = xp.zeros((len(paths), problem.q), problem.x0.dtype)
     lands = xp.zeros(len(paths), bool) if has_jump_term(problem) else None
-    return Lanes(paths, paths, xp.full_like(paths, -1), still, paths < count, None, lands)
+    detour = None
+    if problem.control is not None and has_controlled_noise(problem):
+        none = xp.zeros((len(paths), len(problem.control.box.low)), still.dtype)
+        detour = Detour(none, none, none[:, 0] + 1)
+    return Lanes(paths, paths, xp.full_like(paths, -1), still, paths < count, None, lands, detour)
 
 
 def _control_share(plain: Array, control: Array, used: Array) -> Scalar:
@@ -175,20 +198,21 @@ class Pass(NamedTuple):
     course: Course
     plan: Plan
     execution: Execution
-    unprobed: HessianProduct  # what a task starts from
+    unprobed: Any  # what a task starts from
     layout: Layout
 
-    def do(self, product: HessianProduct, job: Int[Array, "2"]) -> tuple[HessianProduct, Found]:
+    def do(self, product: Any, job: Int[Array, "2"]) -> tuple[Any, Found]:
         """Walk one batch: of paths at some level, or of the continuations of probes."""
         course, plan, execution, *_ = self
         (kind, first), problem, P = job, course.problem, plan.batch_probes
+        prober, is_second = prober_of(problem), kind == _SECOND
         lanes = plain_lanes(problem, first + execution.particles(plan.lanes), plan.paths)
         strata = self.layout.strata(course.seed, lanes.before, kind < _LEVELS)
         if may_probe := plan.probes and flow.may_hold(kind >= _FIRST):
             probes = choose_probes(
                 problem, course.grid, course.seed, first + execution.particles(P)
             )
-            branching = probe_lanes(probes, kind == _SECOND, product, plan.repeats)
+            branching = prober.lanes(problem, course.seed, probes, is_second, product, plan.repeats)
             lanes = flow.select(kind < _FIRST, lanes, branching)
         nodes = level_nodes(problem, course.grid)[xp.where(kind < _LEVELS, kind, 0)]
         flocks = Flocks(2 * plan.repeats, kind == _FLOCKS) if plan.walks > _LEVELS else None
@@ -196,7 +220,7 @@ class Pass(NamedTuple):
         if not may_probe:
             return product, self._found(walked)
         ramped = softened(problem, problem.T / (len(course.grid.times) - 1))
-        product, bias = read_probes(ramped, course.seed, probes, product, walked)
+        product, bias = prober.read(ramped, course.seed, probes, is_second, product, walked)
         return product, self._found(walked)._replace(bias=bias)
 
     def do_batch(self, jobs: np.ndarray, is_wanted: ArrayLike) -> list[Found]:
@@ -215,17 +239,32 @@ class Pass(NamedTuple):
 
     def _found(self, walked: Walked) -> Found:
         ends = walked.start, walked.lower, walked.upper, walked.status
-        return Found(*ends, walked.trail, Bias(self.unprobed.y, self.unprobed.y))
+        return Found(*ends, walked.trail, Bias(*[self._zeros(self.plan.batch_probes)] * 2))
 
-    def skip(self, product: HessianProduct, _: Array) -> tuple[HessianProduct, Found]:
+    def _zeros(self, *shape: int) -> Array:
+        return xp.zeros(shape + value_shape(self.course.problem), self.course.problem.x0.dtype)
+
+    def skip(self, product: Any, _: Array) -> tuple[Any, Found]:
         """What stands in for a job that is not done."""
-        zero, bias = xp.zeros(self.plan.lanes, product.y.dtype), xp.zeros_like(product.y)
-        trail = xp.zeros((len(self.course.grid.times), 3), zero.dtype)
-        ends = zero, no_sum(self.course.problem, zero), zero, zero.astype(xp.int32)
+        zero, bias = self._zeros(self.plan.lanes), self._zeros(self.plan.batch_probes)
+        trail = self._zeros(len(self.course.grid.times), 3)
+        ends = zero, no_sum(self.course.problem, zero), zero, xp.zeros(len(zero), xp.int32)
         return product, Found(*ends, trail, Bias(bias, bias))
 
     def tally(self, found: Found) -> Tally:
-        """From the stacked results of all the jobs, in the plan's order."""
+        """From the stacked results of all the jobs, in the plan's order.
+
+        In a system every entry but the status has a last axis of components.
+        """
+        if self.course.problem.system is None:
+            return self._tally_one(found)
+        columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), found._replace(status=None))
+        each = flow.over_rows(
+            lambda one: self._tally_one(one._replace(status=found.status)), columns
+        )
+        return jax.tree.map(lambda a: xp.moveaxis(a, 0, -1), each)._replace(status=each.status[0])
+
+    def _tally_one(self, found: Found) -> Tally:
         problem, plan = self.course.problem, self.plan
         probe_jobs = 2 * -(-plan.probes // plan.batch_probes)
         walks = jax.tree.map(lambda a: a[probe_jobs:].reshape(-1, plan.walks, *a.shape[1:]), found)
@@ -257,16 +296,22 @@ def prepare_pass(
     model, plan = fitted.model, plan_pass(problem, paths, execution, paths_per_probe)
     plan = plan._replace(probes=0) if is_linear(problem) else plan
     if is_numpy():
-        slices = pack(with_room(model.slices.unpack()), model.times.shape)
+        slices = pack(with_room(model.slices.unpack()), model.slices.data.shape[:-1])
         model = dataclasses.replace(model, slices=slices)
-    traces = traces_of(model) if has_curvature(model.basis) else None
-    zero = xp.zeros((plan.batch_probes, problem.q), problem.x0.dtype)
-    unprobed = HessianProduct(zero[:, 0], zero[:, 0], zero, zero[:, 0] != 0)
+    traces = None
+    if has_curvature(model.basis) and not has_controlled_noise(problem):
+        traces = over_components(traces_of, model)
+        traces = jax.tree.map(lambda a: a.swapaxes(0, len(value_shape(problem))), traces)
+    unprobed = prober_of(problem).unprobed(problem, plan.batch_probes)
     course = Course(problem, model, fitted.grid, fitted.pilot.needs, seed, traces)
-    x0 = problem.x0[None]
-    gradient = evaluate(model.basis, model.slice(0), x0).gradient
-    z0 = heard(problem, z_at(problem, 0 * problem.T, x0, gradient)[0])
+    gradients = over_components(_first_gradient, model).reshape(-1, problem.d)
+    z = heard(problem, z_at(problem, 0 * problem.T, problem.x0[None], gradients))
+    z0 = z[xp.argmax(size(finite(z), 1))] if len(z) > 1 else z[0]
     return Pass(course, plan, execution, unprobed, layout(z0, fitted.grid.times))
+
+
+def _first_gradient(model: Model) -> Array:
+    return evaluate(model.basis, model.slice(0), model.basis.problem.x0[None]).gradient
 
 
 def walk_pass(fresh: Pass, wanted: Wanted | None = None, turn: ArrayLike = 0) -> Tally:
@@ -280,7 +325,7 @@ def walk_pass(fresh: Pass, wanted: Wanted | None = None, turn: ArrayLike = 0) ->
 
 
 def _in_one_loop(fresh: Pass, jobs: Any, wanted: Wanted | None) -> Found:
-    def do(product: HessianProduct, numbered: tuple) -> tuple[HessianProduct, Found]:
+    def do(product: Any, numbered: tuple) -> tuple[Any, Found]:
         number, job = numbered
         fresh.execution.report("fresh paths", number + 1, len(jobs))
         if wanted is None:
@@ -326,6 +371,9 @@ def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
     nothing = no_tally(len(times) - 1, times.dtype)
     mended = nothing.start if is_mended(problem) else None
     nothing = nothing._replace(next_term=_next_term(problem, len(times) - 1), mended=mended)
+    if shape := value_shape(problem):
+        wide = jax.tree.map(lambda a: xp.broadcast_to(a[..., None], a.shape + shape), nothing)
+        nothing = wide._replace(status=nothing.status)
     start = xp.int32(0), nothing, xp.array(True)
     return flow.while_loop(unfinished, again, start)[1]
 

@@ -26,7 +26,7 @@ def before_date(problem: Problem, passed: Passed, x: State, after: Node, gradien
         y, slope = passed.before(after.y, gradient)
         z = problem.z(after.t, finite_derivatives(x), slope)
         f = linearise(problem, after.t, x, *finite_derivatives((y, z)))
-        return Node(after.t, x, y, z, f.f, f.f_y, f.theta)
+        return Node(after.t, x, y, z, f.f, f.f_y, f.theta, after.a)
 
     return lax.cond(problem.events.fall_on(after.t), before, lambda: after)
 
@@ -35,6 +35,16 @@ def after_leg(
     walker: Walker, mover: Mover, model: Lookup, lane: Lanes, leg: Leg, node: Node, arrival: Arrival
 ) -> tuple[Walker, Arrival]:
     """Take the leg's jumps, and note the toll of those and of the walls."""
+    arrival = with_jumps(mover, model, lane, leg, node, arrival)
+    if (toll := arrival.toll) is None:
+        return walker, arrival
+    return faulted(walker._replace(likelihood=toll.odds, paid=toll.gain), toll), arrival
+
+
+def with_jumps(
+    mover: Mover, model: Lookup, lane: Lanes, leg: Leg, node: Node, arrival: Arrival
+) -> Arrival:
+    """After the leg's jumps. The toll holds all that the trapezoid rule misses."""
     (j, k, _, t, dt, *_), unsettled = leg, jnp.zeros_like(leg.dt)
     if arrival.toll is not None:
         # The trapezoid rule gives a path that ends half of the step, however long it lived.
@@ -48,9 +58,8 @@ def after_leg(
         lands = lane.lands & (k == lane.branch) & (k > j)
         arrival = arrival._replace(x=jnp.where(lands, landing, arrival.x))
     if (toll := arrival.toll) is None:
-        return walker, arrival
-    walker = walker._replace(likelihood=toll.odds, paid=toll.gain + unsettled)
-    return faulted(walker, toll), arrival
+        return arrival
+    return arrival._replace(toll=toll._replace(gain=toll.gain + unsettled))
 
 
 def probed_landing(

@@ -9,7 +9,7 @@ much of its noise, and both are taken off the residual of the true problem.
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Scalar
+from jaxtyping import Array, Scalar
 
 from ...equation.dynamics import Noise
 from ...equation.hitting import overshoot, share_before_hit
@@ -44,8 +44,12 @@ def in_layer(problem: Problem, node: Node, dt: Scalar, dw: Noise, step: Sum) -> 
         both = jnp.stack([step_residual(depth, slope, drift, xi), slope**2 * (xi**2 - 1) / 2])
         residual, control = lax.stop_gradient(finite(both / gamma))
         step = Sum(step.plain - residual, step.control - control, step.hedge, residual)
-    # Within a step of a wall, the curvature at x is far more than the step will meet.
-    return step._replace(control=finite(step.control / (1 + _FADING * dt / time)))
+    return step._replace(control=faded(step.control, dt, time))
+
+
+def faded(control: Array, dt: Scalar, time: Scalar) -> Array:
+    """With a wall so near in time, the curvature at x may be far more than the step will meet."""
+    return finite(control / (1 + _FADING * dt / time))
 
 
 def step_residual(depth: Scalar, slope: Scalar, drift: Scalar, xi: Scalar) -> Scalar:

@@ -64,7 +64,7 @@ class Landed(NamedTuple):
 def may_leap(problem: Problem) -> bool:
     """Whether the form of the problem allows it."""
     is_plain = problem.obstacle is None and problem.reach is None and has_exact_paths(problem)
-    is_plain = is_plain and not incidents(problem)
+    is_plain = is_plain and not incidents(problem) and problem.system is None
     return is_plain and is_linear(problem) and not any(driver_reads(problem)[a] for a in "txz")
 
 

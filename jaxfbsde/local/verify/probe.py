@@ -18,7 +18,8 @@ for that, one lane of each pair is made to jump, and neither is kicked.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -37,8 +38,8 @@ from .walker import Lanes, Node, Sum
 
 _FIRST_PATH = 2**30  # probes number their noise from here, clear of the plain paths
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: spreads any run of probes evenly over time
-_SECANTS = np.array([1, -1, 1 / 4])  # the points on ŵ at which the gradient of f is taken
-_QUADRATIC = 0.2  # the share by which the secants' curvatures may differ
+SECANTS = np.array([1, -1, 1 / 4])  # the points on ŵ at which the gradient of f is taken
+QUADRATIC = 0.2  # the share by which the secants' curvatures may differ
 _WILD = 10  # a control this many times larger than all that it controls has met a singularity
 
 
@@ -64,6 +65,7 @@ class Probes(NamedTuple):
     numbers: Int[Array, " probes"]
     branch: Int[Array, " probes"]
     kick_size: Float[Array, " probes"]
+    length: Float[Array, " probes"]  # of the step that leaves the node
     duration: Float[Array, " probes"]  # the weight of its node in the integral over time
     signs: Float[Array, "probes q"]
     of_jumps: Bool[Array, " probes"] | None  # which are for the term of the jumps, if there is one
@@ -81,10 +83,17 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     if has_jump_term(problem):
         kinds = 1 if has_linear_driver(problem) else 2
         duration, of_jumps = kinds * duration, numbers % kinds == 0
-    return Probes(numbers, branch, kick_size, duration, signs, of_jumps)
+    return Probes(numbers, branch, kick_size, after - times[branch], duration, signs, of_jumps)
 
 
-def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats: int) -> Lanes:
+def probe_lanes(
+    problem: Problem,
+    seed: Seed,
+    probes: Probes,
+    second: Array,
+    product: HessianProduct,
+    repeats: int,
+) -> Lanes:
     """Neighbouring pairs of lanes for each probe, for its first or its second continuation."""
     kick = probes.kick_size[:, None] * xp.where(second, product.direction, probes.signs)
     lands = None
@@ -92,27 +101,32 @@ def probe_lanes(probes: Probes, second: Array, product: HessianProduct, repeats:
         kick = xp.where(probes.of_jumps[:, None], 0.0, kick)
         lands = (probes.of_jumps[:, None] & np.tile([True, False], repeats)[None]).ravel()
     kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
-    before = _FIRST_PATH + 2 * repeats * probes.numbers
-    after = (
-        before[:, None]
-        + np.arange(2 * repeats, dtype=np.int32) // 2
-        + repeats * second.astype(xp.int32)
-    )
-    shared = (xp.repeat(numbers, 2 * repeats) for numbers in (before, probes.branch))
-    kicks = kicks.reshape(-1, kick.shape[1])
-    uncounted = xp.zeros(len(kicks), bool)
-    return Lanes(next(shared), after.ravel(), next(shared), kicks, uncounted, None, lands)
+    return branching_lanes(probes, second, kicks.reshape(-1, kick.shape[1]))._replace(lands=lands)
+
+
+def branching_lanes(probes: Probes, second: Array, kicks: Array, sharing: int = 2) -> Lanes:
+    """A lane for each kick. After the branch, so many neighbours share their noise."""
+    each = len(kicks) // len(probes.numbers)
+    before = _FIRST_PATH + each * probes.numbers
+    own = np.arange(each, dtype=np.int32) // sharing + each // 2 * second.astype(xp.int32)
+    before, after = xp.repeat(before, each), (before[:, None] + own[None]).ravel()
+    return Lanes(before, after, xp.repeat(probes.branch, each), kicks, xp.zeros(len(kicks), bool))
 
 
 def read_probes(
-    problem: Problem, seed: Seed, probes: Probes, product: HessianProduct, walked: Walked
+    problem: Problem,
+    seed: Seed,
+    probes: Probes,
+    second: Array,
+    product: HessianProduct,
+    walked: Walked,
 ) -> tuple[HessianProduct, Bias]:
     """Hŵ, should this be the first continuation, and the bias, should it be the second."""
 
     def between(lanes: Array) -> Array:
         return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
-    tails = _controlled(walked.lower, len(probes.numbers))
+    tails = controlled_sums(walked.lower, len(probes.numbers))
     discount = between(walked.branch_discount)
     if problem.boundary is not None:  # a kick may take a lane to a wall, where û is exact
         discounts = xp.abs(walked.branch_discount).reshape(len(probes.numbers), -1)
@@ -142,6 +156,20 @@ def read_probes(
     return found, Bias(bias, xp.where(product.is_exact, bias, 0.0))
 
 
+class Prober:
+    """The probes of one equation. Other kinds of problem have their own."""
+
+    fewest_repeats = 1
+    lanes: Callable = staticmethod(probe_lanes)
+    read: Callable = staticmethod(read_probes)
+
+    @staticmethod
+    def unprobed(problem: Problem, count: int) -> Any:
+        """What stands for the result of a first continuation, before there is one."""
+        zero = xp.zeros((count, problem.q), problem.x0.dtype)
+        return HessianProduct(zero[:, 0], zero[:, 0], zero, zero[:, 0] != 0)
+
+
 def _curvature(
     problem: Problem, node: Node, e: Scalar, delta: Array
 ) -> tuple[Scalar, Array, Array]:
@@ -150,14 +178,14 @@ def _curvature(
     A difference of gradients sees a kink in f, which its Hessian does not. The estimate of z − ẑ is
     √q times too long, and is shortened so as to stay near the point.
     """
-    steps = (problem.q**-0.25 * _SECANTS).astype(e.dtype)
+    steps = (problem.q**-0.25 * SECANTS).astype(e.dtype)
     gradient = jax.grad(lambda y, z: driver(problem, node.t, node.x, y, z), (0, 1))
     f_y, theta = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(steps)
     # Where one side is outside f's domain, the other makes a one-sided difference.
     along_y = finite(f_y - node.f_y) / steps
     along_z = finite(theta - node.theta[None]) / steps[:, None]
     bends = along_y * e + along_z @ delta
-    is_exact = xp.ptp(bends) <= _QUADRATIC * xp.abs(bends[0])
+    is_exact = xp.ptp(bends) <= QUADRATIC * xp.abs(bends[0])
     return xp.mean(along_y[:2]), xp.mean(along_z[:2], axis=0), is_exact
 
 
@@ -169,13 +197,13 @@ def _jump_curvature(
     _, toll, rate = probed_landing(problem, seed, path, node.t, node.x)
     rise, error = toll.worth(landed.y) - node.y, toll.odds * there - here
     tilt = functools.partial(jax.grad(problem.jumps.valued, 2), node.t, node.x)
-    steps = _SECANTS.astype(rise.dtype)
+    steps = SECANTS.astype(rise.dtype)
     along = finite(jax.vmap(tilt)(rise + steps * error) - tilt(rise)) / steps
-    return error, rate * xp.mean(along[:2]), xp.ptp(along) <= _QUADRATIC * xp.abs(along[0])
+    return error, rate * xp.mean(along[:2]), xp.ptp(along) <= QUADRATIC * xp.abs(along[0])
 
 
-def _controlled(sums: Sum, probes: int) -> Float[Array, " B"]:
+def controlled_sums(sums: Sum, probes: int) -> Float[Array, " B"]:
     """The lanes' sums less their controls, which a feature of unbounded curvature can blow up."""
-    plain, control = (lanes.reshape(probes, -1) for lanes in sums[:2])
+    plain, control = (lanes.reshape(probes, -1, *lanes.shape[1:]) for lanes in sums[:2])
     limit = _WILD * xp.max(xp.abs(plain), axis=1, keepdims=True)
-    return (plain - xp.clip(control, -limit, limit)).ravel()
+    return (plain - xp.clip(control, -limit, limit)).reshape(sums.plain.shape)

@@ -16,18 +16,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Stream
 from ...core.status import Status, first_failure, unless
+from ...equation.control.holding import holding
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
-from ...equation.problem import Problem, State, driver, has_layer, heard, terminal
+from ...equation.problem import (
+    Problem,
+    State,
+    driver,
+    has_controlled_noise,
+    has_layer,
+    heard,
+    incidents,
+    terminal,
+)
+from ...runtime.arrays import xp
 from ...runtime.kernels import brief
+from ..control.holder import holder_at
 from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
 from ..model.chart import likelihood
-from ..model.lookup import Lookup
+from ..model.lookup import Arriving, Lookup
 from ..model.slice import evaluate
 from ..mover import Steps
 from ..scaling import finite
@@ -37,7 +50,21 @@ from ..tolls import passed_date
 from .curvature import known_control, lure_control, rademacher
 from .incidents import after_leg, before_date, faulted
 from .layer import in_layer
-from .walker import Lanes, Leg, Node, Sum, Terrain, Walker
+from .walker import Lanes, Leg, Node, Sum, Terrain, Walker, no_sum
+
+
+def starting(problem: Problem, B: int) -> Walker:
+    """So many lanes at x0."""
+    zero, still = xp.zeros(B, problem.x0.dtype), xp.zeros((B, problem.q), problem.x0.dtype)
+    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), no_sum(problem, zero)
+    node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
+    if problem.control is not None and has_controlled_noise(problem):
+        node = node._replace(a=zero[:, None] + xp.asarray(problem.control.box.centre)[None])
+    one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
+    walker = Walker(
+        node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
+    )
+    return walker._replace(paid=zero if incidents(problem) else None)
 
 
 def visit(
@@ -71,7 +98,13 @@ def _visit(
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
     passed = None if problem.events is None else passed_date(problem, t, x)
     x = x if passed is None else passed.x
-    is_lured = chart.value_gain is not None
+    is_lured, holder, before = basis.luring.value_gain is not None, None, problem
+    if lane.detour is not None:
+        turns, u = j == lane.branch, Arriving(problem, basis, fitted, is_date, None)
+        holder = holder_at(u, t, x, lane.detour, turns)
+        mirror = jnp.where(turns, lane.detour.mirror, 1.0)
+        problem, before = holding(problem, holder.a), holding(problem, walker.node.a)
+        dw, pieces = mirror * dw, None if pieces is None else mirror * pieces
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
     dw, is_exact = dw + kick, problem.forward is not None and problem.forward.is_exact
 
@@ -83,7 +116,7 @@ def _visit(
     if signs is None or traces is None:
         value, gradient, _ = evaluate(basis, fitted, x)
         z, control = problem.z(t, finite_derivatives(x), gradient), jnp.zeros_like(dt)
-        lure = chart.lure(value, heard(problem, z), walker.lure, boldest)
+        lure = basis.luring.lure(value, heard(problem, z), walker.lure, boldest)
     else:
         xi = jnp.sqrt(dt) * rademacher(signs, number)
         along = problem.diffuse(t, x, dw - xi)
@@ -98,13 +131,16 @@ def _visit(
         z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)
     # Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature.
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
-    node = start = Node(t, x, y, z, f.f, f.f_y, f.theta)
+    node = start = arrived = Node(t, x, y, z, f.f, f.f_y, f.theta, holder and holder.a)
+    if holder is not None:  # the step that led here pays for the control that it held
+        arrived, control = node._replace(f=driver(before, t, x, y, z)), holder.curvature(dt, dw)
 
-    arrived = node if passed is None else before_date(problem, passed, walker.x, node, gradient)
+    if passed is not None:
+        arrived = before_date(before, passed, walker.x, arrived, gradient)
     walker = walker._replace(start=jnp.where(j == 0, arrived.y, walker.start))
     walker = _settle(walker, arrived, j == 0)
     walker = walker if passed is None else faulted(walker, passed.toll)
-    walker = walker._replace(fault=first_failure(walker.fault, _fault(node, k == j)))
+    walker = walker._replace(fault=first_failure(walker.fault, fault_at(node, k == j)))
     walker = _branch(walker, arrived, j == lane.branch)
     for rule in stopping_rules(problem):
         now = fitted.moment(is_date)
@@ -123,7 +159,7 @@ def _visit(
     if passed is not None:
         onward = node, x_next, walker.discount * passed.toll.odds
         if stays is not None:
-            onward = _where(stays, (arrived, walker.x, walker.discount), onward)
+            onward = where(stays, (arrived, walker.x, walker.discount), onward)
         node, x_next, discount = onward
         walker = walker._replace(discount=discount)
     # The share of the source that is taken at the step's start does not move with ΔW.
@@ -137,6 +173,8 @@ def _visit(
         walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))
     hedge = gain - jnp.sum(lax.stop_gradient(settled) * dw) if hedged else jnp.zeros_like(dt)
     martingale = in_layer(problem, start, dt, dw, Sum(-hedge, control, hedge))
+    if holder is not None:
+        martingale = martingale.plus(jnp.where(turns, -holder.promised(dt), 0.0))
     return walker._replace(node=node, x=x_next, martingale=martingale)
 
 
@@ -166,7 +204,7 @@ def _branch(walker: Walker, node: Node, here: Array) -> Walker:
     anew = walker._replace(
         discount=one, running=nothing, branch_node=node, branch_discount=discount
     )
-    return _where(here, anew, walker)
+    return where(here, anew, walker)
 
 
 def _consider_stopping(
@@ -177,7 +215,7 @@ def _consider_stopping(
     stop = ~walker.stopped & rule.stops(now, payoff, node.y)
     best = jnp.maximum(walker.upper, reward.plain - reward.control)
     upper = jnp.where(rule.may_stop(now) & ~(payoff <= floor), best, walker.upper)
-    lower = _where(stop, reward, walker.lower)
+    lower = where(stop, reward, walker.lower)
     return walker._replace(lower=lower, upper=upper, stopped=walker.stopped | stop)
 
 
@@ -218,19 +256,20 @@ def _finish(problem: Problem, walker: Walker) -> tuple:
     payoff = terminal(problem, node.x)
     # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
     held = walker.running.plus(walker.discount * (payoff - node.y))
-    lower = _where(walker.stopped, walker.lower, held)
+    lower = where(walker.stopped, walker.lower, held)
     upper = jnp.maximum(walker.upper, held.plain - held.control)
     discount = jnp.where(walker.stopped, 0.0, walker.discount)
-    status = _status(walker.fault, payoff, lower.plain + upper)
+    status = final_status(walker.fault, payoff, lower.plain + upper)
     branch = walker.branch_node, walker.branch_discount
     return walker.start, lower, upper, node.x, discount, *branch, status
 
 
-def _where(condition: Array, a: Any, b: Any) -> Any:
+def where(condition: Array, a: Any, b: Any) -> Any:
+    """One of two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), a, b)
 
 
-def _fault(node: Node, is_last: Array) -> Int[Array, ""]:
+def fault_at(node: Node, is_last: Array) -> Int[Array, ""]:
     """A path that the model's own drift carries off has blown up, through no fault of μ or f."""
     is_sane = is_moderate(node.y, node.z)
     return first_failure(
@@ -241,7 +280,7 @@ def _fault(node: Node, is_last: Array) -> Int[Array, ""]:
     )
 
 
-def _status(fault: Array, payoff: Scalar, total: Scalar) -> Int[Array, ""]:
+def final_status(fault: Array, payoff: Scalar, total: Scalar) -> Int[Array, ""]:
     """The first thing to go wrong leaves its `fault`, and all else follows from it."""
     return first_failure(
         fault,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,19 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import MOST_MERGED, Seed, Stream, bridge, noises
 from ...core.paths import clipped
-from ...equation.problem import Problem, undriven
+from ...equation.problem import Problem, undriven, value_shape
 from ...runtime import kernels
 from ...runtime.arrays import is_numpy, xp
 from ..model.slice import Model
 from ..plan.grid import Grid
 from ..plan.needs import Needs
 from ..scaling import inverse
+from ..systems import visit as system_visiting
+from . import visit as visiting
 from .curvature import Traces, path_signs
 from .strata import Strata, Turn, turn_at
-from .visit import finish, gathered, visit
-from .walker import Lanes, Leg, Node, Sum, Terrain, Walker, starting
+from .visit import gathered
+from .walker import Lanes, Leg, Node, Sum, Terrain, Walker
 
 _LONGEST_CHUNK, _CHUNK_NUMBERS = 17, 2**19  # in steps, and in steps × lanes × noises
 
@@ -122,7 +124,7 @@ def walk(
         _Batch(terrain, lanes, signs, flocks),
     )
     pieces = None if needs.substeps is None else xp.zeros((B, MOST_MERGED, problem.q), dtype)
-    start = _Level(starting(problem, B), xp.zeros((B, problem.q), dtype), pieces)
+    start = _Level(_steps(problem).starting(problem, B), xp.zeros((B, problem.q), dtype), pieces)
     state = (lanes.ends, xp.zeros(B, dtype)), [start] * len(levels)
     # One step more than the grid has, of length zero, asks the model at T.
     steps = xp.arange(1, len(grid.times) + 1, dtype=np.int32)
@@ -130,9 +132,14 @@ def walk(
     fold = _in_chunks if is_numpy() else _in_one_scan
     last, trails = fold(*shared, functools.partial(_tick, grid.times), strides, state, steps)
     return [
-        Walked._make((*finish(undriven(problem), level.walkers), trail))
+        Walked._make((*_steps(problem).finish(undriven(problem), level.walkers), trail))
         for level, trail in zip(last, trails, strict=True)
     ]
+
+
+def _steps(problem: Problem) -> Any:
+    """The module that has `starting`, `visit` and `finish` for this kind of problem."""
+    return visiting if problem.system is None else system_visiting
 
 
 def _in_one_scan(
@@ -153,7 +160,10 @@ def _in_chunks(
 ) -> tuple[list[_Level], list[Array]]:
     """The same, by kernels that take a fixed number of steps."""
     (rests, levels), trails = state, []
-    still, nothing = levels[0].dw, np.zeros(3, levels[0].dw.dtype)
+    still, nothing = (
+        levels[0].dw,
+        np.zeros((3, *value_shape(batch.terrain.problem)), levels[0].dw.dtype),
+    )
     length = min(max(_CHUNK_NUMBERS // still.size, 1), _LONGEST_CHUNK)
     for first in range(0, len(steps), length):
         ks, count = clipped(steps, first + np.arange(length)), min(length, len(steps) - first)
@@ -210,7 +220,8 @@ def _draw(source: _Source, rests: tuple, tick: _Tick) -> tuple[tuple, Float[Arra
 def _take(batch: _Batch, level: _Level, row: tuple[_Stride, Array]) -> tuple[_Level, Array]:
     """Add one step's noise, and move on if that completes a leg."""
     (terrain, lanes, signs, flocks), (stride, more) = batch, row
-    leg, dw, nothing = stride.leg, level.dw + more, jnp.zeros(3, more.dtype)
+    leg, dw, visit = stride.leg, level.dw + more, _steps(terrain.problem).visit
+    nothing = jnp.zeros((3, *value_shape(terrain.problem)), more.dtype)
     pieces = None if level.pieces is None else level.pieces.at[:, stride.place].set(more)
 
     def gather_and_visit(turn: Array, state: tuple) -> tuple:

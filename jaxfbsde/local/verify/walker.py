@@ -4,17 +4,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed
-from ...equation.problem import Problem, State, incidents
-from ...runtime.arrays import xp
+from ...equation.problem import Problem, State
 from ..linearised import is_mended
 from ..model.features import Basis
 from ..packing import Packed
 from ..plan.needs import Needs
 from .curvature import Traces
+
+
+class Detour(NamedTuple):
+    """How a lane leaves its branch, if it holds a control."""
+
+    nudge: Float[Array, "*B k"]  # added to the control
+    tilt: Float[Array, "*B k"]  # added to the slope of H
+    mirror: Float[Array, "*B"]  # ±1, the factor on the noise
 
 
 class Lanes(NamedTuple):
@@ -32,6 +38,7 @@ class Lanes(NamedTuple):
     is_counted: Bool[Array, " B"]  # or only there to fill the batch
     ends: Float[Array, "B q"] | None = None  # W_T/√T, if the noise is to be a bridge to it
     lands: Bool[Array, " B"] | None = None  # whether it is made to jump on reaching the branch
+    detour: Detour | None = None
 
     def path(self, k: Array) -> Int[Array, " B"]:
         """Whose noise it takes on the way to node k."""
@@ -48,6 +55,7 @@ class Node(NamedTuple):
     f: Scalar
     f_y: Scalar
     theta: Float[Array, " q"]
+    a: Float[Array, " k"] | None = None  # the control that it holds from there
 
 
 class Sum(NamedTuple):
@@ -116,15 +124,3 @@ class Leg(NamedTuple):
 def no_sum(problem: Problem, zero: Array) -> Sum:
     """With the parts that the problem needs."""
     return Sum(zero, zero, zero, zero if is_mended(problem) else None)
-
-
-def starting(problem: Problem, B: int) -> Walker:
-    """So many lanes at x0."""
-    zero, still = xp.zeros(B, problem.x0.dtype), xp.zeros((B, problem.q), problem.x0.dtype)
-    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), no_sum(problem, zero)
-    node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
-    one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
-    walker = Walker(
-        node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
-    )
-    return walker._replace(paid=zero if incidents(problem) else None)

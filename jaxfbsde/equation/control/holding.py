@@ -1,0 +1,43 @@
+"""A control problem under one fixed control, which is linear. Each path may hold its own."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Scalar
+
+from ..dynamics import State
+from ..functions import specimens
+from ..problem import Problem, altered
+from ..tracing.snapshot import composed
+from .hamiltonian import Control
+from .optimum import Vector
+
+
+class _Coefficient(eqx.Module):
+    fn: Any
+    a: Vector
+
+    def __call__(self, t: Scalar, x: State) -> Any:
+        return self.fn(t, x, self.a)
+
+
+class _Driver(eqx.Module):
+    control: Control
+    a: Vector
+
+    def __call__(self, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
+        return self.control.cost(t, x, self.a) - self.control.decay(t, x, y)
+
+
+def holding(problem: Problem, a: Vector | None) -> Problem:
+    """The problem whose μ, σ and f are those of this control. None leaves it as it is."""
+    if a is None or (control := problem.control) is None:
+        return problem
+    q = int(problem.audible.sum())
+    shapes = specimens(problem.x0, q, "t", "x", "y", "z")
+    mu, sigma = (
+        composed(name, _Coefficient(given, a), shapes[:2]) if callable(given) else given
+        for name, given in (("mu", control.mu), ("sigma", control.sigma))
+    )
+    f = composed("running", _Driver(control, a), shapes)
+    return altered(problem, f=f, mu=mu, sigma=sigma, reach=None, q=q)

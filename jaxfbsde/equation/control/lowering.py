@@ -1,0 +1,163 @@
+"""From a `ControlProblem` to the `Problem` that the solver takes.
+
+If only the drift is controlled, the equation is semilinear, and its f holds the search for the best
+control. If σ is too, the problem is the linear one of a typical control, and the solver has each
+path hold its own.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from ...runtime.execution import numerics
+from ...runtime.forms import by_form
+from ...runtime.refusal import UNTRANSFORMABLE
+from ...runtime.sharding import unsharded
+from ..dynamics import State
+from ..forward import apply
+from ..functions import check_transformable, specimens, traced
+from ..problem import Problem, altered, blank_problem, lowered, terminal
+from ..steering import with_silent_noises
+from ..tracing.analysis import reads
+from ..tracing.linalg import hang_free
+from ..tracing.snapshot import composed
+from ..tracing.structure import curvature_reads, is_quadratic, is_separable
+from .hamiltonian import Control, Form, Hamiltonian
+from .holding import holding
+from .optimum import Box, Vector
+from .problem import ARGUMENTS, ControlProblem, controlled
+
+_TYPICAL = 0.5  # the size of a control of which nothing is known
+
+
+class _Optimal(eqx.Module):
+    """f, for paths whose drift is that of the box's centre. It is NaN if there is no optimum."""
+
+    control: Control
+    to_gradient: Array  # what takes the last d entries of z to ∇u
+
+    def __call__(self, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
+        control, gradient = self.control, apply(self.to_gradient, z[-len(x) :])
+        a, is_found = Hamiltonian(control, t, x, gradient).best()
+        push = control.drift(t, x, a) - control.drift(t, x, control.box.centre)
+        total = control.cost(t, x, a) + jnp.sum(push * gradient)
+        total = total if control.discount is None else total - control.decay(t, x, y)
+        return total + jnp.where(is_found, 0.0, jnp.nan)
+
+
+def as_problem(stated: ControlProblem) -> Problem:
+    """The problem, lowered."""
+    names = "g", "x0", "T", "q", "boundary", "events", "jumps"
+    problem = lowered(blank_problem(**{name: getattr(stated, name) for name in names}))
+    control, to_gradient = _settled(problem, _control(stated), stated.is_elliptic)
+    problem = holding(altered(problem, control=control), control.box.centre)
+    if control.form.moves_noise:
+        return problem
+
+    def driver(to_gradient: Array, q: int) -> Any:
+        shapes = specimens(problem.x0, q, "t", "x", "y", "z")
+        return composed("running", _Optimal(control, to_gradient), shapes)
+
+    if to_gradient is not None:
+        return altered(problem, f=driver(to_gradient, problem.q))
+    return with_silent_noises(problem, lambda reach: driver(1 / reach, problem.q + problem.d))
+
+
+def _control(stated: ControlProblem) -> Control:
+    """All but what must be computed."""
+    x0, k, discount = stated.x0, stated.controls, stated.discount
+    running, mu, sigma = (
+        controlled(name, x0, k).traced(given) if callable(given) else given
+        for name in ("running", "mu", "sigma")
+        for given in [getattr(stated, name)]
+    )
+    discount = traced("discount", discount, x0, 0) if callable(discount) else discount
+    far = np.full(k, np.inf, x0.dtype)
+    low, high = stated.bounds or (-far, far)
+    box, sign = Box(low, high, low, low), -1 if stated.maximise else 1
+    control = Control(running, mu, sigma, discount, box, None, sign, Form(*[False] * 4))
+    return dataclasses.replace(control, form=_form(control, x0, stated.bounds is not None))
+
+
+@by_form
+@numerics()
+def _form(control: Control, x0: State, is_bounded: bool) -> Form:
+    functions = {name: getattr(control, name) for name in ("running", "mu", "sigma")}
+    for name, fn in functions.items():
+        if callable(fn):
+            check_transformable(name, fn, ("a",) if name == "running" else ("x", "a"), ARGUMENTS)
+    t, x, a = shapes = control.running.shapes
+    by_mu, by_sigma = (
+        callable(fn) and reads(fn.__call__, *shapes)[2] for fn in (control.mu, control.sigma)
+    )
+    if not by_mu and not by_sigma and not reads(control.running.__call__, *shapes)[2]:
+        raise ValueError("None of running, mu and sigma reads a, so there is nothing to control.")
+    point = t, x, x, *[jax.ShapeDtypeStruct((x0.size, x0.size), x0.dtype)] * by_sigma
+
+    def H(a: Vector, *point: Array) -> Scalar:
+        return Hamiltonian(control, *point)(a)
+
+    quadratic, separable = is_quadratic(H, a, *point), is_separable(H, a, *point)
+    may_be_bowl = quadratic and not (separable or is_bounded or by_sigma)
+    return Form(
+        by_sigma, quadratic, separable, may_be_bowl and not any(curvature_reads(H, a, *point))
+    )
+
+
+@unsharded
+@eqx.filter_jit
+@numerics()
+def _settled(problem: Problem, control: Control, is_elliptic: bool) -> tuple[Control, Array | None]:
+    """The control with its box and its inverse; and the map from z to ∇u, if there is one."""
+    control = dataclasses.replace(control, box=_box(*control.box[:2]))
+    if control.form.moves_noise:
+        return dataclasses.replace(control, box=_lively_box(problem, control)), None
+    if control.form.is_bowl:
+        H = Hamiltonian(control, problem.T, problem.x0, jnp.zeros_like(problem.x0))
+        inverse = _positive_inverse(jax.hessian(H.__call__)(control.box.centre))
+        control = dataclasses.replace(control, inverse=inverse)
+    if not is_elliptic:
+        return control, None
+    sigma = control.sigma
+    return control, hang_free(jnp.linalg.inv)(sigma.T) if sigma.ndim == 2 else 1 / sigma
+
+
+def _box(low: Vector, high: Vector) -> Box:
+    """Its centre is zero if that lies inside. A cost may be infinite on a bound."""
+    lower, upper = lax.stop_gradient((low, high))
+    side = jnp.where(jnp.isfinite(lower), lower, upper)
+    room = _TYPICAL * jnp.where(side == 0, 1.0, jnp.abs(side))
+    scale = jnp.where(jnp.isfinite(side), jnp.minimum(room, (upper - lower) / 2), _TYPICAL)
+    scale = jnp.where(jnp.isfinite(upper - lower) & (upper > lower), (upper - lower) / 2, scale)
+    centre = jnp.where(jnp.isfinite(lower), lower + scale, upper - scale)
+    centre = jnp.where((lower < 0) & (upper > 0), 0.0, centre)
+    return Box(low, high, centre, jnp.where(scale > 0, scale, _TYPICAL))
+
+
+def _lively_box(problem: Problem, control: Control) -> Box:
+    """One about the control that would be best at x0 if u were g. Zero may leave no noise."""
+    box, g = control.box, functools.partial(terminal, lax.stop_gradient(problem))
+    plain = jnp.where(box.centre == 0, box.clip(box.scale / 2), box.centre)
+    try:
+        slopes = jax.grad(g)(x0 := lax.stop_gradient(problem.x0)), jax.hessian(g)(x0)
+    except UNTRANSFORMABLE:
+        return box._replace(centre=lax.stop_gradient(plain))
+    a, is_found = Hamiltonian(control, problem.T, x0, *slopes).best()
+    is_inside = is_found & (box.low < a) & (a < box.high)
+    is_inside &= jnp.abs(a - box.centre) > box.scale / 50
+    centre, scale = jnp.where(is_inside, a, plain), jnp.where(is_inside, jnp.abs(a), box.scale)
+    return Box(box.low, box.high, *lax.stop_gradient((centre, scale)))
+
+
+@hang_free
+def _positive_inverse(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """NaN unless the matrix is positive definite."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), identity)

@@ -1,0 +1,94 @@
+"""A system of equations, in the form that the default scheme takes.
+
+That is the problem of its first component, with the whole driver beside it. Each function that has
+a value for every component holds the component's number as its first leaf. So one program serves
+them all, and `vmap` over that number moves the paths only once.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from .dynamics import State
+from .functions import signature
+from .problem import Problem, System, altered, argument, lowered
+from .tracing.snapshot import Traced, composed
+
+_VALUES = "g", "value", "flux", "pay"
+
+
+class _Row(eqx.Module):
+    """One entry of a vector, or of a function's value. A scalar serves every component."""
+
+    number: Array
+    given: Any
+
+    def __call__(self, *args: Array) -> Scalar:
+        values = jnp.asarray(self.given(*args) if callable(self.given) else self.given)
+        return _entry(values, self.number) if values.ndim else values
+
+
+class _Alone(eqx.Module):
+    """One component's f, while the others keep the value of g at x0. The plan looks at this."""
+
+    number: Array
+    system: System
+    x0: State
+
+    def __call__(self, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
+        others = self.system.g(self.x0).astype(x.dtype)
+        is_own = jnp.arange(len(others), dtype=jnp.int32) == self.number
+        y, z = jnp.where(is_own, y, others), jnp.where(is_own[:, None], z[None], 0.0)
+        return _entry(self.system.f(t, x, y, z), self.number)
+
+
+def as_component(stated: Problem) -> Problem:
+    """The system, lowered."""
+    problem, first = lowered(stated), np.zeros((), np.int32)
+    assert isinstance(problem.f, Traced) and isinstance(problem.g, Traced)
+    system = System(problem.f, problem.g, getattr(problem.jumps, "term", None))
+    names = [name for name in _VALUES if argument(problem, name) is not None]
+    modules = {name: _Row(first, argument(problem, name)) for name in names}
+    modules["f"] = _Alone(first, system, lax.stop_gradient(problem.x0))
+    rows = [
+        composed(name, module, signature(name, problem.x0, problem.q).shapes)
+        for name, module in modules.items()
+    ]
+    problem = eqx.tree_at(lambda p: [argument(p, name) for name in modules], problem, rows)
+    jumps = problem.jumps and dataclasses.replace(problem.jumps, term=None)
+    return altered(problem, jumps=jumps, system=system, equations=None)
+
+
+def component(problem: Problem, number: ArrayLike) -> Problem:
+    """The problem of the component that has this number."""
+
+    def numbered(name: str, owner: Any) -> Any:
+        if (fn := getattr(owner, name, None)) is None:
+            return owner
+        fn = altered(fn, numbers=[number, *fn.numbers[1:]])
+        return altered(owner, **{name: fn})
+
+    boundary = numbered("value", numbered("flux", problem.boundary))
+    problem = numbered("f", numbered("g", problem))
+    return altered(problem, boundary=boundary, events=numbered("pay", problem.events))
+
+
+def component_numbers(problem: Problem) -> np.ndarray:
+    """0, 1, … for a system."""
+    assert problem.system is not None
+    return np.arange(problem.system.size, dtype=np.int32)
+
+
+def drivers(problem: Problem, t: Scalar, x: State, y: Array, z: Array) -> Float[Array, " m"]:
+    """The whole f, in the working precision."""
+    assert problem.system is not None
+    return problem.system.f(t, x, y, z).astype(x.dtype)
+
+
+def _entry(values: Array, number: Array) -> Scalar:
+    return lax.dynamic_index_in_dim(values, number, keepdims=False)

@@ -1,0 +1,85 @@
+"""Paths that have no policy yet, and units in which the model's Hessian can be trusted."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from ...core.noise import Seed, Stream, normals
+from ...equation.dynamics import State
+from ...equation.problem import Problem, terminal
+from ...runtime.arrays import xp
+from ..model.chart import Chart
+from ..scaling import finite, inverse, size
+from ..slopes import with_gradient
+
+_BOLDNESS = 0.5  # of the scale of a control
+_START = 0.3  # of the cloud's width at T
+_FLOOR = 0.05  # of the least value, under which a chart is no longer a logarithm
+_SIMPLER, _SIMPLE = (
+    0.5,
+    0.01,
+)  # a defect must fall to the first share, unless it is under the second
+
+
+def explored(problem: Problem, seed: Seed, paths: Int[Array, " M"]) -> Float[Array, "M k"]:
+    """A steady random control for each path."""
+    assert problem.control is not None
+    low, high, centre, scale = map(xp.asarray, problem.control.box)
+    xi = normals(seed, Stream.CONTROLS, paths, 0, len(centre), centre.dtype)
+    return xp.clip(centre + _BOLDNESS * scale * (4 * xp.ndtr(xi) - 2), low, high)
+
+
+def start_box(problem: Problem, widths: State, chart: Chart) -> State:
+    """The half-widths of a cloud on which there is a Hessian to be learnt from the start."""
+    centre = chart.charted(problem.x0)[0]
+    return xp.min(
+        xp.abs(xp.stack([chart.point(centre + s * _START * widths) - problem.x0 for s in (-1, 1)])),
+        axis=0,
+    )
+
+
+def simplest_chart(problem: Problem, x: Float[Array, "paths d"], chart: Chart) -> Chart:
+    """Logarithms of u, or of the coordinates that stay positive, if g is then nearer a quadratic.
+
+    A utility is often a power or an exponential. Its curvature decides the policy, and no model
+    in plain units has that right in the tails.
+    """
+    values, gradients = jax.vmap(lambda x: with_gradient(lambda x: terminal(problem, x), x))(x)
+    is_positive = jnp.all(x > 0, axis=0) & jnp.any(gradients != 0, axis=0)
+    none = jnp.zeros_like(problem.x0)
+    given = (none, none) if chart.gains is None else chart[:2]
+    logs = 0 * none, inverse(_FLOOR * jnp.min(x, axis=0))
+    logs = [jnp.where(is_positive, *pair) for pair in zip(logs, given, strict=True)]
+    value_gain = jnp.where(
+        _keeps_sign(problem, x, values), inverse(_FLOOR * jnp.min(jnp.abs(values))), 0.0
+    )
+    charts = [
+        Chart(*of_x, of_u)
+        for of_u, of_x in itertools.product([0 * value_gain, value_gain], [given, logs])
+    ]
+    best, least = charts[0], _defect(charts[0], x, values, gradients)
+    for other in charts[1:]:
+        defect = _defect(other, x, values, gradients)
+        is_better = (defect < _SIMPLER * least) & (least > _SIMPLE)
+        best, least = jax.tree.map(
+            lambda a, b, test=is_better: jnp.where(test, a, b), (other, defect), (best, least)
+        )
+    return best
+
+
+def _keeps_sign(problem: Problem, x: Array, values: Array) -> Bool[Array, ""]:
+    """Whether g has one sign, which the running cost shares."""
+    assert (control := problem.control) is not None
+    sign = jnp.sign(values[0])
+    costs = jax.vmap(control.cost, (None, 0, None))(problem.T / 2, x, control.box.centre)
+    return jnp.all(sign * values > 0) & jnp.all(sign * costs >= 0)
+
+
+def _defect(chart: Chart, x: Array, values: Array, gradients: Array) -> Scalar:
+    """What the trapezoid rule misses between neighbouring points. For a quadratic that is zero."""
+    s, heights, slopes = chart.sample(x, values, finite(gradients), 0 * values)
+    rises = jnp.diff(heights)
+    guesses = jnp.sum(jnp.diff(s, axis=0) * (slopes[1:] + slopes[:-1]), axis=1) / 2
+    return size(finite(rises - guesses)) * inverse(size(finite(rises)))

@@ -1,0 +1,85 @@
+"""Measuring the gap between the policy and the best one, if a control moves σ.
+
+Let ε be the slope in a of the true H less the model's. At each step the policy loses about
+½·ε·(a(ε) − a(0)), where a(ε) is best once ε·a is added to the model's H. A probe stops a path and
+continues it twice, independently. Each continuation takes two controls over its first step, and
+the difference of its sums, net of the model's H, is Δt·ε times that of the controls.
+
+The first takes controls that differ at random, and gives an unbiased ε̂. The second takes a(κε̂) and
+a(−κε̂). At a bound or a switch that secant sees how many paths would choose otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...core.noise import Seed, Stream, normals
+from ...equation.problem import Problem
+from ...runtime.arrays import xp
+from ..scaling import finite, inverse
+from ..verify.probe import Bias, Prober, Probes, branching_lanes, controlled_sums
+from ..verify.walk import Walked
+from ..verify.walker import Detour, Lanes
+
+_NUDGE = 0.3  # of the scale of a control
+_SECANT = 0.5  # κ for one control
+
+
+class Slopes(NamedTuple):
+    """ε̂, from each probe's first continuation."""
+
+    errors: Float[Array, "probes k"]
+
+
+class PolicyProber(Prober):
+    """Its lanes come in fours: both controls, each with a first step and its mirror image."""
+
+    fewest_repeats = 2
+
+    @staticmethod
+    def unprobed(problem: Problem, count: int) -> Slopes:
+        assert problem.control is not None
+        return Slopes(xp.zeros((count, len(problem.control.box.low)), problem.x0.dtype))
+
+    @staticmethod
+    def lanes(
+        problem: Problem,
+        seed: Seed,
+        probes: Probes,
+        second: Bool[Array, ""],
+        first: Slopes,
+        repeats: int,
+    ) -> Lanes:
+        assert problem.control is not None
+        scale, dtype = xp.asarray(problem.control.box.scale), problem.x0.dtype
+        signs = xp.sign(normals(seed, Stream.CONTROLS, probes.numbers, 1, len(scale), dtype))
+        nudge = xp.where(second, 0.0, _NUDGE * scale[None] * signs)
+        tilt = xp.where(second, _secant(len(scale)) * first.errors, 0.0)
+        sides = np.tile([1, -1], repeats).astype(dtype)[None, :, None]
+        nudge, tilt = ((rows[:, None] * sides).reshape(-1, len(scale)) for rows in (nudge, tilt))
+        mirror = np.resize([1, 1, -1, -1], len(nudge)).astype(dtype)
+        still = xp.zeros((len(nudge), problem.q), dtype)
+        lanes = branching_lanes(probes, second, still, sharing=4)
+        lands = None if probes.of_jumps is None else lanes.is_counted
+        return lanes._replace(lands=lands, detour=Detour(nudge, tilt, xp.asarray(mirror)))
+
+    @staticmethod
+    def read(
+        problem: Problem, seed: Seed, probes: Probes, second: Array, first: Slopes, walked: Walked
+    ) -> tuple[Slopes, Bias]:
+        def between(lanes: Array) -> Array:
+            return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
+
+        tails, controls = controlled_sums(walked.lower, len(probes.numbers)), walked.branch_node.a
+        rise = between(tails[::2] - tails[1::2]) * inverse(probes.length)
+        apart = between(controls[::2] - controls[1::2])
+        errors = finite(rise[:, None] * xp.sign(apart) * inverse(xp.abs(apart)))
+        weight = between(walked.branch_discount) * probes.duration
+        gap = xp.where(weight == 0, 0.0, weight * rise / (4 * _secant(apart.shape[1])))
+        return Slopes(errors), Bias(gap, xp.zeros_like(gap))
+
+
+def _secant(controls: int) -> float:
+    """ε̂ is √k times too long, and is shortened so as to stay near the policy."""
+    return _SECANT / controls**0.5

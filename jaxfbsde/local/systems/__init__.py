@@ -1,0 +1,1 @@
+"""What the default scheme adds for a system. Each component has a model, and all share the paths."""

@@ -1,0 +1,290 @@
+"""A fresh path of a system from one node to the next.
+
+It is the same Newton step as for one equation, but the discount is a matrix:
+
+    dΓ = Γ·(∂f/∂y dt + (∂f/∂z − θ)·dW),    u(0, x0) = û(0, x0) + E Σ Γ_k·r_k + ….
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Scalar
+
+from ...core.elimination import eliminate
+from ...core.noise import Stream
+from ...core.status import first_failure
+from ...equation.dynamics import Noise, State, finite_derivatives
+from ...equation.problem import Problem, driver_reads, dynamics_of, has_layer
+from ...equation.system import component, component_numbers, drivers
+from ...equation.toll import Toll, free
+from ...runtime.arrays import xp
+from ...runtime.kernels import brief
+from ..model.lookup import Lookup
+from ..model.slice import Slice, evaluate
+from ..mover import Arrival, Steps
+from ..scaling import finite
+from ..slopes import has_gradient
+from ..tolls import passed_date
+from ..verify.curvature import Traces, known_control, rademacher
+from ..verify.incidents import with_jumps
+from ..verify.layer import faded
+from ..verify.visit import fault_at, final_status, where
+from ..verify.walker import Lanes, Leg, Node, Sum, Terrain
+from .components import component_basis
+from .coupling import Coupling, Matrix, Values, couple, identity, in_domain
+
+
+class Discount(NamedTuple):
+    """Γ, as the odds that the path has gone on, and a matrix."""
+
+    odds: Scalar
+    matrix: Matrix
+
+    def __call__(self, values: Values) -> Values:
+        return self.odds * jnp.sum(self.matrix * values[None], axis=1)
+
+
+class SystemWalker(NamedTuple):
+    """As `Walker`. In its nodes y, z and f have a row for each component, and `f_y` is a matrix."""
+
+    node: Node
+    x: State
+    martingale: Sum
+    twist: Matrix
+    odds: Scalar  # of the last step
+    paid: Values
+    discount: Discount
+    running: Sum
+    start: Values
+    branch_node: Node
+    branch_discount: Discount
+    fault: Int[Array, ""]
+
+
+class _Asked(NamedTuple):
+    """One component's model at a node, after its date; and u and ∇u before that."""
+
+    x: State
+    toll: Toll
+    y: Scalar
+    gradient: State
+    z: Noise
+    control: Scalar
+    before: tuple[Scalar, State]
+
+
+def starting(problem: Problem, B: int) -> SystemWalker:
+    """So many lanes at x0."""
+    m, q, dtype = len(component_numbers(problem)), problem.q, problem.x0.dtype
+    zero, none, square, z, theta = (
+        xp.zeros((B, *shape), dtype) for shape in [(), (m,), (m, m), (m, q), (q,)]
+    )
+    x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(none, none, none)
+    node = Node(zero, x0, none, z, none, square, theta)
+    one, sound = Discount(zero + 1, square + np.eye(m, dtype=dtype)[None]), xp.zeros(B, np.int32)
+    return SystemWalker(
+        node, x0, nothing, square, zero + 1, none, one, nothing, none, node, one, sound
+    )
+
+
+def visit(
+    terrain: Terrain,
+    lanes: Lanes,
+    signs: Array | None,
+    leg: Leg,
+    walkers: SystemWalker,
+    dw: Array,
+    pieces: Array | None,
+) -> tuple[SystemWalker, Float[Array, "3 m"]]:
+    """The lanes at the leg's end, and a trail that leaves the level of the model as it is."""
+    walkers = jax.vmap(functools.partial(_visit, terrain, leg))(lanes, walkers, dw, pieces, signs)
+    return walkers, jnp.zeros((3, walkers.start.shape[1]), dw.dtype)
+
+
+def _visit(
+    terrain: Terrain,
+    leg: Leg,
+    lane: Lanes,
+    walker: SystemWalker,
+    dw: Noise,
+    pieces: Array | None,
+    signs: Noise | None,
+) -> SystemWalker:
+    problem, (j, k, _, t, dt, *_), fitted = terrain.problem, leg, leg.fitted.unpack()
+    numbers, kick = component_numbers(problem), jnp.where(k == lane.branch, lane.kick, 0.0)
+    dw, pieces = dw + kick, None if pieces is None else pieces + kick[None]
+    ask = functools.partial(_ask, terrain, leg, walker.x, dw, signs)
+    asked: _Asked = jax.vmap(ask)(numbers, fitted, leg.traces)
+    x, y = asked.x[0], in_domain(problem, fitted.y_range, t, asked.x[0], asked.y, asked.z)
+    node, f = _node(problem, t, x, y, asked.z)
+    arrived = node
+    if problem.events is not None:
+        z = jax.vmap(problem.z, (None, None, 0))(t, finite_derivatives(walker.x), asked.before[1])
+        before = functools.partial(_node, problem, t, walker.x, asked.before[0], z)
+        arrived = lax.cond(problem.events.fall_on(t), lambda: before()[0], lambda: node)
+    walker = _branch(_settle(walker, arrived, j == 0), arrived, j == lane.branch)
+
+    move = functools.partial(_move, terrain, leg, lane, dw, pieces)
+    rows = Node(None, None, 0, 0, 0, None, None)
+    arrivals: Arrival = jax.vmap(move, (0, 0, rows))(
+        numbers, fitted, node._replace(f_y=f.stiffest())
+    )
+    toll: Any = arrivals.toll
+    faults = jnp.max(asked.toll.fault), fault_at(node, k == j), jnp.max(toll.fault)
+    hedge = jnp.zeros_like(y)
+    if terrain.hedged:
+        hedge = _hedge(terrain, leg, node, f, asked.gradient, dw, arrivals.shock[0], pieces is None)
+    control = asked.control
+    if problem.boundary is not None and problem.boundary.has_layer:
+        control = faded(control, dt, problem.boundary.nearest(dynamics_of(problem), t, x)[1])
+    return walker._replace(
+        node=node,
+        x=arrivals.x[0],
+        martingale=Sum(-hedge, control, hedge),
+        twist=f.twist(f.theta, dw),
+        odds=toll.odds[0],
+        paid=toll.gain,
+        discount=walker.discount._replace(odds=walker.discount.odds * asked.toll.odds[0]),
+        start=jnp.where(j == 0, arrived.y, walker.start),
+        fault=first_failure(walker.fault, *(fault.astype(jnp.int32) for fault in faults)),
+    )
+
+
+def _node(problem: Problem, t: Scalar, x: State, y: Values, z: Array) -> tuple[Node, Coupling]:
+    f = couple(problem, t, x, *finite_derivatives((y, z)))
+    return Node(t, x, y, z, f.f, f.f_y, f.theta), f
+
+
+def _ask(
+    terrain: Terrain,
+    leg: Leg,
+    x: State,
+    dw: Noise,
+    signs: Noise | None,
+    number: Array,
+    fitted: Slice,
+    traces: Traces | None,
+) -> _Asked:
+    problem, basis = component(terrain.problem, number), component_basis(terrain.basis, number)
+    t, dt, is_exact = leg.t, leg.dt, problem.forward is not None and problem.forward.is_exact
+    passed = None if problem.events is None else passed_date(problem, t, x)
+    x, toll = (x, free(x)) if passed is None else (passed.x, passed.toll)
+
+    def ask(point: State) -> tuple[Noise, Any]:
+        found = evaluate(basis, fitted, point)
+        return problem.z(
+            t, finite_derivatives(x) if traces is None else point if is_exact else x, found.gradient
+        ), found
+
+    if signs is None or traces is None:
+        (z, found), control = ask(x), jnp.zeros_like(dt)
+    else:
+        xi = jnp.sqrt(dt) * rademacher(signs, leg.number)
+        z, bend, found = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
+        known = known_control(fitted, traces, found.arguments, dt, dw, xi)
+        control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
+    before = found[:2] if passed is None else passed.before(*found[:2])
+    return _Asked(x, toll, found.value, found.gradient, z, control, before)
+
+
+def _move(
+    terrain: Terrain,
+    leg: Leg,
+    lane: Lanes,
+    dw: Noise,
+    pieces: Array | None,
+    number: Array,
+    fitted: Slice,
+    node: Node,
+) -> Arrival:
+    """The leg, with the toll of one component. All else is the same for each."""
+    mover = terrain.needs.mover(component(terrain.problem, number), terrain.seed, Stream.FRESH)
+    if pieces is None or leg.lengths is None:
+        arrival = mover.step(leg.t, node.x, leg.dt, dw, node.theta)
+    else:
+        steps = Steps(lane.path(leg.k), leg.j, leg.k - leg.j, leg.lengths, pieces, node.theta)
+        arrival = mover.across(steps, leg.t, node.x)
+    model = Lookup(component_basis(terrain.basis, number), fitted)
+    arrival = with_jumps(mover, model, lane, leg, node, arrival)
+    return arrival._replace(toll=arrival.toll or free(node.x))
+
+
+def _hedge(
+    terrain: Terrain,
+    leg: Leg,
+    node: Node,
+    f: Coupling,
+    gradients: Float[Array, "m d"],
+    dw: Noise,
+    shock: State,
+    is_whole: bool,
+) -> Values:
+    """Z·ΔW, less the share of the source that is taken at the step's start and so stays put."""
+    problem, (t, x, y, z, *_) = terrain.problem, node
+    is_exact = problem.forward is None or problem.forward.is_exact
+    if is_whole and is_exact and not has_layer(problem):
+        gain = jnp.sum(z * dw[None], axis=1)
+    else:
+        chart = terrain.needs.mover(problem, terrain.seed, Stream.FRESH).chart
+        gain = jnp.sum(gradients * (shock / chart.charted(x)[1])[None], axis=1)
+    source = functools.partial(drivers, lax.stop_gradient(problem), lax.stop_gradient(t))
+    x, y, z = lax.stop_gradient((x, y, z))
+    if not driver_reads(problem)["x"] or not has_gradient(lambda x: jnp.sum(source(x, y, z)), x):
+        return gain
+    slopes = finite(jax.jacrev(source)(x, y, z))
+    return gain - lax.stop_gradient(f.implicit_share(leg.dt) * leg.dt * slopes) @ problem.diffuse(
+        t, x, dw
+    )
+
+
+def _settle(walker: SystemWalker, new: Node, first: Array) -> SystemWalker:
+    """Add Γ·r for the step from `walker.node` to `new`."""
+    old, odds, discount = walker.node, walker.odds, walker.discount
+    dt, one = new.t - old.t, identity(old.y)
+    implicit = Coupling(old.f, old.f_y, None, old.theta).implicit_share(dt)
+    source = dt * (implicit * old.f + (1 - implicit) * odds * new.f)
+    pulled = dt * jnp.sum((old.z + odds * new.z) * old.theta[None], axis=1) / 2
+    residual = jnp.where(first, 0.0, odds * new.y - old.y + source - pulled) + walker.paid
+    weight = eliminate((one - implicit * dt * old.f_y).T, discount.matrix.T).T
+    running = jax.tree.map(lambda a, b: a + discount(b), walker.running, walker.martingale)
+    onward = one + (1 - implicit) * dt * new.f_y + walker.twist
+    return walker._replace(
+        running=running.plus(discount._replace(matrix=weight)(residual)),
+        discount=Discount(odds * discount.odds, jnp.sum(weight[:, :, None] * onward[None], axis=1)),
+    )
+
+
+def _branch(walker: SystemWalker, node: Node, here: Array) -> SystemWalker:
+    """Note where a probe branches, and start its sums again."""
+    one = Discount(jnp.ones_like(node.t), identity(node.y))
+    anew = walker._replace(
+        discount=one,
+        running=walker.running.cleared(),
+        branch_node=node,
+        branch_discount=walker.discount,
+    )
+    return where(here, anew, walker)
+
+
+@brief
+def finish(problem: Problem, walkers: SystemWalker) -> tuple:
+    """The lanes' part of `Walked`."""
+    return jax.vmap(functools.partial(_finish, problem))(walkers)
+
+
+def _finish(problem: Problem, walker: SystemWalker) -> tuple:
+    assert problem.system is not None
+    node, discount = walker.node, walker.discount
+    payoffs = problem.system.g(node.x).astype(node.x.dtype)
+    # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
+    held = walker.running.plus(discount(payoffs - node.y))
+    status, branch = (
+        final_status(walker.fault, payoffs, held.plain),
+        (walker.branch_node, walker.branch_discount),
+    )
+    upper = held.plain - held.control
+    return walker.start, held, upper, node.x, discount.odds * discount.matrix, *branch, status

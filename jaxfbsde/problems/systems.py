@@ -1,0 +1,3 @@
+"""Systems: regimes that switch, species that compete, and a value with its adjustment."""
+
+

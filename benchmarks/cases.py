@@ -64,10 +64,22 @@ EVENTFUL: dict[str, dict] = {
     "jump_rate": {},
 }
 
+SYSTEMS_AND_CONTROLS: dict[str, dict] = {
+    "regime_put": {},
+    "regime_put regime=1": {"regime": 1},
+    "competition": {},
+    "xva": {},
+    "cross_gradient": {},
+    "uncertain_volatility": {},
+    "uncertain_volatility d=10": {"d": 10},
+    "portfolio": {},
+    "bounded_drift": {},
+}
+
 
 def entry(name: str) -> Entry:
     """The case of this name."""
-    return CATALOGUE[name.split()[0]](**(CASES | LARGE | EVENTFUL)[name])
+    return CATALOGUE[name.split()[0]](**(CASES | LARGE | EVENTFUL | SYSTEMS_AND_CONTROLS)[name])
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:

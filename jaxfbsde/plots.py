@@ -51,11 +51,17 @@ def paths(
     M: int = 20,
     *,
     of: Callable[[np.ndarray], Any] | None = None,
+    component: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Y = u(t, X) along M new paths, or `of(x)`, such as `np.min`. A dot marks an early end."""
+    """Y = u(t, X) along M new paths, or `of(x)`, such as `np.min`. A dot marks an early end.
+
+    Of a system, Y is the one `component`.
+    """
     sampled = solution.paths(key, M)
-    heights = np.asarray(sampled.y) if of is None else np.apply_along_axis(of, -1, sampled.x)
+    heights = (
+        _one(sampled.y, component, 2) if of is None else np.apply_along_axis(of, -1, sampled.x)
+    )
     t, alive = np.asarray(sampled.t), np.asarray(sampled.alive)
     ax = _axes(ax, "t", "Y = u(t, X)" if of is None else f"{getattr(of, '__name__', 'of')}(X)")
     for row, x, lived in zip(
@@ -76,24 +82,38 @@ def slices(
     *,
     coordinate: int = 0,
     through: Any = None,
+    component: int = 0,
+    control: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """u as one coordinate runs over `values`, the others staying at `through` (by default x0).
 
-    A curve is dotted where it is far from the particles.
+    A curve is dotted where it is far from the particles. `component` picks one of a system. With
+    `control`, the curve is that entry of the policy.
     """
     base = np.asarray(solution.x0 if through is None else through, float)
     if count("coordinate", coordinate, 0) >= len(base):
         raise ValueError(f"coordinate must be below d = {len(base)}; got {coordinate}.")
     x = np.tile(base, (len(values), 1))
     x[:, coordinate] = values
-    ax = _axes(ax, f"x[{coordinate}]", "u(t, x)")
+    name = "a" if control else "u"
+    name += f"[{component}]" if control or np.ndim(solution.y0) else ""
+    ax = _axes(ax, f"x[{coordinate}]", f"{name}(t, x)")
     for t in times:
-        u, covered = solution.u(t, x, warn=False), solution.covers(t, x)
+        found = (solution.control if control else solution.u)(t, x, warn=False)
+        u, covered = _one(found, component, 1), solution.covers(t, x)
         (line,) = ax.plot(values, np.where(covered, u, np.nan), label=f"t = {t:g}")
         ax.plot(values, u, ":", color=line.get_color(), scaley=not covered.any())
     ax.legend()
     return ax
+
+
+def _one(values: Array, component: int, axes: int) -> np.ndarray:
+    """One component of values that have so many axes without it."""
+    columns = np.reshape(values, (*values.shape[:axes], -1))
+    if count("component", component, 0) >= columns.shape[-1]:
+        raise ValueError(f"component must be below {columns.shape[-1]}; got {component}.")
+    return np.asarray(columns[..., component])
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -12,7 +12,7 @@ import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..equation.problem import Problem
+from ..equation.lowering import AnyProblem
 from ..inputs import count, unknown
 from ..problems import CATALOGUE, Entry
 from ..request import Scheme
@@ -41,7 +41,7 @@ def find_problem(config: Config, folder: pathlib.Path, changes: Assignments = ()
         found = _call(found, "parameter", config.parameters, changes)
     elif config.parameters or changes:
         raise ValueError(f"{config.problem} takes no parameters: make it a function that does.")
-    if isinstance(found, Problem):
+    if isinstance(found, AnyProblem):
         return Entry(found, lambda: None)
     if not isinstance(found, Entry):
         raise TypeError(f"{config.problem} must be a Problem or return one; got {found!r:.80}.")

@@ -11,10 +11,12 @@ import tomllib
 from typing import Any
 
 import jax
+import numpy as np
 
+from ..equation.control.problem import ControlProblem
 from ..problems import Entry
 from ..results.files import check_writable
-from ..results.solution import Solution, with_error
+from ..results.solution import Solution
 from ..results.storage import save
 from ..solver import solve
 from ..tolerance import solve_to
@@ -23,6 +25,7 @@ from .config import Config, config_from, read_config
 from .lookup import find_problem, find_scheme
 
 _M, _N = 4096, 32
+_SHOWN = 6  # controls
 _TOLERANCES = ("rtol", "atol", "max_seconds")
 
 
@@ -91,11 +94,18 @@ def _solve(config: Config, entry: Entry, progress: bool) -> Timed:
 
 
 def _report(config: Config, entry: Entry, outcome: Timed) -> dict[str, Any]:
-    def plain(value: Any) -> float | None:
+    def plain(value: Any) -> Any:
+        if np.ndim(value):
+            return list(map(plain, value))
         return float(value) if math.isfinite(value) else None
 
     solution, reference = outcome.result, entry.reference
     numbers = ("y0", "stderr", "error", "lower", "upper")
+    own = {}
+    if isinstance(entry.problem, ControlProblem):
+        own["control"] = plain(solution.control(0.0, solution.x0, warn=False))
+    elif entry.problem.equations is not None:
+        own["equations"] = entry.problem.equations
     return {
         "version": 1,
         "problem": config.problem,
@@ -110,31 +120,39 @@ def _report(config: Config, entry: Entry, outcome: Timed) -> dict[str, Any]:
         **{name: plain(getattr(solution, name)) for name in numbers},
         "errors": {name: plain(part) for name, part in solution.errors._asdict().items()},
         "advice": solution.advice,
-        "early_exercise": entry.problem.obstacle is not None,
-        "reference": reference and reference.value,
+        "early_exercise": getattr(entry.problem, "obstacle", None) is not None,
+        "reference": reference and plain(reference.value),
         "reference_accuracy": reference and reference.accuracy,
         "reference_origin": reference and reference.origin,
         "seconds": outcome.seconds,
         "compile_seconds": outcome.compile_seconds,
+        **own,
     }
 
 
 def _text(report: dict[str, Any], solution: Solution) -> str:
-    y0 = float(solution.y0)
+    def listed(values: Any, style: str) -> str:
+        return ", ".join(format(value, style) for value in np.ravel(np.asarray(values, float)))
+
     rows = [
         ("problem", "{problem}, d = {d}".format(**report)),
         ("run", "{scheme}, M = {M}, N = {N}, seed {seed}, {dtype}".format(**report)),
-        ("u(0, x0)", f"{with_error(y0, float(solution.error))} (95%)"),
-        ("error", str(solution.errors)),
+        *solution.answers(),
     ]
     if report["early_exercise"]:
         rows += [("bounds", f"{float(solution.lower):.6g} to {float(solution.upper):.6g}")]
+    if "control" in report:
+        more = ", …" * (len(report["control"]) > _SHOWN)
+        rows += [("a(0, x0)", listed(report["control"][:_SHOWN], ".4g") + more)]
     if report["reference"] is not None:
-        off = y0 - report["reference"]
-        rows += [("reference", "{reference:.7g} ({reference_origin})".format(**report))]
-        rows += [("off by", f"{off:+.2g}")]
+        off = np.asarray(solution.y0, float) - report["reference"]
+        rows += [
+            ("reference", f"{listed(report['reference'], '.7g')} ({report['reference_origin']})")
+        ]
+        rows += [("off by", listed(off, "+.2g"))]
     rows += [("advice", solution.advice) if report["ok"] else ("status", report["status"])]
     rows += [
         ("time", "{seconds:.2f} s, after {compile_seconds:.1f} s of compiling".format(**report))
     ]
-    return "\n".join(f"{name:10} {text}" for name, text in rows)
+    width = max(10, *(len(name) for name, _ in rows))
+    return "\n".join(f"{name:{width}} {text}" for name, text in rows)

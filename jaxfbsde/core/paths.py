@@ -21,7 +21,7 @@ Move = Callable[..., Float[Array, " d"]]  # (path, k, t, x, dt, dw[, control]) t
 
 
 class Paths(NamedTuple):
-    """M paths over N steps. `theta` is the guide's added drift or control, if any."""
+    """M paths over N steps. `theta` is the guide's added drift, and then any control."""
 
     t: Float[Array, " N+1"]
     x: Float[Array, "N+1 M d"]
@@ -134,7 +134,10 @@ def _move(shared: tuple, rows: tuple) -> tuple[Float[Array, "M d"], Float[Array,
     xi = noises(seed, stream, particles, k, problem.audible, x.dtype)
     dw = xp.sqrt(dt) * copied(xi, k)  # or it is drawn in the kernel that overwrites x
     if has_controlled_noise(problem) and theta is not None:
-        return jax.vmap(one, (0, None, None, 0, None, 0, 0))(particles, k, t, x, dt, dw, theta), dw
+        pushed, held = dw + theta[:, : problem.q] * dt, theta[:, problem.q :]
+        return jax.vmap(one, (0, None, None, 0, None, 0, 0))(
+            particles, k, t, x, dt, pushed, held
+        ), dw
     pushed = dw if theta is None else dw + theta * dt
     return jax.vmap(one, (0, None, None, 0, None, 0))(particles, k, t, x, dt, pushed), dw
 

@@ -39,7 +39,10 @@ def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
 
     It is zero for the solution. A wrong sign in f leaves 2f. Check u(T, x) = g(x) yourself,
     and any walls and dates. The jumps are a mean over 2¹⁶ landings, and so have some noise.
+    For a system u returns a vector, and so does this.
     """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"residual takes a Problem; got {type(problem).__name__}.")
     dtype = problem.x0.dtype
     t, x = real_array("t", t, dtype), jnp.atleast_1d(real_array("x", x, dtype))
     if t.shape != () or x.shape != problem.x0.shape:
@@ -47,21 +50,21 @@ def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
             f"residual takes one t and one x of shape {problem.x0.shape}; got {t.shape} and "
             f"{x.shape}. For several points, use jax.vmap."
         )
-    value, (u_t, gradient) = jax.value_and_grad(u, (0, 1))(t, x)
+    value, (u_t, gradient) = u(t, x), jax.jacrev(u, (0, 1))(t, x)
 
     def curvature(j: Array) -> Scalar:
         column = problem.diffuse(t, x, jax.nn.one_hot(j, problem.q, dtype=dtype))
-        return column @ jax.jvp(lambda x: jax.grad(u, 1)(t, x), (x,), (column,))[1]
+        return jax.jvp(lambda x: jax.jacrev(u, 1)(t, x), (x,), (column,))[1] @ column
 
     diffusion = jnp.sum(
-        jax.lax.map(curvature, jnp.arange(problem.q), batch_size=min(problem.q, 64))
+        jax.lax.map(curvature, jnp.arange(problem.q), batch_size=min(problem.q, 64)), axis=0
     )
-    z = problem.z(t, x, gradient)
+    z = jnp.apply_along_axis(lambda row: problem.z(t, x, row), -1, gradient)
     z = jnp.concatenate([z, gradient]) if sees_gradient(problem.f) else z
     source = driver(problem, t, x, value, z)
     if jump_sources(problem):
         source += sum(_of_jumps(kind, problem, u, t, x) for kind in jump_sources(lowered(problem)))
-    return u_t + diffusion / 2 + problem.drift(t, x) @ gradient + source
+    return u_t + diffusion / 2 + gradient @ problem.drift(t, x) + source
 
 
 def _of_jumps(source: Source, problem: Problem, u: Callable, t: Scalar, x: Array) -> Scalar:
@@ -71,4 +74,6 @@ def _of_jumps(source: Source, problem: Problem, u: Callable, t: Scalar, x: Array
         return rate * source.valued(t, x, toll.worth(u(t, landing)) - u(t, x))
 
     seeds = jax.random.bits(jax.random.key(0), (_LANDINGS // 2, 2), jnp.uint32)
-    return jnp.mean(jax.lax.map(lambda seed: jax.vmap(term)(twins(seed)), seeds, batch_size=256))
+    return jnp.mean(
+        jax.lax.map(lambda seed: jax.vmap(term)(twins(seed)), seeds, batch_size=256), (0, 1)
+    )

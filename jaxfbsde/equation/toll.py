@@ -40,7 +40,7 @@ class Toll(NamedTuple):
 
     def paying(self, gain: Scalar) -> "Toll":
         """The same, with what one of the user's functions pays."""
-        return self._replace(gain=gain).unless(jnp.isfinite(gain), Status.NONFINITE_G)
+        return self._replace(gain=gain).unless(jnp.all(jnp.isfinite(gain)), Status.NONFINITE_G)
 
 
 def free(x: State) -> Toll:

@@ -31,8 +31,7 @@ class Fitted(NamedTuple):
         """The span of g, if u carries itself into a sharp front near x0, and otherwise 0.
 
         The fit may misplace such a front, and paths on either side of it would never know. It may
-        even lose one, so the pilot is asked too. Nor do paths know what a policy loses where the
-        model has no optimum, so that is taken to be all that it gains elsewhere.
+        even lose one, so the pilot is asked too.
         """
         problem, line = self.model.basis.problem, self.model.basis.line
         _, peak, _, (low, high), overturns = self.pilot.steering
@@ -40,10 +39,13 @@ class Fitted(NamedTuple):
         is_sharp = steepness > xp.where(peak > _INVISCID, _BREAKING, _SHARP)
         is_sharp |= overturns & (peak > _INVISCID / 2)
         is_placed = xp.array(False) if line is None else line.is_used()
-        doubt = xp.where(is_sharp & (peak > _VISCOUS) & ~is_placed, high - low, 0.0)
+        return xp.where(is_sharp & (peak > _VISCOUS) & ~is_placed, high - low, 0.0)
+
+    def lost(self) -> Scalar | None:
+        """What a policy may lose where the model has no optimum: all that it gains elsewhere."""
         if (leash := self.model.slices.unpack().leash) is None:
-            return doubt
-        return doubt + xp.sum(xp.diff(self.model.times) * (leash.lost * leash.stake)[:-1])
+            return None
+        return xp.sum(xp.diff(self.model.times) * (leash.lost * leash.stake)[:-1])
 
     def after(self, swept: Swept) -> "Fitted":
         """The same, with this sweep's slices."""

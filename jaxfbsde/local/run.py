@@ -1,5 +1,6 @@
 """A whole run of the default scheme, from the problem to the `Solution`."""
 
+import dataclasses
 import functools
 
 import jax
@@ -12,6 +13,7 @@ from ..core.status import Status, first_failure, unless
 from ..equation.control.holding import holding
 from ..equation.events import SAME_DATE
 from ..equation.problem import Problem, has_controlled_noise, incidents, undriven
+from ..equation.system import component_numbers
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime import flow
 from ..runtime.arrays import xp
@@ -20,17 +22,16 @@ from ..runtime.kernels import brief, each
 from .control.policy import choices_of
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
+from .fields import field_kind
 from .lattice.table import tabled
 from .linearised import is_steered
 from .model.features import Basis
-from .model.field import LocalField
 from .model.fingerprint import fingerprint
 from .model.slice import Model, Slice, evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted
 from .stopping import reflected, stopping_rules
 from .systems.components import changed, over_components
-from .systems.field import SystemField
 from .tolls import passed_date
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
@@ -60,7 +61,14 @@ def run(
     tally = walk_and_probe(prepare_pass(frozen, fitted, seed, M, execution), wanted)
     solution = conclude(fitted, tally, key, settings, spread)
     finished = Sensitivity(fitted, scheme, seed, spread, M, execution)
-    return solution.replace(y0=differentiable(jax.tree.leaves(problem), solution.y0, finished))
+
+    def with_slopes(y0: Scalar, number: Array | None = None) -> Scalar:
+        run = dataclasses.replace(finished, component=number)
+        return differentiable(jax.tree.leaves(problem), y0, run)
+
+    if problem.system is None:
+        return solution.replace(y0=with_slopes(solution.y0))
+    return solution.replace(y0=jax.vmap(with_slopes)(solution.y0, component_numbers(problem)))
 
 
 def conclude(
@@ -77,8 +85,9 @@ def conclude(
     correction = found.y0 - value if spread is None else xp.zeros_like(value)
     stats = swept.records.unpack()._asdict() | {"t": model.times[:-1], "sweeps": swept.sweeps}
     stats["unplaced"] = doubt = fitted.doubt()
+    if (lost := fitted.lost()) is not None:
+        stats["lost"], doubt = lost, doubt + lost
     stats["on_lattice"] = xp.array(False) if line is None else line.is_used()
-    kind = LocalField if problem.system is None else SystemField
     return solution_of(
         problem,
         key,
@@ -91,7 +100,7 @@ def conclude(
         errors=ErrorParts(found.sampling, found.time, found.regression + doubt),
         bounds=(found.lower, found.upper),
         stats=stats,
-        field=kind(model, correction, fingerprint(problem)),
+        field=field_kind(problem)(model, correction, fingerprint(problem)),
     )
 
 

@@ -7,6 +7,7 @@ sol.y0 - entry.reference.value
 
 from collections.abc import Callable
 
+from .controlled import bounded_drift, portfolio, uncertain_volatility
 from .dated import asian, autocall, dividend_call, netted_swap
 from .entry import Entry, Reference
 from .families import FAMILIES, bounded, chains, mixtures, regulators, ridges, wells
@@ -24,6 +25,7 @@ from .jumping import jump_entropic, jump_rate, merton_put
 from .literature import cosine_wave, hjb, quadratic_gradient, reaction_diffusion, sine_gordon
 from .paper import allen_cahn, allen_cahn_log, burgers, hamilton_jacobi
 from .structured import fisher_kpp, lq_control, separable_control, two_mode
+from .systems import competition, cross_gradient, regime_put, xva
 from .walled import ball, barrier_call, box_exit
 
 CATALOGUE: dict[str, Callable[..., Entry]] = {
@@ -65,6 +67,13 @@ CATALOGUE: dict[str, Callable[..., Entry]] = {
         merton_put,
         jump_entropic,
         jump_rate,
+        regime_put,
+        competition,
+        xva,
+        cross_gradient,
+        uncertain_volatility,
+        portfolio,
+        bounded_drift,
     )
 }
 

@@ -16,7 +16,7 @@ Exact = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Reference(NamedTuple):
     """u(0, x0), the absolute accuracy to which it is known, and where it comes from."""
 
-    value: float
+    value: Any  # a float, or an array with one for each component of a system
     accuracy: float
     origin: str
 
@@ -25,15 +25,17 @@ class Entry:
     """A `problem`, and its `reference` where one is known for these constants.
 
     Some entries have the whole `solution(t, x)`, which gives u and ∇u for x of shape `(points, d)`.
+    Some control problems have the best `policy(t, x)` too.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Any,
         reference: Callable[[], Reference | None],
         solution: Exact | None = None,
+        policy: Callable[[float, np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self.problem, self.solution = problem, solution
+        self.problem, self.solution, self.policy = problem, solution, policy
         self._pending: Callable[[], Reference | None] | None = reference
         self._reference: Reference | None = None
 
@@ -53,9 +55,11 @@ def exact(value: Any, origin: str = "closed form") -> Callable[[], Reference]:
     return lambda: Reference(float(value), 0.0, origin)
 
 
-def recorded(applies: Any, value: float, origin: str) -> Callable[[], Reference | None]:
+def recorded(applies: Any, value: Any, origin: str) -> Callable[[], Reference | None]:
     """A reference that was worked out for one set of constants, to 1e-5 of itself."""
-    return lambda: Reference(value, 1e-5 * abs(value), origin) if applies else None
+    return lambda: (
+        Reference(value, 1e-5 * float(np.max(np.abs(value))), origin) if applies else None
+    )
 
 
 def point(x0: Any, d: Any) -> np.ndarray:
@@ -64,6 +68,11 @@ def point(x0: Any, d: Any) -> np.ndarray:
     if real_array("x0", x0).shape not in ((), (d,)):
         raise ValueError(f"x0 must be a number or a list of d = {d} numbers; got {np.shape(x0)}.")
     return np.broadcast_to(np.asarray(x0, np.float64), d)
+
+
+def geometric_mean(x: Array) -> Scalar:
+    """That of the coordinates."""
+    return jnp.exp(jnp.mean(jnp.log(x)))
 
 
 def manufactured(

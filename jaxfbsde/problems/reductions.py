@@ -45,7 +45,7 @@ def radial_reaction(reaction: Callable, g: Callable, d: int, T: float) -> Refere
         dt = T / steps
         diffuse, u = expm(dt / 2 * laplacian), g(s)
         for _ in range(steps):
-            u = diffuse @ _runge_kutta(reaction, diffuse @ u, dt, 1)
+            u = diffuse @ runge_kutta(reaction, diffuse @ u, dt, 1)
         return float(u[0])
 
     rough, fine = solve(96, 500), solve(128, 2000)
@@ -77,6 +77,7 @@ class Lines(NamedTuple):
     extent: float
     drift: Callable | None = None
     hamiltonian: Callable | None = None
+    source: Callable | None = None  # of s, added to the equation if it has a hamiltonian
 
     def __call__(self, left: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """u and u_s when this time is left, by fourth-order differences and Runge–Kutta steps."""
@@ -84,22 +85,24 @@ class Lines(NamedTuple):
 
         s, h = np.linspace(-self.extent, self.extent, 401, retstep=True)
         drift = 0 if self.drift is None else self.drift(s[2:-2, None])
+        source = 0 if self.source is None else self.source(s[2:-2, None])
 
         def rate(u: np.ndarray) -> np.ndarray:
             slope = (8 * (u[3:-1] - u[1:-3]) - u[4:] + u[:-4]) / (12 * h)
             bend = (16 * (u[3:-1] + u[1:-3]) - u[4:] - u[:-4] - 30 * u[2:-2]) / (12 * h * h)
             cost = 0 if self.hamiltonian is None else self.hamiltonian(slope)
-            return np.pad(bend / 2 + drift * slope - cost, ((2, 2), (0, 0)))
+            return np.pad(bend / 2 + drift * slope - cost + source, ((2, 2), (0, 0)))
 
         steps = 1 + int(left * (1.2 / h**2 + np.max(np.abs(drift)) / h))
         end, linear = self.g(s[:, None]), self.hamiltonian is None
-        u = _runge_kutta(rate, np.exp(-end) if linear else end, left, steps)
+        u = runge_kutta(rate, np.exp(-end) if linear else end, left, steps)
         splines = [(CubicSpline(s, line), at) for line, at in zip(u.T, points.T, strict=True)]
         value, slope = (np.transpose([f(at, order) for f, at in splines]) for order in (0, 1))
         return (-np.log(value), -slope / value) if linear else (value, slope)
 
 
-def _runge_kutta(rate: Callable, u: np.ndarray, length: float, steps: int) -> np.ndarray:
+def runge_kutta(rate: Callable, u: np.ndarray, length: float, steps: int) -> np.ndarray:
+    """u after this length of time under u′ = rate(u), by the classical rule."""
     dt = length / steps
     for _ in range(steps):
         k1 = rate(u)

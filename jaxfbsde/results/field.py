@@ -18,7 +18,10 @@ SAME_TIME = 1e-6  # of T
 
 
 class SampledPaths(NamedTuple):
-    """Paths of the forward-backward SDE, with Y = u(t, X) and Z = σᵀ∇u(t, X)."""
+    """Paths of the forward-backward SDE, with Y = u(t, X) and Z = σᵀ∇u(t, X).
+
+    In a system, y and z have a further axis of components, after that of the paths.
+    """
 
     t: Float[Array, " N+1"]
     x: Float[Array, "N+1 M d"]
@@ -28,7 +31,7 @@ class SampledPaths(NamedTuple):
     @property
     def alive(self) -> Bool[Array, "N+1 M"]:
         """False once a wall or a date has ended a path."""
-        return jnp.ones(self.y.shape, bool)
+        return jnp.ones(self.x.shape[:-1], bool)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -110,6 +113,14 @@ class Field(eqx.Module):
     def attached(self, problem: Problem, features: Callable | None) -> "Field | None":
         """The field with its functions back, or None if they are not the ones that it had."""
 
+    def control(self, t: Scalar, x: State) -> Array:
+        """The policy, if the problem has one."""
+        raise ValueError("There is no policy, since the problem is not a ControlProblem.")
+
+    def z(self, t: Scalar, x: State, gradient: State) -> Array:
+        """σᵀ·gradient."""
+        return self.problem.z(t, x, gradient)[: self.problem.audible.sum()]
+
     def move(self, seed: Seed) -> Move | None:
         """What moves new paths, if not the problem's own step."""
         return None
@@ -124,12 +135,11 @@ class Field(eqx.Module):
 
     def along(self, x: Float[Array, "n+1 M d"]) -> tuple[Array, Array]:
         """Y and Z on these paths."""
-        problem = self.problem
 
         def at_time(now: tuple) -> tuple[Array, Array]:
             t, x = now
             y, gradient = jax.vmap(self.at, (None, 0))(t, x)
-            return y, jax.vmap(problem.z, (None, 0, 0))(t, x, gradient)[:, : problem.audible.sum()]
+            return y, jax.vmap(self.z, (None, 0, 0))(t, x, gradient)
 
         return jax.lax.map(at_time, (self.times, x))
 

@@ -59,7 +59,9 @@ class Settings:
 
 
 class Solution(eqx.Module):
-    """The solution of a `Problem`. It is a pytree; only `y0` carries derivatives.
+    """The solution of a `Problem` or a `ControlProblem`. It is a pytree; only `y0` carries derivatives.
+
+    In a system, `y0`, its gradients and all its errors have a first axis of components.
 
     Attributes:
         y0, z0, grad0: u, σᵀ∇u and ∇u at (0, x0). They are NaN if the solve failed.
@@ -108,6 +110,11 @@ class Solution(eqx.Module):
             return (
                 "Algorithm 1 has a bias that it cannot measure. For an error bar, use the default."
             )
+        if self.stats.get("lost", 0) > np.max(self.error) / 2:
+            return (
+                "On some particles the model curves the wrong way for a best control to exist, "
+                "and that is most of the bar. Give bounds, or raise M."
+            )
         if self.stats.get("unplaced", 0) > 0:
             return (
                 "u carries itself into a front near x0 that is too sharp for the fit to place, so "
@@ -124,7 +131,7 @@ class Solution(eqx.Module):
             "The time step is the largest part: raise N.",
             "The regression is the largest part: raise M, and N if there is an obstacle, or add "
             "features with LocalRegression(features=...).",
-        )[int(np.argmax(self.errors))]
+        )[int(np.argmax(self._parts(self._worst())))]
 
     def u(self, t: Any, x: Any, *, warn: bool = True) -> Array:
         """u(t, x), for x of shape `(..., d)`. Warns far from the particles; see `covers`."""
@@ -144,8 +151,12 @@ class Solution(eqx.Module):
             raise ValueError("There is no stopping rule, since the problem has no obstacle.")
         return self._ask(_stops, t, x, warn)
 
+    def control(self, t: Any, x: Any, *, warn: bool = True) -> Array:
+        """The policy of a `ControlProblem`: `(..., controls)`, for x of shape `(..., d)`."""
+        return self._ask(_control, t, x, warn)
+
     def paths(self, key: Array, M: int) -> SampledPaths:
-        """M new paths of (X, Y, Z) from x0, on the solution's time grid."""
+        """M new paths of (X, Y, Z) from x0, on the solution's time grid, and under its policy."""
         sampled = _sample(self._usable_field(), random_key(key), count("M", M, 1))
         return without_derivatives(sampled, self.y0, ONLY_Y0)
 
@@ -153,12 +164,28 @@ class Solution(eqx.Module):
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
+    def answers(self) -> list[tuple[str, str]]:
+        """u(0, x0) and the parts of its error, or those of each component, as labelled text."""
+        rows = []
+        for at in np.ndindex(self.y0.shape):
+            value, parts = with_error(float(self.y0[at]), float(self.error[at])), self._parts(at)
+            rows += [(f"u{list(at) or ''}(0, x0)", f"{value} (95%)"), ("error", str(parts))]
+        return rows
+
+    def _parts(self, at: tuple[int, ...]) -> ErrorParts:
+        return ErrorParts(*(np.asarray(part)[at] for part in self.errors))
+
+    def _worst(self) -> tuple[int, ...]:
+        """The component with the largest relative error."""
+        shares = np.asarray(self.error, float) / (np.abs(self.y0) + 1e-30)
+        return tuple(map(int, np.unravel_index(np.argmax(shares), shares.shape)))
+
     def _usable_field(self) -> Field:
         if self._field is None:
             raise ValueError("EnsembleMean fits no function of x. Solve with the default scheme.")
         if self._field.problem is None:
             raise ValueError("The model is built on f and g: pass them, with load(path, problem).")
-        if self.y0.ndim:
+        if self._code.ndim:
             raise ValueError("This is a batch of solutions. Ask each of them, with jax.vmap.")
         return self._field
 
@@ -179,7 +206,7 @@ class Solution(eqx.Module):
                 OutsideParticlesWarning,
                 stacklevel=3,
             )
-        answers = _over_points(question, field, t, x, jnp.isnan(self.y0))
+        answers = _over_points(question, field, t, x, jnp.isnan(self.y0).any())
         return without_derivatives(answers, self.y0, ONLY_Y0)
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -188,16 +215,17 @@ class Solution(eqx.Module):
         leaves = [self.y0, self.error, self._code]
         if not all(isinstance(a, jax.Array | np.ndarray) and known(a) is not None for a in leaves):
             return [("u(0, x0)", str(self.y0)), ("run", run)]
-        if self.y0.ndim:
+        if self._code.ndim:
             shown = {"u(0, x0)": self.y0, "error": self.error, "ok": self.ok}
             rows = [(k, np.array2string(np.asarray(v), threshold=8)) for k, v in shown.items()]
             return [*rows, ("run", run)]
-        rows = [("u(0, x0)", f"{with_error(float(self.y0), float(self.error))} (95%)")]
-        rows += [("error", str(self.errors)), ("run", run), ("status", str(self.status))]
+        rows = [*self.answers(), ("run", run), ("status", str(self.status))]
         return [*rows, ("advice", self.advice)]
 
     def __repr__(self) -> str:
-        return "\n".join(["Solution", *(f"  {name:9} {text}" for name, text in self._rows())])
+        rows = self._rows()
+        width = max(len(name) + 1 for name, _ in rows)
+        return "\n".join(["Solution", *(f"  {name:{width}} {text}" for name, text in rows)])
 
     def _repr_html_(self) -> str:
         cell = "<{0} style='text-align:left'>{1}</{0}>".format
@@ -270,6 +298,10 @@ def _gradient(field: Field, t: Scalar, x: Array) -> Array:
 
 def _covers(field: Field, t: Scalar, x: Array) -> Array:
     return field.covers(t, x)
+
+
+def _control(field: Field, t: Scalar, x: Array) -> Array:
+    return field.control(t, x)
 
 
 def _stops(field: Field, t: Scalar, x: Array) -> Array:

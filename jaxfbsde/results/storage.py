@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..equation.functions import traced
-from ..equation.problem import Problem
+from ..equation.lowering import AnyProblem, solvable
+from ..equation.problem import Problem, value_shape
 from ..inputs import known
-from ..local.model.field import read_field
+from ..local.fields import field_kind
+from ..local.model.field import LocalField, read_field
 from . import format1
 from .field import named
 from .files import atomically
@@ -48,11 +50,11 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
 
 
 def load(
-    path: str | os.PathLike, problem: Problem | None = None, *, features: Callable | None = None
+    path: str | os.PathLike, problem: AnyProblem | None = None, *, features: Callable | None = None
 ) -> Solution:
     """Read a solution.
 
-    A file holds numbers and no code. So `u`, `grad`, `paths` and `should_stop` need the `problem`
+    A file holds numbers and no code. So `u`, `grad`, `paths` and the policies need the `problem`
     again, and the `features` if you gave any. All else is there without them.
     """
     with open(path, "rb") as file:
@@ -104,9 +106,11 @@ def _read(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     )
 
 
-def _attach(solution: Solution, problem: Problem, features: Callable | None) -> Solution:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem; got {type(problem).__name__}.")
+def _attach(solution: Solution, problem: AnyProblem, features: Callable | None) -> Solution:
+    if not isinstance(problem, AnyProblem):
+        raise TypeError(
+            f"problem must be a Problem or a ControlProblem; got {type(problem).__name__}."
+        )
     if (field := solution._field) is None:
         return solution
     if solution.x0.ndim > 1:
@@ -119,7 +123,13 @@ def _attach(solution: Solution, problem: Problem, features: Callable | None) -> 
     if field.has_own_features and features is None:
         raise ValueError("This solution used features of your own: pass them again as features=.")
     user = None if features is None else traced("features", features, problem.x0, problem.q)
-    same = (problem.d, problem.q) == (len(solution.x0), len(solution.z0))
-    if same and (attached := field.attached(problem, user)) is not None:
+    same = (problem.d, problem.q) == (len(solution.x0), solution.z0.shape[-1])
+    if isinstance(field, LocalField):
+        problem = solvable(problem)
+        field = field_kind(problem)(field.model, field.correction, field.checks)
+        same = same and value_shape(problem) == solution.y0.shape
+    else:
+        same = same and isinstance(problem, Problem) and problem.equations is None
+    if same and (attached := field.attached(problem, user)) is not None:  # type: ignore[arg-type]
         return solution.replace(_field=jax.tree.map(jnp.asarray, attached))
     raise ValueError("This is not the problem that was solved: its x0, T or functions differ.")

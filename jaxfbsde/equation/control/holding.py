@@ -41,3 +41,8 @@ def holding(problem: Problem, a: Vector | None) -> Problem:
     )
     f = composed("running", _Driver(control, a), shapes)
     return altered(problem, f=f, mu=mu, sigma=sigma, reach=None, q=q)
+
+
+def held_z(problem: Problem, t: Scalar, a: Vector, x: State, gradient: State) -> Array:
+    """σ(t, x, a)ᵀ·gradient."""
+    return holding(problem, a).z(t, x, gradient)

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Scalar
 
@@ -10,10 +12,13 @@ from ...equation.control.hamiltonian import Hamiltonian, coefficient, spread_cur
 from ...equation.control.optimum import Vector
 from ...equation.dynamics import Noise, State
 from ...equation.forward import apply
+from ..model.chart import likelihood
 from ..model.lookup import Arriving
-from ..scaling import finite
+from ..scaling import finite, inverse, size
 from ..verify.walker import Detour
 from .policy import choose, hamiltonian
+
+_SPACING, _NODES = 1.5, np.arange(-3, 3)  # in deviations of a step
 
 
 class Holder(NamedTuple):
@@ -22,13 +27,35 @@ class Holder(NamedTuple):
     a: Vector
     H: Hamiltonian
 
-    def curvature(self, dt: Scalar, dw: Noise) -> Scalar:
-        """The noise that the model's Hessian adds to the step. Its mean is zero."""
+    def noise(
+        self, ahead: Arriving, dt: Scalar, dw: Noise, y: Scalar, z: Noise, lure: Noise
+    ) -> Scalar:
+        """What Z·ΔW leaves of the step's noise, as far as the model can tell. Its mean is zero.
+
+        The probes divide that noise by Δt, so a second order is not enough. Along z, the next
+        slice is averaged over a lattice through the step's own noise. Across z, the Hessian serves.
+        """
         control, t, x, _, hessian, _ = self.H
         assert hessian is not None
-        sigma = coefficient(control.sigma, t, x, self.a)
-        move = apply(sigma, dw)
-        return finite(move @ hessian @ move - dt * spread_curvature(sigma, hessian)) / 2
+        sigma, root = coefficient(control.sigma, t, x, self.a), jnp.sqrt(dt)
+        way = z * inverse(size(z))
+        way = finite(way * inverse(jnp.linalg.norm(way)))
+        along, centre = way @ dw, x + dt * control.drift(t, x, self.a)
+        across, xi = dw - along * way, along * inverse(root)
+
+        def reached(node: Scalar) -> Scalar:
+            noise = across + root * node * way
+            return likelihood(lure, dt, noise) * ahead(centre + apply(sigma, noise + dt * lure))
+
+        def bend(noise: Noise) -> Scalar:
+            return apply(sigma, noise) @ hessian @ apply(sigma, noise)
+
+        nodes = xi % _SPACING + _SPACING * _NODES.astype(x.dtype)
+        weights = (jnp.abs(nodes - xi) < _SPACING / 2).astype(x.dtype)
+        weights -= jnp.sum(weights) * jax.nn.softmax(-(nodes**2) / 2)
+        first = weights @ (jax.vmap(reached)(nodes) - y) - (z - y * lure) @ way * along
+        second = bend(across) - dt * (spread_curvature(sigma, hessian) - bend(way))
+        return finite(first) + finite(second) / 2
 
     def promised(self, dt: Scalar) -> Scalar:
         """What the model says the control earns over the step."""

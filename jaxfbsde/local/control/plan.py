@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.dynamics import State
-from ...equation.problem import Problem, terminal
+from ...equation.problem import Problem, has_layer, terminal
 from ...runtime.arrays import xp
 from ..model.chart import Chart
 from ..scaling import finite, inverse, size
 from ..slopes import with_gradient
 
 _BOLDNESS = 0.5  # of the scale of a control
-_START = 0.3  # of the cloud's width at T
+START = 0.3  # of the cloud's width at T
 _FLOOR = 0.05  # of the least value, under which a chart is no longer a logarithm
 _SIMPLER, _SIMPLE = (
     0.5,
@@ -23,19 +23,20 @@ _SIMPLER, _SIMPLE = (
 )  # a defect must fall to the first share, unless it is under the second
 
 
-def explored(problem: Problem, seed: Seed, paths: Int[Array, " M"]) -> Float[Array, "M k"]:
-    """A steady random control for each path."""
+def explored(problem: Problem, seed: Seed, paths: Int[Array, " M"]) -> Float[Array, "M q+k"]:
+    """What a guide gives each path: no drift, and a steady random control."""
     assert problem.control is not None
     low, high, centre, scale = map(xp.asarray, problem.control.box)
     xi = normals(seed, Stream.CONTROLS, paths, 0, len(centre), centre.dtype)
-    return xp.clip(centre + _BOLDNESS * scale * (4 * xp.ndtr(xi) - 2), low, high)
+    controls = xp.clip(centre + _BOLDNESS * scale * (4 * xp.ndtr(xi) - 2), low, high)
+    return xp.pad(controls, [(0, 0), (problem.q, 0)])
 
 
 def start_box(problem: Problem, widths: State, chart: Chart) -> State:
     """The half-widths of a cloud on which there is a Hessian to be learnt from the start."""
     centre = chart.charted(problem.x0)[0]
     return xp.min(
-        xp.abs(xp.stack([chart.point(centre + s * _START * widths) - problem.x0 for s in (-1, 1)])),
+        xp.abs(xp.stack([chart.point(centre + s * START * widths) - problem.x0 for s in (-1, 1)])),
         axis=0,
     )
 
@@ -72,6 +73,8 @@ def simplest_chart(problem: Problem, x: Float[Array, "paths d"], chart: Chart) -
 def _keeps_sign(problem: Problem, x: Array, values: Array) -> Bool[Array, ""]:
     """Whether g has one sign, which the running cost shares."""
     assert (control := problem.control) is not None
+    if has_layer(problem) or problem.events is not None:  # which may pay anything
+        return jnp.array(False)
     sign = jnp.sign(values[0])
     costs = jax.vmap(control.cost, (None, 0, None))(problem.T / 2, x, control.box.centre)
     return jnp.all(sign * values > 0) & jnp.all(sign * costs >= 0)

@@ -39,10 +39,10 @@ class Choice(NamedTuple):
 def hamiltonian(u: Arriving, t: Scalar, x: State) -> Hamiltonian:
     """That of the model. At T its ridges stand in for g, whose kinks have no Hessian."""
     control, (u, x) = u.problem.control, lax.stop_gradient((u, x))
-    assert control is not None
+    assert control is not None and u.fitted.leash is not None
     anywhere = jnp.array([-jnp.inf, jnp.inf], x.dtype)
     fitted = u.fitted._replace(is_terminal=0 * u.fitted.is_terminal, y_range=anywhere)
-    u = u._replace(basis=dataclasses.replace(u.basis, is_blurred=True), fitted=fitted)
+    u = u._replace(basis=dataclasses.replace(u.basis, blur=fitted.leash.blur), fitted=fitted)
     derivative = jax.jacfwd if u.is_event is None else jax.jacrev
     hessian, gradient = derivative(lambda x: (u.at(x).gradient,) * 2, has_aux=True)(x)
     return Hamiltonian(control, t, x, finite(gradient), finite(hessian))
@@ -88,4 +88,4 @@ def leash_for(bounds: Box, choices: Choice, is_typical: Bool[Array, " M"]) -> Le
     room = high - low + xp.abs(centre) / 2 + _SLACK * bounds.scale
     low, high = xp.maximum(low - room, bounds.low), xp.minimum(high + room, bounds.high)
     lost = xp.mean(choices.is_lost.astype(low.dtype), where=is_typical)
-    return Leash(low, high, centre, lost, xp.mean(choices.stake, where=is_typical))
+    return Leash(low, high, centre, lost, xp.mean(choices.stake, where=is_typical), 0 * lost)

@@ -22,8 +22,11 @@ from ..verify.probe import Bias, Prober, Probes, branching_lanes, controlled_sum
 from ..verify.walk import Walked
 from ..verify.walker import Detour, Lanes
 
-_NUDGE = 0.3  # of the scale of a control
+_NUDGE = 0.5  # of the scale of a control
 _SECANT = 0.5  # κ for one control
+# The share of the time left over which a probe sums. The last steps hold most of the noise, and the
+# model's errors are taken to gather as fast in them as in the others.
+_HORIZON = 0.75
 
 
 class Slopes(NamedTuple):
@@ -52,17 +55,21 @@ class PolicyProber(Prober):
         repeats: int,
     ) -> Lanes:
         assert problem.control is not None
-        scale, dtype = xp.asarray(problem.control.box.scale), problem.x0.dtype
+        (low, high, _, scale), dtype = map(xp.asarray, problem.control.box), problem.x0.dtype
+        # A longer difference has less noise, and is as good for a quadratic.
+        is_across = (high - low <= 3 * scale) & problem.control.form.is_quadratic
+        scale = xp.where(is_across, high - low, _NUDGE * scale)
         signs = xp.sign(normals(seed, Stream.CONTROLS, probes.numbers, 1, len(scale), dtype))
-        nudge = xp.where(second, 0.0, _NUDGE * scale[None] * signs)
+        nudge = xp.where(second, 0.0, scale[None] * signs)
         tilt = xp.where(second, _secant(len(scale)) * first.errors, 0.0)
         sides = np.tile([1, -1], repeats).astype(dtype)[None, :, None]
         nudge, tilt = ((rows[:, None] * sides).reshape(-1, len(scale)) for rows in (nudge, tilt))
         mirror = np.resize([1, 1, -1, -1], len(nudge)).astype(dtype)
+        until = xp.repeat(probes.t + _HORIZON * (problem.T - probes.t), 2 * repeats)
         still = xp.zeros((len(nudge), problem.q), dtype)
         lanes = branching_lanes(probes, second, still, sharing=4)
         lands = None if probes.of_jumps is None else lanes.is_counted
-        return lanes._replace(lands=lands, detour=Detour(nudge, tilt, xp.asarray(mirror)))
+        return lanes._replace(lands=lands, detour=Detour(nudge, tilt, xp.asarray(mirror), until))
 
     @staticmethod
     def read(
@@ -72,7 +79,7 @@ class PolicyProber(Prober):
             return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
         tails, controls = controlled_sums(walked.lower, len(probes.numbers)), walked.branch_node.a
-        rise = between(tails[::2] - tails[1::2]) * inverse(probes.length)
+        rise = between(tails[::2] - tails[1::2]) * inverse(_HORIZON * probes.length)
         apart = between(controls[::2] - controls[1::2])
         errors = finite(rise[:, None] * xp.sign(apart) * inverse(xp.abs(apart)))
         weight = between(walked.branch_discount) * probes.duration

@@ -9,41 +9,47 @@ import dataclasses
 import jax
 from jaxtyping import Array, Float, Scalar
 
-from ...core.paths import Step
+from ...core.paths import Step, clipped
 from ...core.status import Status, first_failure, unless
 from ...core.step import Expectation
 from ...equation.control.hamiltonian import Control, coefficient
-from ...equation.control.holding import holding
+from ...equation.control.holding import held_z, holding
 from ...equation.control.optimum import Vector
 from ...equation.dynamics import Noise, State
 from ...equation.forward import row_squares
-from ...equation.problem import Problem
+from ...equation.problem import Problem, undriven
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.forms import record
 from ...runtime.kernels import Batched, each
 from ..linearised import Linearised, linearise
-from ..model.slice import Slice
+from ..model.slice import Slice, evaluate
 from ..packing import pack
 from ..scaling import finite, inverse
 from ..sweep.guide import Guide, follows_guide
 from ..sweep.sweep import Carry, Sweep
 from ..sweep.targets import Pair, Particle, Prediction, particles_of
-from .plan import explored
+from .plan import START, explored
 from .policy import Choice, choice_at, choices_of, leash_for
 
+_BLUR = 3**0.5  # deviations of a step, as in the rule of three points
 _MOST_FAILURES = 0.02  # of the particles' searches: these few are put down to a stray model
 
 
 class ControlGuide(Guide):
-    """It gives each particle a control, in place of a drift."""
+    """It gives each particle a control, after the drift of importance sampling."""
 
-    def drift(self, k: Array, x: Float[Array, "M d"]) -> Float[Array, "M k"]:
+    def drift(self, k: Array, x: Float[Array, "M d"]) -> Float[Array, "M q+k"]:
         problem = self.basis.problem
         random = explored(problem, self.seed, self.particles)
 
         def follow() -> Array:
-            chosen = choices_of(self.basis, self.slices.unpack(k), self.times[k], x).a
+            fitted, t, chart = self.slices.unpack(k), self.times[k], self.basis.luring
+            a = choices_of(self.basis, fitted, t, x).a
+            y, gradients, _ = evaluate(self.basis, fitted, x)
+            z = each(held_z, (undriven(problem), t), a, x, gradients)
+            boldest = chart.boldest(self.slices.unpack(-2).y_range, problem.T)
+            chosen = xp.concatenate([chart.lure(y, z, 0 * z, boldest), a], axis=1)
             return xp.where(follows_guide(self.particles)[:, None], chosen, random)
 
         return flow.cond(self.is_first, lambda: random, follow)
@@ -51,7 +57,7 @@ class ControlGuide(Guide):
 
 @record
 class ControlSweep(Sweep):
-    """The `theta` of its steps holds the controls that the particles took."""
+    """The `theta` of its steps holds the lures and the controls that the particles took."""
 
     def guide(self, *parts: object) -> Guide:
         return ControlGuide(*super().guide(*parts))
@@ -74,23 +80,28 @@ class ControlSweep(Sweep):
         carry, kept = super().update(problem, state, step, expectation._replace(extra=found), y)
         now: Slice = carry.slice.unpack()
         leash = leash_for(box, Choice(*choices), follows_guide(self.particles))
-        now = now._replace(leash=flow.select(step.dt > 0, leash, now.leash))
+        # The cloud has grown as √t from its start, and a step spreads over this share of it.
+        length = clipped(xp.diff(self.times), step.k)
+        blur = _BLUR * xp.sqrt(length / (step.t + length + START**2 / 3 * problem.T))
+        now = now._replace(leash=flow.select(step.dt > 0, leash, now.leash)._replace(blur=blur))
         return carry._replace(slice=pack(now)), kept
 
     def linearised(self, problem: Problem, t: Scalar, known: Expectation, y: Array) -> Linearised:
         return each(_linearise, (problem, t), known.control, known.x, y, known.z)
 
-    def misguided(self, problem: Problem, step: Step, known: Expectation, *_: Array) -> Scalar:
+    def misguided(self, problem: Problem, step: Step, known: Expectation, *rest: Array) -> Scalar:
         """How far the cloud would differ under these controls, in its drift and its variance."""
+        lures, controls = xp.split(step.theta, [problem.q], axis=1)
+        unlured = super().misguided(problem, step._replace(theta=lures), known, *rest)
         follows, shared = follows_guide(self.particles)[:, None], (problem.control, step.t)
         (wanted, loud), (taken, heard) = (
-            each(_moments, shared, step.x, a) for a in (known.control, step.theta)
+            each(_moments, shared, step.x, a) for a in (known.control, controls)
         )
         slopes = self.basis.chart.charted(step.x)[1] * inverse(self.pilot.widths)[None]
         drift = xp.mean(finite(problem.T * (wanted - taken) * slopes) ** 2, axis=0, where=follows)
         loud, heard = (xp.mean(finite(v * slopes**2), 0, where=follows) for v in (loud, heard))
         noise = 4 * ((loud - heard) * inverse(loud + heard)) ** 2
-        return step.dt / problem.T * (xp.max(drift) + 2 * xp.max(noise))
+        return unlured + step.dt / problem.T * (xp.max(drift) + 2 * xp.max(noise))
 
 
 @Batched

@@ -19,7 +19,17 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, even_normals, normals
-from ...equation.problem import Problem, dates_of, driver_reads, functions_of, heard, terminal
+from ...equation.problem import (
+    Problem,
+    dates_of,
+    driver_may_jump,
+    driver_reads,
+    functions_of,
+    heard,
+    terminal,
+    undriven,
+)
+from ...equation.system import component, component_numbers
 from ...equation.tracing.analysis import may_jump
 from ...runtime.execution import Execution
 from ..lattice.table import line_of, tabled
@@ -29,6 +39,7 @@ from ..model.line import Line
 from ..scaling import inverse
 from ..scheme import Fitted, LocalRegression, fit_model, unfitted
 from ..slopes import unseen_slope
+from ..systems.components import component_model
 from ..verify.fresh import extrapolation, level_nodes, plain_lanes, time_order
 from ..verify.walk import Course, Walked, walk
 from .difference import central_difference, first_step, mean_and_stderr
@@ -51,6 +62,7 @@ class Sensitivity(eqx.Module):
     spread: Array | None
     paths: int = eqx.field(static=True)
     execution: Execution = eqx.field(static=True)
+    component: Int[Array, ""] | None = None  # of a system
     hedged: bool = eqx.field(static=True, default=True)
     moving: tuple[int, ...] = eqx.field(static=True, default=())
 
@@ -129,7 +141,8 @@ class Sensitivity(eqx.Module):
 
     def _from_paths(self, shift: Vector) -> Groups:
         pathwise = self._by_group(jax.grad(self._batch_slope), shift.shape, shift)
-        if not any(map(may_jump, functions_of(self.problem).values())):
+        others = functions_of(undriven(self.problem)).values()
+        if not driver_may_jump(self.problem) and not any(map(may_jump, others)):
             return pathwise
         values = functools.partial(self._by_group, self._batch_value, ())
         return self._checked(pathwise, values, shift)
@@ -173,7 +186,7 @@ class Sensitivity(eqx.Module):
 
     def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> tuple[Array, Array]:
         """The central difference of `estimate` around a shift, and the steps that it took."""
-        width = inverse(self.fitted.model.slice(-2).frame.scaling.gain)
+        width = _last_widths(self.fitted)
         x0 = jnp.maximum(jnp.abs(self.problem.x0), _CLOUD_SIZE * width)
         sizes = self.join(jax.tree.leaves(eqx.tree_at(lambda p: p.x0, self.problem, x0)))
         length = jnp.max(jnp.abs(direction) / jnp.maximum(jnp.abs(sizes), 1))
@@ -262,16 +275,28 @@ class Sensitivity(eqx.Module):
             room = jnp.where(self.problem.events.fall_on(self.fitted.grid.times), 0.0, room)
         slide = (batch.group.astype(times.dtype) + 0.5) / GROUPS - 0.5
         walked = self._walk(problem, times + slide * room, batch, hedged=True)
-        return batch.total(walked.start + walked.lower.plain)
+        return batch.total(self._own(walked.start + walked.lower.plain))
 
     def _batch_slope(self, shift: Vector, batch: "_Batch") -> Scalar:
         """The value, plus a term whose derivative is that of the paths crossing a jump in g."""
         problem = self._shifted(shift)
         walked = self._walk(problem, self._times(problem), batch, self.hedged)
         still, end, discount = lax.stop_gradient((problem, walked.end, walked.end_discount))
-        across = _across_jumps(still, self.fitted, self.seed, batch.paths, end)
-        crossing = discount * jnp.sum(across * walked.end, axis=1)
-        return batch.total(walked.start + walked.lower.plain + crossing)
+
+        def crossing(problem: Problem) -> Float[Array, " B"]:
+            across = _across_jumps(problem, self.fitted, self.seed, batch.paths, end)
+            return jnp.sum(across * walked.end, axis=1)
+
+        if self.component is None:
+            crossed = discount * crossing(still)
+        else:
+            each = jax.vmap(lambda i: crossing(component(still, i)))(component_numbers(still))
+            crossed = jnp.sum(self._own(discount) * each.T, axis=1)
+        return batch.total(self._own(walked.start + walked.lower.plain) + crossed)
+
+    def _own(self, lanes: Array) -> Array:
+        """The part of each lane's result that belongs to this component."""
+        return lanes if self.component is None else lanes[:, self.component]
 
 
 class _Batch(NamedTuple):
@@ -294,9 +319,13 @@ def _level_weights(problem: Problem, nodes: Array) -> Array:
     return jnp.stack([1 + weight, -weight])
 
 
+def _last_widths(fitted: Fitted) -> Array:
+    return inverse(component_model(fitted.model, 0).slice(-2).frame.scaling.gain)
+
+
 def _across_jumps(problem: Problem, fitted: Fitted, seed: Seed, numbers: Array, x: Array) -> Array:
     """The part of ∇g that JAX does not see, if g jumps."""
-    width = inverse(fitted.model.slice(-2).frame.scaling.gain)
+    width = _last_widths(fitted)
     signs = jnp.sign(normals(seed, Stream.JUMPS, numbers, 2, problem.d, x.dtype))
     unseen = functools.partial(unseen_slope, functools.partial(terminal, problem), width)
     return jnp.where(fitted.pilot.jumps, jax.vmap(unseen)(x, signs), 0.0)

@@ -20,7 +20,7 @@ from ...equation.problem import (
     Problem,
     driver,
     driver_reads,
-    has_controlled_noise,
+    incidents,
     source,
     terminal,
     undriven,
@@ -78,12 +78,12 @@ class Basis:
     line: Line | None = None
     landmarks: tuple[str, ...] = dataclasses.field(metadata=STATIC, default=())
     wall_noise: Float[Array, " m"] | None = None  # as in the `Survey`
-    is_blurred: bool = dataclasses.field(metadata=STATIC, default=False)  # see `from_features`
+    blur: Scalar | None = None  # see `from_features`
 
     @property
     def luring(self) -> Chart:
-        """The chart whose lure the paths take. They take none if they hold a control."""
-        return Chart() if has_controlled_noise(self.problem) else self.chart
+        """The chart whose lure the paths take. Their weight cannot hold a toll too."""
+        return Chart() if incidents(self.problem) else self.chart
 
     def names(self) -> list[str]:
         """The features, in order."""

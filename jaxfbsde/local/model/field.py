@@ -15,7 +15,6 @@ from ...core.noise import Seed, Stream, seed_of
 from ...core.paths import Move
 from ...equation.dynamics import State
 from ...equation.problem import Problem, incidents
-from ...equation.steering import steered
 from ...results.field import Field, SampledPaths, Stored, named
 from ..mover import mover_of
 from ..packing import pack
@@ -29,7 +28,7 @@ from .fingerprint import fingerprint
 from .line import Line
 from .lookup import Arriving
 from .sampling import eventful_paths
-from .slice import Model, Slice, evaluate_in_chart
+from .slice import Leash, Model, Slice, evaluate_in_chart
 
 VERSION = 2
 # In standard deviations of the cloud. No particle of a Gaussian cloud is this far out, while the
@@ -132,7 +131,7 @@ class LocalField(Field):
         )
 
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
-        old, problem = self.model.basis, steered(problem)
+        old = self.model.basis
         basis = make_basis(problem, features, old.widths, old.extreme)
         kept = {name: getattr(old, name) for name in (*_CHOICES, "chart", "line", "wall_noise")}
         basis = dataclasses.replace(basis, **kept)
@@ -157,13 +156,13 @@ class LocalField(Field):
         model, events = self.model, self.problem.events
         now = model.slice(self.nearest(t)).moment(self.is_date(t))._replace(t=t)
         if events is None:
-            return reflect(self.problem, now, x, *self._going_on(t, x))
+            return reflect(self.problem, now, x, *self.going_on(t, x))
         dated = passed_date(self.problem, t, x)
         return reflect(
-            self.problem, dated.moment(now), x, *dated.before(*self._going_on(t, dated.x))
+            self.problem, dated.moment(now), x, *dated.before(*self.going_on(t, dated.x))
         )
 
-    def _going_on(self, t: Scalar, x: State) -> tuple[Scalar, State]:
+    def going_on(self, t: Scalar, x: State) -> tuple[Scalar, State]:
         """u and ∇u just after t."""
         model, events, (k, later) = self.model, self.problem.events, self.bracket(t)
 
@@ -190,13 +189,15 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> LocalField:
     """The field that `stored` gave, without its functions."""
 
     def build(kind: Any, name: str) -> Any:
+        if kind == Leash | None:
+            return build(Leash, name) if f"{name}/low" in arrays else None
         if not hasattr(kind, "_fields"):
             return arrays[name]
         parts = typing.get_type_hints(kind).items()
         return kind(*(build(part, f"{name}/{field}") for field, part in parts))
 
     times = arrays["model/times"]
-    slices = pack(build(Slice, "slices"), times.shape)
+    slices = pack(build(Slice, "slices"), arrays["slices/is_terminal"].shape)
     recipe = arrays["model/widths"], arrays["model/extreme"]
     chart = Chart(*(arrays.get(f"model/chart/{name}") for name in Chart._fields))
     line = build(Line, "model/line") if "model/line/values" in arrays else None

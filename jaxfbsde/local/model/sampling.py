@@ -1,5 +1,6 @@
-"""`sol.paths` for a problem with walls, dates or jumps. A path that ends stays where it did."""
+"""`sol.paths` for a problem with walls, dates, jumps or a policy. A path that ends stays put."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Scalar
 
 from ...core.noise import Seed, Stream, noises, normals
+from ...equation.control.holding import holding
 from ...equation.dynamics import State
 from ...equation.toll import Toll
 from ...results.field import EndingPaths, Field
@@ -36,9 +38,10 @@ class _Path(NamedTuple):
         return _Path(x, self.is_alive & ~ends, exit, paid)
 
 
-def eventful_paths(field: Field, seed: Seed, M: int) -> EndingPaths:
+def eventful_paths(field: Field, seed: Seed, M: int, policy: Callable | None = None) -> EndingPaths:
     """On a date, x and y are those just before it."""
     problem, times, numbers = field.problem, field.times, jnp.arange(M, dtype=jnp.int32)
+    problem = holding(problem, None if problem.control is None else problem.control.box.centre)
     substeps, dtype = resolve(problem, SEED)[0], times.dtype
     tries = try_count(problem, path_ends(problem, len(times) - 1, substeps))
     mover = mover_of(problem, substeps, seed, Stream.PATHS, tries)
@@ -49,7 +52,8 @@ def eventful_paths(field: Field, seed: Seed, M: int) -> EndingPaths:
         def one(path: _Path, number: Array, dw: Array, uniform: Scalar) -> _Path:
             if problem.events is not None:
                 path = path.after(*across_date(problem, t, path.x), uniform)
-            x, _, toll = mover.arrive(number, k, t, path.x, dt, dw, 0 * dw, jnp.ones_like(t))
+            held = mover if policy is None else mover.holding(policy(t, path.x))
+            x, _, toll = held.arrive(number, k, t, path.x, dt, dw, 0 * dw, jnp.ones_like(t))
             path = path.after(x, toll, uniform)
             x, _, toll = mover.jump(Arrival(x, x), number, k, t, dt)
             return path.after(x, toll, uniform)

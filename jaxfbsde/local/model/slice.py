@@ -26,8 +26,6 @@ from .features import Basis, Feature, Frame, standardised
 from .line import Line
 from .profiles import WIDE, with_slope
 
-_BLUR = 0.2  # of the width of the cloud
-
 
 class Ridges(NamedTuple):
     """The parameters that Gauss–Newton fits."""
@@ -78,6 +76,7 @@ class Leash(NamedTuple):
     centre: Float[Array, " k"]  # the typical control
     lost: Scalar  # the share of them for which the model had no optimum inside
     stake: Scalar  # the mean of what they gain over the typical control, in unit time
+    blur: Scalar  # of the Hessian, as in `from_features`
 
 
 class Slice(NamedTuple):
@@ -128,20 +127,23 @@ def evaluate(basis: Basis, fitted: Slice, x: Array) -> Evaluation:
 def evaluate_in_chart(basis: Basis, fitted: Slice, x: Array) -> Evaluation:
     """The same, with x and u in the units of the chart."""
     features = basis.features(fitted.frame, fitted.ridges.warp, x, fitted.scaling.gain)
-    return from_features(fitted, x, features, basis.is_blurred)
+    return from_features(fitted, x, features, basis.blur)
 
 
 def from_features(
-    fitted: Slice, x: Array, found: list[Feature], is_blurred: bool = False
+    fitted: Slice, x: Array, found: list[Feature], blur: Scalar | None = None
 ) -> Evaluation:
-    """The same, given the features there. If blurred, JAX takes secants for the ridges' bends."""
+    """The same, given the features there.
+
+    With a `blur`, JAX takes each ridge's bend from a secant over that share of the cloud's width.
+    """
     frame, (weights, profiles, _), d = fitted.frame, fitted.ridges, x.shape[-1]
     features = list(map(standardised, found, *fitted.scaling))
     values = xp.stack([value for value, _ in features], axis=-1)
     arguments = frame.scaling(x) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]
     heights, slopes = with_slope(profiles, arguments)
-    if is_blurred:
-        still, width = xp.stop_gradient(arguments), _BLUR * inverse(fitted.argument_scaling.gain)
+    if blur is not None:
+        still, width = xp.stop_gradient(arguments), blur * inverse(fitted.argument_scaling.gain)
         rise = with_slope(profiles, still + width)[1] - with_slope(profiles, still - width)[1]
         slopes = xp.stop_gradient(slopes) + rise * inverse(2 * width) * (arguments - still)
     value, gradient = fitted.trend(frame.scaling, x)

@@ -49,7 +49,7 @@ def _first_leash(problem: Problem) -> Leash | None:
         return None
     low, high, centre, scale = map(xp.asarray, problem.control.box)
     low, high = xp.maximum(centre - _LEASH * scale, low), xp.minimum(centre + _LEASH * scale, high)
-    return Leash(low, high, centre, 0 * centre[0], 0 * centre[0])
+    return Leash(low, high, centre, *xp.zeros(3, centre.dtype))
 
 
 def _substitution(old: Scaling, new: Scaling) -> tuple[Array, Array]:

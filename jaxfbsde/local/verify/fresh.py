@@ -174,7 +174,7 @@ def plain_lanes(problem: Problem, paths: Int[Array, " B"], count: int = 0) -> La
     detour = None
     if problem.control is not None and has_controlled_noise(problem):
         none = xp.zeros((len(paths), len(problem.control.box.low)), still.dtype)
-        detour = Detour(none, none, none[:, 0] + 1)
+        detour = Detour(none, none, none[:, 0] + 1, none[:, 0] + xp.inf)
     return Lanes(paths, paths, xp.full_like(paths, -1), still, paths < count, None, lands, detour)
 
 

@@ -65,6 +65,7 @@ class Probes(NamedTuple):
     numbers: Int[Array, " probes"]
     branch: Int[Array, " probes"]
     kick_size: Float[Array, " probes"]
+    t: Float[Array, " probes"]  # of the node
     length: Float[Array, " probes"]  # of the step that leaves the node
     duration: Float[Array, " probes"]  # the weight of its node in the integral over time
     signs: Float[Array, "probes q"]
@@ -83,7 +84,9 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     if has_jump_term(problem):
         kinds = 1 if has_linear_driver(problem) else 2
         duration, of_jumps = kinds * duration, numbers % kinds == 0
-    return Probes(numbers, branch, kick_size, after - times[branch], duration, signs, of_jumps)
+    return Probes(
+        numbers, branch, kick_size, now := times[branch], after - now, duration, signs, of_jumps
+    )
 
 
 def probe_lanes(

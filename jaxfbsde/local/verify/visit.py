@@ -93,7 +93,7 @@ def _visit(
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
     problem, basis, needs, seed, boldest, hedged = terrain
-    j, k, number, t, dt, is_date, lengths, packed, traces, stays = leg
+    j, k, number, t, dt, is_date, lengths, packed, traces, stays, ahead = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
     passed = None if problem.events is None else passed_date(problem, t, x)
@@ -133,7 +133,10 @@ def _visit(
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
     node = start = arrived = Node(t, x, y, z, f.f, f.f_y, f.theta, holder and holder.a)
     if holder is not None:  # the step that led here pays for the control that it held
-        arrived, control = node._replace(f=driver(before, t, x, y, z)), holder.curvature(dt, dw)
+        arrived = node._replace(f=driver(before, t, x, y, z))
+        on_date = None if problem.events is None else problem.events.fall_on(t + dt)
+        next_u = Arriving(problem, basis, ahead.unpack(), is_date, on_date)
+        control = holder.noise(next_u, dt, dw, value, z, lure)
 
     if passed is not None:
         arrived = before_date(before, passed, walker.x, arrived, gradient)
@@ -142,6 +145,8 @@ def _visit(
     walker = walker if passed is None else faulted(walker, passed.toll)
     walker = walker._replace(fault=first_failure(walker.fault, fault_at(node, k == j)))
     walker = _branch(walker, arrived, j == lane.branch)
+    if lane.detour is not None:
+        walker = walker._replace(discount=jnp.where(t < lane.detour.until, walker.discount, 0.0))
     for rule in stopping_rules(problem):
         now = fitted.moment(is_date)
         now = now if passed is None else passed.moment(now)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import MOST_MERGED, Seed, Stream, bridge, noises
 from ...core.paths import clipped
-from ...equation.problem import Problem, undriven, value_shape
+from ...equation.problem import Problem, has_controlled_noise, undriven, value_shape
 from ...runtime import kernels
 from ...runtime.arrays import is_numpy, xp
 from ..model.slice import Model
@@ -201,6 +201,8 @@ def _stride(course: Course, departures: tuple[Array, Array, Array], k: Array) ->
         lengths = xp.diff(clipped(times, j[..., None] + xp.arange(MOST_MERGED + 1, dtype=np.int32)))
     span = times[j], times[to] - times[j]
     leg = Leg(j, to, counts[k - 1], *span, exercise[j], lengths, slices.holding(data), traces)
+    if has_controlled_noise(course.problem):
+        leg = leg._replace(ahead=slices.holding(slices.data[to * (len(slices.data) - 1) // N]))
     return _Stride(nodes[to], k - j - 1, exercise[j] | (j == N), leg)
 
 

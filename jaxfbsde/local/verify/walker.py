@@ -21,6 +21,7 @@ class Detour(NamedTuple):
     nudge: Float[Array, "*B k"]  # added to the control
     tilt: Float[Array, "*B k"]  # added to the slope of H
     mirror: Float[Array, "*B"]  # ±1, the factor on the noise
+    until: Float[Array, "*B"]  # the time at which its sums end
 
 
 class Lanes(NamedTuple):
@@ -119,6 +120,7 @@ class Leg(NamedTuple):
     fitted: Packed  # the slice there
     traces: Traces | None  # None goes without the curvature controls
     stays: Bool[Array, ""] | None = None  # it only settles the last step, and leaves the date ahead
+    ahead: Packed | None = None  # the slice at its end, if a path holds a control
 
 
 def no_sum(problem: Problem, zero: Array) -> Sum:

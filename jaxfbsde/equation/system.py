@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from ..runtime.arrays import xp
 from .dynamics import State
 from .functions import signature
 from .problem import Problem, System, altered, argument, lowered
@@ -78,10 +79,10 @@ def component(problem: Problem, number: ArrayLike) -> Problem:
     return altered(problem, boundary=boundary, events=numbered("pay", problem.events))
 
 
-def component_numbers(problem: Problem) -> np.ndarray:
+def component_numbers(problem: Problem) -> Array:
     """0, 1, … for a system."""
     assert problem.system is not None
-    return np.arange(problem.system.size, dtype=np.int32)
+    return xp.arange(problem.system.size, dtype=np.int32)
 
 
 def drivers(problem: Problem, t: Scalar, x: State, y: Array, z: Array) -> Float[Array, " m"]:

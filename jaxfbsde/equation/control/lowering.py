@@ -152,7 +152,9 @@ def _lively_box(problem: Problem, control: Control) -> Box:
     a, is_found = Hamiltonian(control, problem.T, x0, *slopes).best()
     is_inside = is_found & (box.low < a) & (a < box.high)
     is_inside &= jnp.abs(a - box.centre) > box.scale / 50
-    centre, scale = jnp.where(is_inside, a, plain), jnp.where(is_inside, jnp.abs(a), box.scale)
+    usual = jnp.minimum(jnp.mean(jnp.abs(a), where=is_inside) / 2, box.scale)
+    scale = jnp.where(is_inside, jnp.maximum(jnp.abs(a), usual), box.scale)
+    centre = jnp.where(is_inside, a, plain)
     return Box(box.low, box.high, *lax.stop_gradient((centre, scale)))
 
 

@@ -72,7 +72,8 @@ def simplest_chart(problem: Problem, x: Float[Array, "paths d"], chart: Chart) -
 
 def _keeps_sign(problem: Problem, x: Array, values: Array) -> Bool[Array, ""]:
     """Whether g has one sign, which the running cost shares."""
-    assert (control := problem.control) is not None
+    control = problem.control
+    assert control is not None
     if has_layer(problem) or problem.events is not None:  # which may pay anything
         return jnp.array(False)
     sign = jnp.sign(values[0])

@@ -84,7 +84,14 @@ class ControlSweep(Sweep):
         length = clipped(xp.diff(self.times), step.k)
         blur = _BLUR * xp.sqrt(length / (step.t + length + START**2 / 3 * problem.T))
         now = now._replace(leash=flow.select(step.dt > 0, leash, now.leash)._replace(blur=blur))
-        return carry._replace(slice=pack(now)), kept
+        return carry._replace(slice=pack(now._replace(y_range=self._wider(now.y_range)))), kept
+
+    def _wider(self, y_range: Float[Array, "2"]) -> Float[Array, "2"]:
+        """A chart cuts u off soon after this range, and the probes would read that as an error."""
+        chart = self.basis.chart
+        heights = chart.height(y_range)[0]
+        wider = chart.value(heights + (heights - heights[::-1]) / 2)[0]
+        return xp.where(chart.bends_values() & xp.isfinite(y_range), wider, y_range)
 
     def linearised(self, problem: Problem, t: Scalar, known: Expectation, y: Array) -> Linearised:
         return each(_linearise, (problem, t), known.control, known.x, y, known.z)

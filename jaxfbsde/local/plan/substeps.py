@@ -15,6 +15,7 @@ from ...core.noise import Seed, Stream, noises
 from ...equation.problem import (
     Problem,
     dynamics_of,
+    has_controlled_noise,
     has_exact_paths,
     has_rough_paths,
 )
@@ -27,6 +28,7 @@ _PATHS = 128
 # How far halving the steps may move the paths' ends, as a share of their spread. Where the
 # coefficients are smooth most of that distance is noise, and elsewhere it is bias.
 _SMOOTH, _ROUGH = 0.06, 0.015
+_UNDER_CONTROL = 4  # times that: to hold a control costs as much, and a bridge adds to the probes' noise
 _MOST_SMOOTH, _MOST_ROUGH = 256, 32  # substeps. Rough paths may not meet the test under any.
 _MOST_AT_ROOTS = 4  # there the paths stay apart, though their law is soon right
 _SPREAD_OF_A_MOVE = 0.2  # a coordinate without noise counts this share of its move as its spread
@@ -44,6 +46,7 @@ def resolve(problem: Problem, seed: Seed) -> tuple[Int[Array, ""] | None, Bool[A
     if problem.forward is not None or has_exact_paths(problem):
         return None, jnp.array(False)
     allowed, most = (_ROUGH, _MOST_ROUGH) if has_rough_paths(problem) else (_SMOOTH, _MOST_SMOOTH)
+    allowed *= _UNDER_CONTROL if has_controlled_noise(problem) else 1
     at_roots = dynamics_of(problem).has_roots()
 
     def doubled(last: Resolution) -> Resolution:

@@ -21,7 +21,7 @@ _LEAST_WIDTH, _FARTHEST = 0.25, 2.0
 _NO_WIDTH = 1e-6
 # And once it widens by this factor in one step. A feature that grows fast would overflow it.
 _MOST_GROWTH = 4.0
-_LEASH = 20  # times the scale of a control
+_LEASH = 100  # times the scale of a control
 
 
 def blank_slice(basis: Basis, particles: int, anchors: int) -> Slice:

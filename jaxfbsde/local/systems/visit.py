@@ -18,24 +18,28 @@ from ...core.elimination import eliminate
 from ...core.noise import Stream
 from ...core.status import first_failure
 from ...equation.dynamics import Noise, State, finite_derivatives
-from ...equation.problem import Problem, driver_reads, dynamics_of, has_layer
+from ...equation.problem import Problem, driver_reads, dynamics_of
 from ...equation.system import component, component_numbers, drivers
 from ...equation.toll import Toll, free
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
+from ..model.features import Basis
 from ..model.lookup import Lookup
 from ..model.slice import Slice, evaluate
-from ..mover import Arrival, Steps
+from ..mover import Arrival
 from ..scaling import finite
 from ..slopes import has_gradient
 from ..tolls import passed_date
 from ..verify.curvature import Traces, known_control, rademacher
+from ..verify.departure import Departure
 from ..verify.incidents import with_jumps
 from ..verify.layer import faded
 from ..verify.visit import fault_at, final_status, where
 from ..verify.walker import Lanes, Leg, Node, Sum, Terrain
 from .components import component_basis
 from .coupling import Coupling, Matrix, Values, couple, identity, in_domain
+
+_ROWS: Any = Node(None, None, 0, 0, 0, None, None)  # the fields that differ between components
 
 
 class Discount(NamedTuple):
@@ -128,16 +132,16 @@ def _visit(
         arrived = lax.cond(problem.events.fall_on(t), lambda: before()[0], lambda: node)
     walker = _branch(_settle(walker, arrived, j == 0), arrived, j == lane.branch)
 
-    move = functools.partial(_move, terrain, leg, lane, dw, pieces)
-    rows = Node(None, None, 0, 0, 0, None, None)
-    arrivals: Arrival = jax.vmap(move, (0, 0, rows))(
-        numbers, fitted, node._replace(f_y=f.stiffest())
-    )
+    mover = terrain.needs.mover(problem, terrain.seed, Stream.FRESH)
+    departure = Departure(problem, mover, lane, leg, x, dw, pieces, f.theta)
+    move = jax.vmap(functools.partial(_move, terrain.basis, departure), (0, 0, _ROWS))
+    arrivals: Arrival = move(numbers, fitted, node._replace(f_y=f.stiffest()))
     toll: Any = arrivals.toll
     faults = jnp.max(asked.toll.fault), fault_at(node, k == j), jnp.max(toll.fault)
     hedge = jnp.zeros_like(y)
     if terrain.hedged:
-        hedge = _hedge(terrain, leg, node, f, asked.gradient, dw, arrivals.shock[0], pieces is None)
+        gain = departure.gain(node.z, asked.gradient, arrivals.shock[0])
+        hedge = gain - _settled(problem, node, f.implicit_share(dt) * dt, dw)
     control = asked.control
     if problem.boundary is not None and problem.boundary.has_layer:
         control = faded(control, dt, problem.boundary.nearest(dynamics_of(problem), t, x)[1])
@@ -191,54 +195,27 @@ def _ask(
     return _Asked(x, toll, found.value, found.gradient, z, control, before)
 
 
-def _move(
-    terrain: Terrain,
-    leg: Leg,
-    lane: Lanes,
-    dw: Noise,
-    pieces: Array | None,
-    number: Array,
-    fitted: Slice,
-    node: Node,
-) -> Arrival:
+def _move(basis: Basis, departure: Departure, number: Array, fitted: Slice, node: Node) -> Arrival:
     """The leg, with the toll of one component. All else is the same for each."""
-    mover = terrain.needs.mover(component(terrain.problem, number), terrain.seed, Stream.FRESH)
-    if pieces is None or leg.lengths is None:
-        arrival = mover.step(leg.t, node.x, leg.dt, dw, node.theta)
-    else:
-        steps = Steps(lane.path(leg.k), leg.j, leg.k - leg.j, leg.lengths, pieces, node.theta)
-        arrival = mover.across(steps, leg.t, node.x)
-    model = Lookup(component_basis(terrain.basis, number), fitted)
-    arrival = with_jumps(mover, model, lane, leg, node, arrival)
+    mover, model = (
+        departure.mover.for_component(number),
+        Lookup(component_basis(basis, number), fitted),
+    )
+    arrival = departure._replace(mover=mover).arrival()
+    arrival = with_jumps(mover, model, departure.lane, departure.leg, node, arrival)
     return arrival._replace(toll=arrival.toll or free(node.x))
 
 
-def _hedge(
-    terrain: Terrain,
-    leg: Leg,
-    node: Node,
-    f: Coupling,
-    gradients: Float[Array, "m d"],
-    dw: Noise,
-    shock: State,
-    is_whole: bool,
-) -> Values:
-    """Z·ΔW, less the share of the source that is taken at the step's start and so stays put."""
-    problem, (t, x, y, z, *_) = terrain.problem, node
-    is_exact = problem.forward is None or problem.forward.is_exact
-    if is_whole and is_exact and not has_layer(problem):
-        gain = jnp.sum(z * dw[None], axis=1)
-    else:
-        chart = terrain.needs.mover(problem, terrain.seed, Stream.FRESH).chart
-        gain = jnp.sum(gradients * (shock / chart.charted(x)[1])[None], axis=1)
-    source = functools.partial(drivers, lax.stop_gradient(problem), lax.stop_gradient(t))
-    x, y, z = lax.stop_gradient((x, y, z))
-    if not driver_reads(problem)["x"] or not has_gradient(lambda x: jnp.sum(source(x, y, z)), x):
-        return gain
-    slopes = finite(jax.jacrev(source)(x, y, z))
-    return gain - lax.stop_gradient(f.implicit_share(leg.dt) * leg.dt * slopes) @ problem.diffuse(
-        t, x, dw
-    )
+def _settled(problem: Problem, node: Node, weight: Scalar, dw: Noise) -> Values:
+    """The share of the source that is taken at the step's start does not move with ΔW."""
+    still, (t, x, y, z) = lax.stop_gradient((problem, node[:4]))
+
+    def source(x: State) -> Values:
+        return drivers(still, t, x, y, z)
+
+    if not driver_reads(problem)["x"] or not has_gradient(lambda x: jnp.sum(source(x)), x):
+        return jnp.zeros_like(y)
+    return lax.stop_gradient(weight * finite(jax.jacrev(source)(x))) @ problem.diffuse(t, x, dw)
 
 
 def _settle(walker: SystemWalker, new: Node, first: Array) -> SystemWalker:

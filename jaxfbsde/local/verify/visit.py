@@ -30,7 +30,6 @@ from ...equation.problem import (
     State,
     driver,
     has_controlled_noise,
-    has_layer,
     heard,
     incidents,
     terminal,
@@ -42,12 +41,12 @@ from ..linearised import implicit_share, in_domain, is_moderate, is_steered, lin
 from ..model.chart import likelihood
 from ..model.lookup import Arriving, Lookup
 from ..model.slice import evaluate
-from ..mover import Steps
 from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
 from ..tolls import passed_date
 from .curvature import known_control, lure_control, rademacher
+from .departure import Departure
 from .incidents import after_leg, before_date, faulted
 from .layer import in_layer
 from .walker import Lanes, Leg, Node, Sum, Terrain, Walker, no_sum
@@ -93,16 +92,16 @@ def _visit(
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
     problem, basis, needs, seed, boldest, hedged = terrain
-    j, k, number, t, dt, is_date, lengths, packed, traces, stays, ahead = leg
+    j, k, number, t, dt, is_date, _, packed, traces, stays, _ = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
     passed = None if problem.events is None else passed_date(problem, t, x)
     x = x if passed is None else passed.x
     is_lured, holder, before = basis.luring.value_gain is not None, None, problem
     if lane.detour is not None:
-        turns, u = j == lane.branch, Arriving(problem, basis, fitted, is_date, None)
-        holder = holder_at(u, t, x, lane.detour, turns)
-        mirror = jnp.where(turns, lane.detour.mirror, 1.0)
+        u = Arriving(problem, basis, fitted, is_date, None)
+        holder = holder_at(u, t, x, lane.detour, j == lane.branch)
+        mirror = jnp.where(holder.turns, lane.detour.mirror, 1.0)
         problem, before = holding(problem, holder.a), holding(problem, walker.node.a)
         dw, pieces = mirror * dw, None if pieces is None else mirror * pieces
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
@@ -134,9 +133,6 @@ def _visit(
     node = start = arrived = Node(t, x, y, z, f.f, f.f_y, f.theta, holder and holder.a)
     if holder is not None:  # the step that led here pays for the control that it held
         arrived = node._replace(f=driver(before, t, x, y, z))
-        on_date = None if problem.events is None else problem.events.fall_on(t + dt)
-        next_u = Arriving(problem, basis, ahead.unpack(), is_date, on_date)
-        control = holder.noise(next_u, dt, dw, value, z, lure)
 
     if passed is not None:
         arrived = before_date(before, passed, walker.x, arrived, gradient)
@@ -153,11 +149,9 @@ def _visit(
         walker = _consider_stopping(rule, walker, arrived, now, needs.floor)
 
     mover, drift = needs.mover(problem, seed, Stream.FRESH), node.theta + lure
-    if pieces is None or lengths is None:
-        arrival = mover.step(t, x, dt, dw, drift)
-    else:
-        steps = Steps(lane.path(k), j, k - j, lengths, pieces + kick[None], drift)
-        arrival = mover.across(steps, t, x)
+    pieces = None if pieces is None else pieces + kick[None]
+    departure = Departure(problem, mover, lane, leg, x, dw, pieces, drift)
+    arrival = departure.arrival()
     if walker.paid is not None:
         walker, arrival = after_leg(walker, mover, Lookup(basis, fitted), lane, leg, node, arrival)
     x_next, shock, _ = arrival
@@ -169,17 +163,15 @@ def _visit(
         walker = walker._replace(discount=discount)
     # The share of the source that is taken at the step's start does not move with ΔW.
     settled = implicit_share(dt * f.f_y) * dt * exprel(dt * f.f_y) * problem.z(t, x, f.f_x)
-    is_linear = pieces is None and (problem.forward is None or is_exact)
-    is_linear = is_linear and not has_layer(problem)
-    in_chart = gradient / mover.chart.charted(x)[1]
-    gain = jnp.sum(slope * dw) if is_linear else jnp.sum(in_chart * shock)
+    gain = departure.gain(slope, gradient, shock)
     if is_lured:
         gain -= value * jnp.sum(lure * dw)
         walker = walker._replace(lure=lure, likelihood=likelihood(lure, dt, dw - kick))
     hedge = gain - jnp.sum(lax.stop_gradient(settled) * dw) if hedged else jnp.zeros_like(dt)
+    control = control if holder is None else holder.across(dt, dw, z)
     martingale = in_layer(problem, start, dt, dw, Sum(-hedge, control, hedge))
     if holder is not None:
-        martingale = martingale.plus(jnp.where(turns, -holder.promised(dt), 0.0))
+        martingale = holder.completed(martingale, departure, start, gradient)
     return walker._replace(node=node, x=x_next, martingale=martingale)
 
 

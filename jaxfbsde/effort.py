@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .equation.problem import Problem, driver_reads, fewest_steps, has_exact_paths, lowered
+from .equation.problem import (
+    Problem,
+    driver_reads,
+    fewest_steps,
+    has_controlled_noise,
+    has_exact_paths,
+    lowered,
+    value_shape,
+)
 from .local.fitted import Fitted
 from .local.scheme import LocalRegression
 from .local.sweep.trend import has_full_form
@@ -15,6 +23,7 @@ from .runtime.arrays import using_numpy
 # paths × steps × (d + _OVERHEAD). These amounts take some seconds.
 _FIT_WORK, _PASS_WORK = 8e6, 6e6
 _OVERHEAD = 16  # what a path costs apart from its coordinates, in coordinates
+_HESSIAN_COPIES = 3  # of a step, if a control moves σ
 _FIRST_STEPS, _FIRST_ANCHORS, _LEAST_PARTICLES, _MOST_PARTICLES = 32, 48, 256, 8192
 # A finer tolerance than this gets twice the work, and on a narrow problem or a graded grid twice
 # the steps.
@@ -80,7 +89,9 @@ def plain_effort(
         N = 4 * dates * max(round(N / (4 * dates)), 1)
     d, fine = getattr(problem, "d", 1), rtol < _FINE_RTOL
     anchors, work = min(_FIRST_ANCHORS, 12 * d), _FIT_WORK if fine else _FIT_WORK / 2
-    particles = _power_of_two(work / (_dimension(problem) + anchors) / N, least, most)
+    particles = _power_of_two(
+        work / (_dimension(problem) + anchors) / N / _copies(problem), least, most
+    )
     particles = (scheme and scheme.fit_particles) or particles
     if fine and seconds >= _LEISURE and anchors < (each := d + d // 4) <= _RICH_ANCHORS:
         anchors = each if driver_reads(lowered(problem), "z")["z"] else anchors
@@ -95,11 +106,22 @@ def leap_effort(problem: Problem, scheme: LocalRegression | None) -> Effort:
 
 def pass_paths(problem: Any, N: int) -> int:
     """The paths of one pass."""
-    return _power_of_two(_PASS_WORK / (_dimension(problem) + _OVERHEAD) / N, 128, 2**15)
+    return _power_of_two(
+        _PASS_WORK / (_dimension(problem) + _OVERHEAD) / N / _copies(problem), 128, 2**15
+    )
 
 
 def _dimension(problem: Any) -> int:
     return max(problem.d, problem.q) if isinstance(problem, Problem) else 0
+
+
+def _copies(problem: Any) -> float:
+    """How many times more a step costs than that of one equation in this dimension."""
+    if not isinstance(problem, Problem):
+        return 1
+    if has_controlled_noise(problem):
+        return _HESSIAN_COPIES
+    return math.prod(value_shape(problem))
 
 
 def _power_of_two(wanted: float, least: int, most: int) -> int:

@@ -12,15 +12,15 @@ def eliminate(matrix: Float[Array, "m m"], right: Float[Array, "m n"]) -> Float[
     m = len(matrix)
     rows = jnp.arange(m, dtype=jnp.int32)
 
-    def clear(j: Array, table: Array) -> Array:
+    def clear(state: tuple, j: Array) -> tuple[tuple, Array]:
+        """The rows stay where they are, and `is_used` marks those that have been pivots."""
+        table, is_used = state
         column = lax.dynamic_index_in_dim(table, j, 1, keepdims=False)
-        pivot = jnp.argmax(jnp.where(rows >= j, jnp.abs(column), -1.0)).astype(jnp.int32)
-        is_pivot, is_own = rows == pivot, rows == j
-        best = jnp.sum(table, axis=0, where=is_pivot[:, None]) / jnp.sum(column, where=is_pivot)
-        table = table - column[:, None] * best[None]
-        own = lax.dynamic_index_in_dim(table, j, 0)
-        return jnp.where(is_own[:, None], best[None], jnp.where(is_pivot[:, None], own, table))
+        pivot = jnp.argmax(jnp.where(is_used, -1.0, jnp.abs(column))).astype(jnp.int32)
+        is_pivot, best = rows == pivot, table[pivot] / column[pivot]
+        table -= (column - is_pivot.astype(column.dtype))[:, None] * best[None]
+        return (table, is_used | is_pivot), pivot
 
-    table = jnp.concatenate([matrix, right], axis=1)
-    table = lax.scan(lambda table, j: (clear(j, table), None), table, rows, unroll=m <= _UNROLLED)
-    return table[0][:, m:]
+    start = jnp.concatenate([matrix, right], axis=1), rows < 0
+    (table, _), pivots = lax.scan(clear, start, rows, unroll=m <= _UNROLLED)
+    return table[:, m:][pivots]

@@ -294,6 +294,9 @@ def source(problem: Problem, t: Scalar, x: State, y: Scalar) -> Scalar:
     """f at a z of zero; or the running cost of a typical control, which takes no search."""
     if (control := problem.control) is not None:
         return control.cost(t, x, control.box.centre) - control.decay(t, x, y)
+    if (system := problem.system) is not None:  # one call then serves all the components
+        flat, number = jnp.zeros((system.size, problem.q), x.dtype), jax.tree.leaves(problem.g)[0]
+        return system.f(t, x, system.g(problem.x0), flat)[number].astype(x.dtype)
     return driver(problem, t, x, y, jnp.zeros(problem.q, x.dtype))
 
 

@@ -1,8 +1,9 @@
 """How many numbers a run of the default scheme holds at once on one device."""
 
+import math
 from typing import NamedTuple
 
-from ..equation.problem import Problem, driver_reads
+from ..equation.problem import Problem, driver_reads, has_controlled_noise, value_shape
 from ..memory import parameter_count, problem_work, wall_numbers
 from ..runtime.execution import Execution
 from .lattice.march import PIECES
@@ -14,6 +15,7 @@ from .verify.fresh import plan_pass
 # The arrays that one particle of the sweep holds, of the size of its state and of its ridges.
 _STATES, _RIDGES = 40, 88
 _STEP_STATES = 90  # more of them, in the remedies for dynamics that the user's functions give
+_COUPLINGS, _HESSIANS = 12, 8  # copies of the Jacobian of a system, and of a policy's Hessian
 _PILOT_STATES = 6
 # Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
 _COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
@@ -48,6 +50,11 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     ridges = size.anchors + 16  # with those of the features, roughly
     states = _STATES + _STEP_STATES * bool(work.keys() & {"mu", "sigma", "step"})
     point = states * width + functions + _RIDGES * ridges
+    m = math.prod(value_shape(problem))
+    if problem.system is not None:
+        point = m * (point + _COUPLINGS * m * (width if used["z"] else 1))
+    if has_controlled_noise(problem):
+        point += _HESSIANS * d * (width + ridges)
 
     pilot = PATHS * (_PILOT_STATES * width + functions // 2)
     if used["t"] or used["x"]:
@@ -55,13 +62,13 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
             pilot, 2 * SOURCE_PATHS * len(SAMPLES) * (width // 2 + max(width, *work.values()))
         )
     row = (20 + ridges) * d + 2 * d * d * has_full_form(size.particles, d) + 20 * ridges
-    model = (size.slices + 1) * (row + size.nodes)
+    model = (size.slices + 1) * (m * row + size.nodes)
     lattices = size.nodes * (4 * (size.slices + 1 + PIECES) + width + work["f"] + work["g"])
     steps = execution.steps_held(size.slices, size.particles, problem.x0)
     sweep = size.particles * (steps * width + point) // execution.devices
     lanes = plan_pass(problem, size.M, execution).lanes
-    trails = 10 * size.N * (size.M // lanes)
-    fresh = (lanes * point + 24 * size.M) // execution.devices + trails
+    trails = 10 * m * size.N * (size.M // lanes)
+    fresh = (lanes * point + 24 * m * size.M) // execution.devices + trails
     # A sweep's slices are copied once, and a guided one keeps those of the last.
     stages = pilot, model + lattices, (2 + size.guided) * model + sweep, 2 * model + fresh
     return max(stages) + parameter_count(problem) + 16 * size.N + 2**15
@@ -77,4 +84,5 @@ def numbers_taped(problem: Problem, M: int, N: int, execution: Execution) -> int
     """What a derivative adds."""
     lanes = tape_lanes(problem, M, N + 1, execution)
     tape = lanes * (N + 1) * (_TAPE_STATES * max(problem.d, problem.q) + _TAPE_SCALARS)
+    tape *= math.prod(value_shape(problem))
     return tape // execution.devices

@@ -42,6 +42,7 @@ from .line import Line
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
 _TEMPERATURE = 0.68  # times that deviation, for the warmer of two soft maxima
 _LEAST_TIME = 1e-3  # of T: the time left at which the soft maxima stop cooling
+_FEW_EQUATIONS = 8  # with more, the gradient of f for each of them would take most of the time
 _SWITCHES = 1  # the later ones are mostly the same basket against other strikes
 # A feature is cut off at this many standard deviations, beyond which it is an outlier of a heavy
 # tail and not a trend.
@@ -175,6 +176,7 @@ def make_basis(
     """The recipe of the features for this problem, and a fit to this many particles."""
     user_count = 0 if user is None else _count(problem, user)
     switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
+    has_source = has_source and (problem.system is None or problem.system.size <= _FEW_EQUATIONS)
     is_cheap = problem.system is None and (
         problem.control is None or problem.control.form.is_closed
     )

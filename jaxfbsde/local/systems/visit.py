@@ -215,7 +215,8 @@ def _settled(problem: Problem, node: Node, weight: Scalar, dw: Noise) -> Values:
 
     if not driver_reads(problem)["x"] or not has_gradient(lambda x: jnp.sum(source(x)), x):
         return jnp.zeros_like(y)
-    return lax.stop_gradient(weight * finite(jax.jacrev(source)(x))) @ problem.diffuse(t, x, dw)
+    change = jax.jvp(source, (x,), (lax.stop_gradient(weight * problem.diffuse(t, x, dw)),))[1]
+    return finite(change)
 
 
 def _settle(walker: SystemWalker, new: Node, first: Array) -> SystemWalker:

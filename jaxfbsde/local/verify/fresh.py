@@ -6,6 +6,7 @@ fourth. The first two give an extrapolation in Δt, and the third tells how far 
 
 import dataclasses
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +53,7 @@ _FEWEST_PROBES = 32
 _MOST_REPEATS = 16
 _BATCH_NUMBERS = 2**16  # lanes × dimensions: a batch's arrays then stay in the CPU's cache
 _BATCH_LANES = 16, 4096
+_HESSIAN_COPIES = 24
 _MOST_FIXED_LANES = 1024  # if every batch is to have the same size, whatever M
 _AT_WALLS = 1.0  # times the last change over √N: the least that is allowed for the next term
 _LEVELS = 3
@@ -109,14 +111,22 @@ def plan_pass(
     pairs = max(paths // paths_per_probe, _FEWEST_PROBES)
     repeats = min(1 << (pairs // _FEWEST_PROBES).bit_length() - 1, _MOST_REPEATS)
     repeats = max(repeats, prober_of(problem).fewest_repeats)
-    each = int(np.clip(_BATCH_NUMBERS // max(problem.d, problem.q), *_BATCH_LANES))
+    each = int(np.clip(_BATCH_NUMBERS // _lane_numbers(problem), *_BATCH_LANES))
     fitting = execution.devices * each
     lanes = execution.batch_size or min(fitting, max(2 * pairs, min(paths, 128)))
     batches = -(-paths // lanes)
     lanes = 2 * repeats * -(-paths // (2 * repeats * batches))
     if is_numpy() and execution.batch_size is None:
-        lanes = max(fixed_lanes(problem, _MOST_FIXED_LANES), 2 * repeats)
+        lanes = max(
+            fixed_lanes(problem, min(1 << each.bit_length() - 1, _MOST_FIXED_LANES)), 2 * repeats
+        )
     return Plan(paths, lanes, pairs // repeats, repeats, _LEVELS + bool(stopping_rules(problem)))
+
+
+def _lane_numbers(problem: Problem) -> int:
+    """About what one lane holds: its state, for each component, or in the making of a Hessian."""
+    copies = _HESSIAN_COPIES if has_controlled_noise(problem) else math.prod(value_shape(problem))
+    return max(problem.d, problem.q) * copies
 
 
 def prober_of(problem: Problem) -> type[Prober]:

@@ -123,7 +123,7 @@ def checked_state(name: str, fn: Any, x0: State, q: int = 0) -> Any:
 
 
 def checked_amount(name: str, value: Any, x0: State, equations: int | None = None) -> Any:
-    """A number, or a function of (t, x) that returns one. A system may have one for each equation."""
+    """A number, or a function of (t, x) that gives one. A system may have one for each equation."""
     shapes, each = [(), (equations,)], f" or {equations} of them" if equations else ""
     if callable(value):
         return checked_output(name, value, x0, lambda found: found.shape in shapes, _SCALAR + each)

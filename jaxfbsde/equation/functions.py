@@ -49,7 +49,7 @@ class Signature(NamedTuple):
 
 
 def signature(name: str, x0: Array, q: int, equations: int | None = None) -> Signature:
-    """That of one of a problem's functions. In a system, y, z and U have a row for each equation."""
+    """That of a problem's function. In a system, y, z and U have a row for each equation."""
     names, rows = ARGUMENTS[name], () if equations is None else (equations,)
     shapes = (
         shape.update(shape=rows + shape.shape) if argument in ("y", "z", "U") else shape

@@ -5,7 +5,6 @@ a value for every component holds the component's number as its first leaf. So o
 them all, and `vmap` over that number moves the paths only once.
 """
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -48,6 +47,15 @@ class _Alone(eqx.Module):
         return _entry(self.system.f(t, x, y, z), self.number)
 
 
+class _Alike(eqx.Module):
+    """The term of the jumps, if all components rose alike. The plan looks at this too."""
+
+    term: Traced
+
+    def __call__(self, t: Scalar, x: State, rise: Scalar) -> Float[Array, " m"]:
+        return self.term(t, x, jnp.full(self.term.shapes[2].shape, rise))
+
+
 def as_component(stated: Problem) -> Problem:
     """The system, lowered."""
     problem, first = lowered(stated), np.zeros((), np.int32)
@@ -56,13 +64,14 @@ def as_component(stated: Problem) -> Problem:
     names = [name for name in _VALUES if argument(problem, name) is not None]
     modules = {name: _Row(first, argument(problem, name)) for name in names}
     modules["f"] = _Alone(first, system, lax.stop_gradient(problem.x0))
+    if system.term is not None:
+        modules["term"] = _Row(first, _Alike(system.term))
     rows = [
         composed(name, module, signature(name, problem.x0, problem.q).shapes)
         for name, module in modules.items()
     ]
     problem = eqx.tree_at(lambda p: [argument(p, name) for name in modules], problem, rows)
-    jumps = problem.jumps and dataclasses.replace(problem.jumps, term=None)
-    return altered(problem, jumps=jumps, system=system, equations=None)
+    return altered(problem, system=system, equations=None)
 
 
 def component(problem: Problem, number: ArrayLike) -> Problem:
@@ -76,7 +85,8 @@ def component(problem: Problem, number: ArrayLike) -> Problem:
 
     boundary = numbered("value", numbered("flux", problem.boundary))
     problem = numbered("f", numbered("g", problem))
-    return altered(problem, boundary=boundary, events=numbered("pay", problem.events))
+    events, jumps = numbered("pay", problem.events), numbered("term", problem.jumps)
+    return altered(problem, boundary=boundary, events=events, jumps=jumps)
 
 
 def component_numbers(problem: Problem) -> Array:

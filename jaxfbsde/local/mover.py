@@ -16,7 +16,7 @@ from ..core.noise import Seed, Stream, noises, of_stream
 from ..equation.control.holding import holding
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.jumps import Tries, jumped
-from ..equation.problem import Problem, dynamics_of, incidents, jump_sources, undriven
+from ..equation.problem import Problem, dynamics_of, incidents, jump_sources, undriven, without
 from ..equation.system import component
 from ..equation.toll import Toll, free
 from ..equation.walls import Boundary, Stride, under_american
@@ -112,8 +112,11 @@ class Mover:
         return dataclasses.replace(self, dynamics=dynamics_of(holding(self.controlled, a)))
 
     def for_component(self, number: Array) -> "Mover":
-        """With the tolls of that component of a system."""
-        problem = None if self.problem is None else component(self.problem, number)
+        """With the tolls of that component of a system, but for jumps that couple it to others."""
+        if self.problem is None:
+            return self
+        problem = component(self.problem, number)
+        problem = without(problem, "jumps") if has_jump_term(problem) else problem
         return dataclasses.replace(self, problem=problem)
 
     @property
@@ -141,10 +144,23 @@ class Mover:
         if self.problem is None or self.tries is None:
             return arrival
         for number, source in enumerate(jump_sources(self.problem)):
-            seed = of_stream(of_stream(self.seed, self.stream)[::-1], Stream.TRIES) + number
-            tries = Tries(seed, path, first, merged, self.tries, t, dt, eagerness)
+            tries = self.tries_of(number, path, first, t, dt, merged)._replace(eagerness=eagerness)
             arrival = arrival.then(*jumped(source, self.problem.boundary, tries, model, arrival.x))
         return arrival
+
+    def tries_of(
+        self,
+        source: int,
+        path: Array,
+        first: Array,
+        t: Scalar,
+        dt: Scalar,
+        merged: Array | None = None,
+    ) -> Tries:
+        """Those for the source of this number."""
+        assert self.tries is not None
+        seed = of_stream(of_stream(self.seed, self.stream)[::-1], Stream.TRIES) + source
+        return Tries(seed, path, first, merged, self.tries, t, dt)
 
     def arrive(
         self,

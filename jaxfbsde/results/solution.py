@@ -59,7 +59,7 @@ class Settings:
 
 
 class Solution(eqx.Module):
-    """The solution of a `Problem` or a `ControlProblem`. It is a pytree; only `y0` carries derivatives.
+    """The solution of a problem. It is a pytree; only `y0` carries derivatives.
 
     In a system, `y0`, its gradients and all its errors have a first axis of components.
 

@@ -9,7 +9,7 @@ The first takes controls that differ at random, and gives an unbiased ε̂. The 
 a(−κε̂). At a bound or a switch that secant sees how many paths would choose otherwise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem
 from ...runtime.arrays import xp
+from ..linearised import has_jump_term
 from ..scaling import finite, inverse
 from ..verify.probe import Bias, Prober, Probes, branching_lanes, controlled_sums
 from ..verify.walk import Walked
@@ -33,6 +34,7 @@ class Slopes(NamedTuple):
     """ε̂, from each probe's first continuation."""
 
     errors: Float[Array, "probes k"]
+    of_jumps: Any  # what a plain `Prober` finds, for the probes of a term of the jumps
 
 
 class PolicyProber(Prober):
@@ -43,7 +45,8 @@ class PolicyProber(Prober):
     @staticmethod
     def unprobed(problem: Problem, count: int) -> Slopes:
         assert problem.control is not None
-        return Slopes(xp.zeros((count, len(problem.control.box.low)), problem.x0.dtype))
+        zero = xp.zeros((count, len(problem.control.box.low)), problem.x0.dtype)
+        return Slopes(zero, Prober.unprobed(problem, count) if has_jump_term(problem) else None)
 
     @staticmethod
     def lanes(
@@ -68,8 +71,12 @@ class PolicyProber(Prober):
         until = xp.repeat(probes.t + _HORIZON * (problem.T - probes.t), 2 * repeats)
         still = xp.zeros((len(nudge), problem.q), dtype)
         lanes = branching_lanes(probes, second, still, sharing=4)
-        lands = None if probes.of_jumps is None else lanes.is_counted
-        return lanes._replace(lands=lands, detour=Detour(nudge, tilt, xp.asarray(mirror), until))
+        until = (
+            until
+            if lanes.lands is None
+            else xp.where(xp.repeat(probes.of_jumps, 2 * repeats), xp.inf, until)
+        )
+        return lanes._replace(detour=Detour(nudge, tilt, xp.asarray(mirror), until))
 
     @staticmethod
     def read(
@@ -84,7 +91,14 @@ class PolicyProber(Prober):
         errors = finite(rise[:, None] * xp.sign(apart) * inverse(xp.abs(apart)))
         weight = between(walked.branch_discount) * probes.duration
         gap = xp.where(weight == 0, 0.0, weight * rise / (4 * _secant(apart.shape[1])))
-        return Slopes(errors), Bias(gap, xp.zeros_like(gap))
+        bias = Bias(gap, xp.zeros_like(gap))
+        if probes.of_jumps is None:
+            return Slopes(errors, None), bias
+        found, of_jumps = Prober.read(problem, seed, probes, second, first.of_jumps, walked)
+        bias = Bias(
+            *(xp.where(probes.of_jumps, *pair) for pair in zip(of_jumps, bias, strict=True))
+        )
+        return Slopes(errors, found), bias
 
 
 def _secant(controls: int) -> float:

@@ -19,7 +19,14 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Stream, noises, normals
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
-from ...equation.problem import Problem, driver_reads, has_layer, has_rough_paths, root_coordinates
+from ...equation.problem import (
+    Problem,
+    driver_reads,
+    has_layer,
+    has_rough_paths,
+    jump_sources,
+    root_coordinates,
+)
 from ...equation.toll import Toll, free
 from ...runtime.kernels import Batched
 from ..linearised import (
@@ -298,6 +305,7 @@ class Pair(NamedTuple):
         self, path: Array, x: State, value: Scalar, gradient: State
     ) -> tuple[Scalar, State, Scalar]:
         """u and ∇u ahead of the step's jumps, with the slope that JAX misses at a date; a fault."""
+        assert self.mover.problem is not None
         fault, u = jnp.zeros_like(value), self.arriving
 
         def ahead(x: State) -> tuple[Scalar, Scalar]:
@@ -312,7 +320,7 @@ class Pair(NamedTuple):
                 u.__call__, self._width(x) * step / JUMP_WIDTH / 2, x, jnp.sign(draw)
             )
 
-        if self.mover.tries is not None:
+        if jump_sources(self.mover.problem):
             (value, fault), gradient = jax.value_and_grad(ahead, has_aux=True)(x)
         if self.is_event is not None:
             gradient += lax.cond(self.breaks, unseen, lambda: jnp.zeros_like(x))

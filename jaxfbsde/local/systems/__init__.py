@@ -1,1 +1,1 @@
-"""What the default scheme adds for a system. Each component has a model, and all share the paths."""
+"""What the default scheme adds for a system. Each component has a model, on shared paths."""

@@ -47,7 +47,7 @@ def over_components(fn: Callable, model: Model, *rows: Any) -> Any:
 
 
 def changed(change: Callable, model: Model, *rows: Any) -> Model:
-    """The model whose components are change(component, *rows), in their layout and on their times."""
+    """The model whose components are change(component, *rows). Only its slices change."""
     if model.basis.problem.system is None:
         return change(model, *rows)
     slices = over_components(lambda *args: change(*args).slices, model, *rows)

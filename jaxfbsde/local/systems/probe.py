@@ -5,6 +5,7 @@ random, each pair of lanes in a direction of its own, and each gives an unbiased
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.noise import Seed, Stream, normals
-from ...equation.problem import Problem
+from ...equation.problem import Problem, without
 from ...equation.system import component_numbers
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
 from ..scaling import finite, inverse
+from ..verify.incidents import probed_landing
 from ..verify.probe import (
     QUADRATIC,
     SECANTS,
@@ -26,10 +28,14 @@ from ..verify.probe import (
     Probes,
     branching_lanes,
     controlled_sums,
+    first_paths,
 )
 from ..verify.walk import Walked
 from ..verify.walker import Lanes, Node
 from .coupling import Values, couple
+from .jumps import landed, valued
+
+_NEGLIGIBLE = 1e-3  # of the largest curvature among the equations
 
 
 class Errors(NamedTuple):
@@ -77,6 +83,21 @@ class SystemProber(Prober):
         nodes = jax.tree.map(lambda a: xp.mean(by_probe(a), axis=1), walked.branch_node)
         reach = xp.asarray((1 + problem.q / repeats) ** -0.25, most.dtype)
         bends, is_exact = each(_curvature, (problem, reach), nodes, first, found)
+        if probes.of_jumps is not None:
+            jumpers, stayers = (
+                jax.tree.map(
+                    lambda a, i=i: xp.mean(a[:, i::2], axis=1),
+                    (jax.tree.map(by_probe, walked.branch_node), tails),
+                )
+                for i in (0, 1)
+            )
+            rows = first_paths(probes, odds.size), first.y, *jumpers, *stayers
+            of_jumps = each(_jump_curvature, (problem, seed), *rows)
+            errors, bends, is_exact = (
+                xp.where(probes.of_jumps.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+                for a, b in zip(of_jumps, (found.y, bends, is_exact), strict=True)
+            )
+            found = found._replace(y=errors)
         bias = xp.einsum("pij,pj->pi", xp.mean(matrices, axis=1), bends) / 2
         bias = xp.where(most[:, None] == 0, 0.0, (most * probes.duration)[:, None] * bias)
         return found, Bias(bias, xp.where(is_exact[:, None], bias, 0.0))
@@ -100,10 +121,34 @@ def _curvature(
         along_z = 0.0 if f.f_z is None else jnp.einsum("ijq,wjq->wi", f.f_z, both.z)
         return jnp.where(jnp.all(jnp.isfinite(f.f)), both.y @ f.f_y.T + along_z, jnp.nan)
 
+    return _by_secants(slopes, reach)
+
+
+def _jump_curvature(
+    problem: Problem,
+    seed: Seed,
+    path: Array,
+    first: Values,
+    after: Node,
+    there: Values,
+    node: Node,
+    here: Values,
+) -> tuple[Values, Values, Bool[Array, ""]]:
+    """The error w in the rise of u, rate·firstᵀ·Φ″·w, and whether Φ is quadratic that far."""
+    drawn, _, rate = probed_landing(without(problem, "boundary"), seed, path, node.t, node.x)
+    toll = landed(problem, node.t, node.x, drawn)[1]
+    rises, errors = toll.worth(after.y) - node.y, toll.odds * there - here
+    tilt = jax.jacrev(functools.partial(valued, problem, node.t, node.x))
+    bends, is_exact = _by_secants(
+        lambda step: jnp.stack([first, errors]) @ tilt(rises + step * first).T, jnp.ones_like(rate)
+    )
+    return errors, rate * bends, is_exact
+
+
+def _by_secants(slopes: Callable, reach: Array) -> tuple[Values, Bool[Array, ""]]:
+    """`slopes(s)` holds the derivatives along both estimates, at s times the first."""
     steps = reach * SECANTS.astype(reach.dtype)
     found = jax.vmap(slopes)(jnp.append(steps, 0 * reach))
     own, across = jnp.moveaxis(finite(found[:-1] - found[-1:]) / steps[:, None, None], 1, 0)
-    is_exact = jnp.all(
-        jnp.ptp(own, axis=0) <= QUADRATIC * jnp.abs(own[0]) + 1e-3 * jnp.max(jnp.abs(own))
-    )
-    return jnp.mean(across[:2], axis=0), is_exact
+    allowed = QUADRATIC * jnp.abs(own[0]) + _NEGLIGIBLE * jnp.max(jnp.abs(own))
+    return jnp.mean(across[:2], axis=0), jnp.all(jnp.ptp(own, axis=0) <= allowed)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ...core.elimination import eliminate
@@ -15,13 +16,14 @@ from ...equation.dynamics import Noise, State
 from ...equation.problem import Problem, altered, driver_reads
 from ...equation.system import component, component_numbers, drivers
 from ...runtime.kernels import Batched
-from ..linearised import is_moderate, tamed
+from ..linearised import has_jump_term, is_moderate, tamed
 from ..model.slice import Slice
 from ..scaling import finite
 from ..slopes import has_gradient
-from ..sweep.targets import Pair, Particle, Prediction, particles_of
+from ..sweep.targets import Carried, Pair, Particle, Prediction, particles_of
 from .components import component_basis
 from .coupling import Coupling, Values, couple, identity, in_domain
+from .jumps import Lookups, jumped
 
 
 class _NoDriver(NamedTuple):
@@ -50,6 +52,7 @@ class SystemPair(Pair):
             return self._component(number, later).carry(particle, theta)
 
         found = jax.vmap(carried)(component_numbers(problem), self.later)
+        found = self._with_coupled_jumps(particle, found) if has_jump_term(problem) else found
         ends, odds, lived = found.ends[0], found.odds[0], found.lived[0]
         at_end = jax.vmap(self._source, (0, 1, 1, None))(ends, found.y, found.gradients, theta)
         f: Coupling = jax.tree.map(lambda both: jnp.mean(both, axis=0), at_end.coupling)
@@ -71,6 +74,25 @@ class SystemPair(Pair):
         apart = jnp.sum(jnp.diff(at_end.coupling.theta, axis=0) ** 2), 4 * jnp.sum(dw**2)
         gradient, fault = gradient + spared @ missed, jax.tree.map(jnp.max, found.fault)
         return Prediction(mean, z, implicit, at_end.y[0], gradient, spared, *apart, checks, fault)
+
+    def _with_coupled_jumps(self, particle: Particle, found: Carried) -> Carried:
+        """What those add to each component, at the end of the step."""
+        u = Lookups(self.arriving)
+
+        def earned(path: Array, x: State) -> tuple[Values, tuple]:
+            end, gain, weight, fault = jumped(self.mover, u, x, path, self.k, self.t, self.dt)
+            more = gain + weight @ u(end) - u(x)
+            return more, (more, fault)
+
+        paths, shares = 2 * particle.number + np.arange(2, dtype=np.int32), found.odds[0] / 2
+        slopes, (values, faults) = jax.vmap(jax.jacrev(earned, 1, has_aux=True))(
+            paths, found.ends[0]
+        )
+        return found._replace(
+            value=found.value + shares @ values,
+            gradient=found.gradient + jnp.tensordot(shares, finite(slopes), 1),
+            fault=jnp.maximum(found.fault, faults[None]),  # type: ignore[arg-type]
+        )
 
     def _nothing(self, particle: Particle) -> Prediction:
         m, one = len(particle.missed), super()._nothing(particle)

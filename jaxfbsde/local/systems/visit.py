@@ -23,6 +23,7 @@ from ...equation.system import component, component_numbers, drivers
 from ...equation.toll import Toll, free
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
+from ..linearised import has_jump_term
 from ..model.features import Basis
 from ..model.lookup import Lookup
 from ..model.slice import Slice, evaluate
@@ -32,12 +33,13 @@ from ..slopes import has_gradient
 from ..tolls import passed_date
 from ..verify.curvature import Traces, known_control, rademacher
 from ..verify.departure import Departure
-from ..verify.incidents import with_jumps
+from ..verify.incidents import forced_landing, with_jumps
 from ..verify.layer import faded
 from ..verify.visit import fault_at, final_status, where
 from ..verify.walker import Lanes, Leg, Node, Sum, Terrain
 from .components import component_basis
 from .coupling import Coupling, Matrix, Values, couple, identity, in_domain
+from .jumps import Lookups, jumped
 
 _ROWS: Any = Node(None, None, 0, 0, 0, None, None)  # the fields that differ between components
 
@@ -60,6 +62,7 @@ class SystemWalker(NamedTuple):
     martingale: Sum
     twist: Matrix
     odds: Scalar  # of the last step
+    tilt: Matrix | None  # its further weight, if the jumps have a term
     paid: Values
     discount: Discount
     running: Sum
@@ -90,8 +93,9 @@ def starting(problem: Problem, B: int) -> SystemWalker:
     x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(none, none, none)
     node = Node(zero, x0, none, z, none, square, theta)
     one, sound = Discount(zero + 1, square + np.eye(m, dtype=dtype)[None]), xp.zeros(B, np.int32)
+    tilt = one.matrix if has_jump_term(problem) else None
     return SystemWalker(
-        node, x0, nothing, square, zero + 1, none, one, nothing, none, node, one, sound
+        node, x0, nothing, square, zero + 1, tilt, none, one, nothing, none, node, one, sound
     )
 
 
@@ -137,6 +141,14 @@ def _visit(
     move = jax.vmap(functools.partial(_move, terrain.basis, departure), (0, 0, _ROWS))
     arrivals: Arrival = move(numbers, fitted, node._replace(f_y=f.stiffest()))
     toll: Any = arrivals.toll
+    x_next, tilt, odds = arrivals.x[0], None, toll.odds[0]
+    if has_jump_term(problem):
+        step = lane.path(k), j, t, dt, jnp.maximum(k - j, 1)
+        x_next, gain, tilt, fault = jumped(
+            mover, Lookups(Lookup(terrain.basis, fitted)), x_next, *step
+        )
+        x_next = forced_landing(mover, lane, leg, x_next)
+        toll = toll._replace(gain=toll.gain + odds * gain, fault=jnp.append(toll.fault, fault))
     faults = jnp.max(asked.toll.fault), fault_at(node, k == j), jnp.max(toll.fault)
     hedge = jnp.zeros_like(y)
     if terrain.hedged:
@@ -147,10 +159,11 @@ def _visit(
         control = faded(control, dt, problem.boundary.nearest(dynamics_of(problem), t, x)[1])
     return walker._replace(
         node=node,
-        x=arrivals.x[0],
+        x=x_next,
         martingale=Sum(-hedge, control, hedge),
         twist=f.twist(f.theta, dw),
-        odds=toll.odds[0],
+        odds=odds,
+        tilt=tilt,
         paid=toll.gain,
         discount=walker.discount._replace(odds=walker.discount.odds * asked.toll.odds[0]),
         start=jnp.where(j == 0, arrived.y, walker.start),
@@ -224,12 +237,14 @@ def _settle(walker: SystemWalker, new: Node, first: Array) -> SystemWalker:
     old, odds, discount = walker.node, walker.odds, walker.discount
     dt, one = new.t - old.t, identity(old.y)
     implicit = Coupling(old.f, old.f_y, None, old.theta).implicit_share(dt)
+    onward = one + (1 - implicit) * dt * new.f_y + walker.twist
+    if (tilt := walker.tilt) is not None:
+        new, onward = new._replace(y=tilt @ new.y, z=tilt @ new.z, f=tilt @ new.f), tilt @ onward
     source = dt * (implicit * old.f + (1 - implicit) * odds * new.f)
     pulled = dt * jnp.sum((old.z + odds * new.z) * old.theta[None], axis=1) / 2
     residual = jnp.where(first, 0.0, odds * new.y - old.y + source - pulled) + walker.paid
     weight = eliminate((one - implicit * dt * old.f_y).T, discount.matrix.T).T
     running = jax.tree.map(lambda a, b: a + discount(b), walker.running, walker.martingale)
-    onward = one + (1 - implicit) * dt * new.f_y + walker.twist
     return walker._replace(
         running=running.plus(discount._replace(matrix=weight)(residual)),
         discount=Discount(odds * discount.odds, jnp.sum(weight[:, :, None] * onward[None], axis=1)),

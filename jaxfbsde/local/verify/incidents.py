@@ -53,13 +53,18 @@ def with_jumps(
         unsettled -= jnp.sum(node.theta * node.z) * (lived - dt * (1 + odds) / 2)
     merged = jnp.maximum(k - j, 1)
     arrival = mover.jump(arrival, lane.path(k), j, t, dt, model=model, merged=merged)
-    if lane.lands is not None and mover.problem is not None:
-        landing = probed_landing(mover.problem, mover.seed, lane.before, t + dt, arrival.x)[0]
-        lands = lane.lands & (k == lane.branch) & (k > j)
-        arrival = arrival._replace(x=jnp.where(lands, landing, arrival.x))
+    arrival = arrival._replace(x=forced_landing(mover, lane, leg, arrival.x))
     if (toll := arrival.toll) is None:
         return arrival
     return arrival._replace(toll=toll._replace(gain=toll.gain + unsettled))
+
+
+def forced_landing(mover: Mover, lane: Lanes, leg: Leg, x: State) -> State:
+    """x, unless the lane is a probe's and is made to jump at the end of this leg."""
+    if lane.lands is None or mover.problem is None or mover.problem.jumps is None:
+        return x
+    landing = probed_landing(mover.problem, mover.seed, lane.before, leg.t + leg.dt, x)[0]
+    return jnp.where(lane.lands & (leg.k == lane.branch) & (leg.k > leg.j), landing, x)
 
 
 def probed_landing(

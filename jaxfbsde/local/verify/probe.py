@@ -26,7 +26,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
-from ...equation.problem import Problem, driver
+from ...equation.problem import Problem, driver, has_controlled_noise
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
 from ..linearised import has_jump_term, has_linear_driver
@@ -82,7 +82,7 @@ def choose_probes(problem: Problem, grid: Grid, seed: Seed, numbers: Array) -> P
     kick_size = xp.sqrt(times[branch] - before)  # a step: local, and yet enough to cross a jump
     duration, of_jumps = N * (after - before) / 2, None
     if has_jump_term(problem):
-        kinds = 1 if has_linear_driver(problem) else 2
+        kinds = 1 if has_linear_driver(problem) and not has_controlled_noise(problem) else 2
         duration, of_jumps = kinds * duration, numbers % kinds == 0
     return Probes(
         numbers, branch, kick_size, now := times[branch], after - now, duration, signs, of_jumps
@@ -99,21 +99,26 @@ def probe_lanes(
 ) -> Lanes:
     """Neighbouring pairs of lanes for each probe, for its first or its second continuation."""
     kick = probes.kick_size[:, None] * xp.where(second, product.direction, probes.signs)
-    lands = None
-    if probes.of_jumps is not None:
-        kick = xp.where(probes.of_jumps[:, None], 0.0, kick)
-        lands = (probes.of_jumps[:, None] & np.tile([True, False], repeats)[None]).ravel()
     kicks = kick[:, None] * np.tile([1, -1], repeats).astype(kick.dtype)[None, :, None]
-    return branching_lanes(probes, second, kicks.reshape(-1, kick.shape[1]))._replace(lands=lands)
+    return branching_lanes(probes, second, kicks.reshape(-1, kick.shape[1]))
+
+
+def first_paths(probes: Probes, lanes: int) -> Int[Array, " probes"]:
+    """Whose noise each probe takes up to its branch."""
+    return _FIRST_PATH + lanes // len(probes.numbers) * probes.numbers
 
 
 def branching_lanes(probes: Probes, second: Array, kicks: Array, sharing: int = 2) -> Lanes:
     """A lane for each kick. After the branch, so many neighbours share their noise."""
     each = len(kicks) // len(probes.numbers)
-    before = _FIRST_PATH + each * probes.numbers
+    before = first_paths(probes, len(kicks))
     own = np.arange(each, dtype=np.int32) // sharing + each // 2 * second.astype(xp.int32)
     before, after = xp.repeat(before, each), (before[:, None] + own[None]).ravel()
-    return Lanes(before, after, xp.repeat(probes.branch, each), kicks, xp.zeros(len(kicks), bool))
+    lanes = Lanes(before, after, xp.repeat(probes.branch, each), kicks, xp.zeros(len(kicks), bool))
+    if probes.of_jumps is None:
+        return lanes
+    of_jumps, is_first = xp.repeat(probes.of_jumps, each), np.arange(len(kicks)) % 2 == 0
+    return lanes._replace(kick=xp.where(of_jumps[:, None], 0.0, kicks), lands=of_jumps & is_first)
 
 
 def read_probes(
@@ -141,7 +146,7 @@ def read_probes(
             jax.tree.map(lambda a, i=i: between(a[i::2]), (walked.branch_node, tails))
             for i in (0, 1)
         )
-        paths = _FIRST_PATH + len(tails) // len(probes.numbers) * probes.numbers
+        paths = first_paths(probes, len(tails))
         rise, *in_rise = each(_jump_curvature, (problem, seed), paths, *landed, *stayed)
         value, slope = xp.where(probes.of_jumps, rise, value), xp.where(probes.of_jumps, 0.0, slope)
     weight = discount * probes.duration

@@ -100,7 +100,7 @@ def _visit(
     is_lured, holder, before = basis.luring.value_gain is not None, None, problem
     if lane.detour is not None:
         u = Arriving(problem, basis, fitted, is_date, None)
-        holder = holder_at(u, t, x, lane.detour, j == lane.branch)
+        holder = holder_at(u, t, x, lane.detour, (j == lane.branch) & (lane.detour.until < jnp.inf))
         mirror = jnp.where(holder.turns, lane.detour.mirror, 1.0)
         problem, before = holding(problem, holder.a), holding(problem, walker.node.a)
         dw, pieces = mirror * dw, None if pieces is None else mirror * pieces

@@ -21,7 +21,7 @@ class Detour(NamedTuple):
     nudge: Float[Array, "*B k"]  # added to the control
     tilt: Float[Array, "*B k"]  # added to the slope of H
     mirror: Float[Array, "*B"]  # ±1, the factor on the noise
-    until: Float[Array, "*B"]  # the time at which its sums end
+    until: Float[Array, "*B"]  # the time at which its sums end; ∞ for a lane that takes no detour
 
 
 class Lanes(NamedTuple):

@@ -19,6 +19,7 @@ NAMES = (
     "derivatives",
     "exercise",
     "eventful",
+    "coupled",
     "quantlib",
     "peers",
 )

@@ -1,6 +1,7 @@
 """Systems and control problems from outside the catalogue, each with an independent answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,15 @@ def _extrapolated(on_grid: Callable, n: int) -> Callable[[], Reference]:
     return reference
 
 
-def _line(rate: Callable, g: Callable, ends: tuple, x0: float, T: float, noise: float, dates=()):
+def _line(
+    rate: Callable,
+    g: Callable,
+    ends: tuple,
+    x0: float,
+    T: float,
+    noise: float,
+    dates: Sequence = (),
+) -> Callable:
     """u(0, x0) for u_t + rate(s, u, u_s, u_ss) = 0. u keeps its terminal value at both ends.
 
     `dates` holds pairs of a time and a change of (s, u), the latest first.
@@ -49,11 +58,11 @@ def walled_reaction(d: int = 20) -> Entry:
     """Two reactants in a slab, whose walls hold each at a level of its own."""
     e, walls = np.full(d, d**-0.5, np.float32), np.array([0.2, 1.0], np.float32)
 
-    def reaction(np, y):
-        return np.stack([1 - 2 * y[0] * y[1], y[0] ** 2 - y[1]])
+    def reaction(xp: Any, y: Any) -> Any:
+        return xp.stack([1 - 2 * y[0] * y[1], y[0] ** 2 - y[1]])
 
-    def g(np, s):
-        return np.stack([0.2 + (1 - s**2), 1 - (1 - s**2) * s])
+    def g(xp: Any, s: Any) -> Any:
+        return xp.stack([0.2 + (1 - s**2), 1 - (1 - s**2) * s])
 
     problem = fb.Problem(
         lambda t, x, y, z: reaction(jnp, y),
@@ -64,7 +73,10 @@ def walled_reaction(d: int = 20) -> Entry:
         boundary=fb.Absorbing(lambda x: jnp.stack([1 - e @ x, 1 + e @ x]), walls),
         equations=2,
     )
-    rate = lambda s, u, slope, bend: 0.245 * bend + reaction(np, u)  # noqa: E731
+
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        return 0.245 * bend + reaction(np, u)
+
     return Entry(problem, _extrapolated(_line(rate, lambda s: g(np, s), (-1, 1), 0.2, 1, 0.7), 100))
 
 
@@ -94,13 +106,13 @@ def ring(m: int = 20, d: int = 10) -> Entry:
     ways = (random.standard_normal((m, d)) / d**0.5).astype(np.float32)
     phases = random.uniform(0, 1, m).astype(np.float32)
 
-    def u(t, x):
+    def u(t: Any, x: Any) -> Any:
         return 1 + jnp.sin(ways @ x + phases + t) / 2
 
-    def coupling(y, z):
+    def coupling(y: Any, z: Any) -> Any:
         return jnp.roll(y, 1) - y * jnp.roll(y, -1) + jnp.sum(z * jnp.roll(z, 1, axis=0), axis=1)
 
-    def f(t, x, y, z):
+    def f(t: Any, x: Any, y: Any, z: Any) -> Any:
         sine, cosine = jnp.sin(ways @ x + phases + t) / 2, jnp.cos(ways @ x + phases + t) / 2
         generator = cosine - np.sum(ways**2, axis=1) * sine / 2
         return coupling(y, z) - coupling(1 + sine, cosine[:, None] * ways) - generator
@@ -109,7 +121,56 @@ def ring(m: int = 20, d: int = 10) -> Entry:
     return Entry(problem, lambda: Reference(1 + np.sin(phases.astype(float)) / 2, 0.0, "exact"))
 
 
-def _riccati(A, B, R, noise, slopes, x0, T=1.0) -> Callable[[], Reference]:
+def chain(m: int, d: int = 10) -> fb.Problem:
+    """m reactions, each of which relaxes toward the next. It is only timed."""
+    Q, phases = np.roll(np.eye(m, dtype=np.float32), 1, 1), np.linspace(0, 1, m, dtype=np.float32)
+    return fb.Problem(
+        lambda t, x, y, z: Q @ y - y - y**3,
+        lambda x: jnp.cos(jnp.sum(x) / d**0.5 + phases),
+        np.zeros(d),
+        1.0,
+        equations=m,
+    )
+
+
+def coupled_jumps(d: int = 4) -> Entry:
+    """Two waves with jumps, whose term is nonlinear in the rises of both."""
+    e = np.full(d, d**-0.5, np.float32)
+
+    def term(xp: Any, U: Any) -> Any:
+        return xp.stack([0.6 * U[1] ** 2 - U[0] / 2, 0.8 * U[0] * U[1] + U[0] / 2])
+
+    def g(xp: Any, s: Any) -> Any:
+        return 1 + xp.stack([xp.cos(s), xp.sin(s)])
+
+    def land(key: Any, t: Any, x: Any) -> Any:
+        return x + e * jnp.where(jax.random.bernoulli(key), 1.0, -0.5)
+
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        rises = (np.stack([np.interp(s + jump, s, row) for row in u]) - u for jump in (1, -0.5))
+        return bend / 8 + u[::-1] - u + sum(U + term(np, U) for U in rises)
+
+    problem = fb.Problem(
+        lambda t, x, y, z: y[::-1] - y,
+        lambda x: g(jnp, e @ x),
+        np.zeros(d),
+        1.0,
+        sigma=0.5,
+        jumps=fb.Jumps(2.0, land, lambda t, x, U: term(jnp, U)),
+        equations=2,
+    )
+    return Entry(problem, _extrapolated(_line(rate, lambda s: g(np, s), (-10, 10), 0, 1, 0.5), 400))
+
+
+def _riccati(
+    A: np.ndarray,
+    B: np.ndarray,
+    R: np.ndarray,
+    noise: np.ndarray,
+    slopes: Any,
+    x0: np.ndarray,
+    T: float = 1.0,
+) -> Callable[[], Reference]:
     """For the cost |x|² + aᵀRa, and |x|² at T, where σ = noise + diag(slopes·a)."""
     d, variance = len(A), noise @ noise.T
 
@@ -217,7 +278,10 @@ def fuel(d: int = 10) -> Entry:
         controls=d,
         bounds=(-1, 1),
     )
-    rate = lambda s, u, slope, bend: bend / 2 - np.maximum(abs(slope) - 1, 0)  # noqa: E731
+
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        return bend / 2 - np.maximum(abs(slope) - 1, 0)
+
     one = _line(rate, np.square, (-6, 6), 0.8, 1, 1)
     return Entry(problem, _extrapolated(lambda n: d * one(n), 300))
 
@@ -234,7 +298,10 @@ def heading() -> Entry:
         controls=1,
         bounds=(-np.pi, np.pi),
     )
-    rate = lambda s, u, slope, bend: 0.18 * bend - abs(slope)  # noqa: E731
+
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        return 0.18 * bend - abs(slope)
+
     on_grid = _line(rate, lambda s: np.cos(s) + 2, (-6, 6), 0.5, 1, 0.6)
     return Entry(problem, _extrapolated(on_grid, 480))
 
@@ -254,7 +321,7 @@ def reinsurance() -> Entry:
         boundary=fb.Absorbing(lambda x: x[0]),
     )
 
-    def rate(s, u, slope, bend):
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
         a = np.clip(0.8 * slope / np.maximum(-bend, 1e-9), 0.2, 1)
         return np.tanh(s) + (0.8 * a - 0.3) * slope + a**2 * bend / 2
 
@@ -276,7 +343,7 @@ def shaken_store() -> Entry:
         jumps=fb.Jumps(1.0, lambda key, t, x: x - 0.6),
     )
 
-    def rate(s, u, slope, bend):
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
         push, noise = np.clip(-slope / 2, -0.7, 0.7), np.clip(4 / np.maximum(4 + bend, 1), 0.3, 1)
         best = push**2 + push * slope + 2 * (1 - noise) ** 2 + noise**2 * bend / 2
         return s**2 + best + np.interp(s - 0.6, s, u) - u
@@ -286,18 +353,26 @@ def shaken_store() -> Entry:
     return Entry(problem, _extrapolated(on_grid, 400))
 
 
-COUPLED = {
-    case.__name__: case
-    for case in (
-        walled_reaction,
-        ratings,
-        ring,
-        noisy_regulator,
-        carts,
-        consumption,
-        fuel,
-        heading,
-        reinsurance,
-        shaken_store,
+def feared_orders() -> Entry:
+    """A noise that costs something to damp, with jumps that are dearer than their mean."""
+    problem = fb.ControlProblem(
+        lambda t, x, a: 2 * (1 - a[0]) ** 2,
+        lambda x: jnp.cos(x[0]),
+        1.0,
+        1.0,
+        sigma=lambda t, x, a: a[0],
+        controls=1,
+        bounds=(0.3, 1),
+        jumps=fb.Jumps(1.0, lambda key, t, x: x - 0.6, lambda t, x, U: U**2),
     )
-}
+
+    def rate(s: np.ndarray, u: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        noise, U = np.clip(4 / np.maximum(4 + bend, 1), 0.3, 1), np.interp(s - 0.6, s, u) - u
+        return 2 * (1 - noise) ** 2 + noise**2 * bend / 2 + U + U**2
+
+    return Entry(problem, _extrapolated(_line(rate, np.cos, (-8, 8), 1.0, 1, 1), 400))
+
+
+SYSTEMS = {case.__name__: case for case in (walled_reaction, ratings, ring, coupled_jumps)}
+_CONTROLS = noisy_regulator, carts, consumption, fuel, heading, reinsurance, shaken_store
+CONTROLS = {case.__name__: case for case in (*_CONTROLS, feared_orders)}

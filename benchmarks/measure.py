@@ -50,9 +50,11 @@ def repeat(entries: Iterable[Entry], M: int, N: int, floor: float = 0.0) -> Runs
     for seed, entry in enumerate(entries):
         solution = fb.solve(entry.problem, jax.random.key(seed), M, N, throw=False)
         value, accuracy, _ = entry.reference
-        found = float(solution.y0) - value, float(solution.error), accuracy
-        rows.append(np.array(found) / max(abs(value), floor))
-    return Runs(*np.transpose(rows))
+        found = np.broadcast_arrays(
+            np.asarray(solution.y0, float) - value, solution.error, accuracy
+        )
+        rows.append(np.array(found) / np.maximum(np.abs(value), floor))
+    return Runs(*np.swapaxes(rows, 0, 1))
 
 
 def warm_seconds(*calls: Callable[[], Any], repeats: int = 3) -> list[float]:

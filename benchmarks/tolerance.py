@@ -3,10 +3,12 @@
 import time
 
 import jax
+import numpy as np
 
 import jaxfbsde as fb
 
 from .cases import CASES, LARGE, entry, matching
+from .coupled_cases import CONTROLS, SYSTEMS
 from .measure import cold, header, row
 from .mixed_cases import MIXED
 
@@ -15,13 +17,16 @@ FINE = "allen_cahn", "hjb", "quadratic_gradient", "reaction_diffusion", "barenbl
 
 
 def measure(name: str, rtol: float, allowed: float) -> list:
-    case = MIXED[name]() if name in MIXED else entry(name)
+    own = MIXED | SYSTEMS | CONTROLS
+    case = own[name]() if name in own else entry(name)
     began = time.perf_counter()
     solution = fb.solve_to(
         case.problem, jax.random.key(0), rtol=rtol, max_seconds=allowed, throw=False
     )
     seconds, value = time.perf_counter() - began, case.reference.value
-    error, bar = float(solution.y0) / value - 1, float(solution.error) / abs(value)
+    errors, bars = np.ravel(solution.y0 / value - 1), np.ravel(solution.error / np.abs(value))
+    worst = np.argmax(np.abs(errors) / bars)  # of a system's components
+    error, bar = errors[worst], bars[worst]
     M, N = solution.settings.M, solution.settings.N
     return [f"{seconds:.0f}", M, N, f"{error:+.1e}", f"{bar:.1e}", str(solution.status)]
 

@@ -75,16 +75,14 @@ def solve_to(
         raise TypeError("solve_to needs scheme=LocalRegression(...), the one with an error bar.")
     began, execution = time.monotonic(), execution_of(mesh, None, None, False)
 
-    stated = checked_problem(problem)
-    is_plain = isinstance(stated, Problem) and stated.equations is None
-    problem = stated if is_plain else solvable(stated)
+    stated = _stated(checked_problem(problem))
 
     def prepared(effort: Effort) -> Request:
         sized = scheme or LocalRegression()
         anchors = sized.anchors or effort.anchors
         sized = dataclasses.replace(sized, fit_particles=effort.particles, anchors=anchors)
-        paths = pass_paths(problem, effort.N)
-        ready = prepare(problem, key, paths, effort.N, sized, None, spread, execution, memory_limit)
+        paths = pass_paths(stated, effort.N)
+        ready = prepare(stated, key, paths, effort.N, sized, None, spread, execution, memory_limit)
         if is_traced(ready):
             raise TypeError("solve_to is a Python loop. Under jit, vmap or grad, use solve.")
         return ready
@@ -102,13 +100,13 @@ def solve_to(
         ready, deadline = eager.in_numpy(plain), began + max_seconds
         eager.rehearse_pilot(ready.problem)
         seen = unsharded(plan)(ready)
-        first = first_effort(problem, rtol, max_seconds, scheme, seen)
+        first = first_effort(stated, rtol, max_seconds, scheme, seen)
 
         def with_steps(N: int) -> Request:
             return eager.in_numpy(prepared(first._replace(N=N)))
 
         def for_leaps() -> Request:
-            return request(leap_effort(problem, scheme))
+            return request(leap_effort(stated, scheme))
 
         return _first_that_serves(
             by_lattices(with_steps, seen, deadline),
@@ -116,7 +114,7 @@ def solve_to(
             _attempts(request, first, tolerance, deadline, seen.pilot),
         )
 
-    plain = prepared(plain_effort(problem, rtol, max_seconds, scheme))
+    plain = prepared(plain_effort(stated, rtol, max_seconds, scheme))
     is_eager = eager.can_run(plain)
 
     def show(best: Solution) -> None:
@@ -132,6 +130,13 @@ def solve_to(
     if throw and best.status not in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED):
         raise SolveError(best.status)
     return best
+
+
+def _stated(problem: AnyProblem) -> Problem:
+    """As one equation, from which the effort can be told."""
+    if isinstance(problem, Problem) and problem.equations is None:
+        return problem
+    return solvable(problem)
 
 
 def _best(attempts: Iterator[Solution], tolerance: Callable, show: Callable) -> Solution:

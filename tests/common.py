@@ -54,8 +54,9 @@ def assert_right(solution, truth, tight):
     """The truth is within twice the 95% bar, or four standard errors, and the bar is tight."""
     report = f"{solution}\n  truth     {truth}"
     assert solution.ok, report
-    assert abs(float(solution.y0) - float(truth)) <= 2 * solution.error, report
-    assert solution.error <= tight * abs(float(truth)), report
+    y0, error, truth = (np.asarray(part, float) for part in (solution.y0, solution.error, truth))
+    assert np.all(abs(y0 - truth) <= 2 * error), report
+    assert np.all(error <= tight * abs(truth)), report
 
 
 def programs(compilations):

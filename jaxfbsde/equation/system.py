@@ -25,7 +25,7 @@ _VALUES = "g", "value", "flux", "pay"
 class _Row(eqx.Module):
     """One entry of a vector, or of a function's value. A scalar serves every component."""
 
-    number: Array
+    number: ArrayLike
     given: Any
 
     def __call__(self, *args: Array) -> Scalar:
@@ -36,7 +36,7 @@ class _Row(eqx.Module):
 class _Alone(eqx.Module):
     """One component's f, while the others keep the value of g at x0. The plan looks at this."""
 
-    number: Array
+    number: ArrayLike
     system: System
     x0: State
 
@@ -62,7 +62,7 @@ def as_component(stated: Problem) -> Problem:
     assert isinstance(problem.f, Traced) and isinstance(problem.g, Traced)
     system = System(problem.f, problem.g, getattr(problem.jumps, "term", None))
     names = [name for name in _VALUES if argument(problem, name) is not None]
-    modules = {name: _Row(first, argument(problem, name)) for name in names}
+    modules: dict[str, Any] = {name: _Row(first, argument(problem, name)) for name in names}
     modules["f"] = _Alone(first, system, lax.stop_gradient(problem.x0))
     if system.term is not None:
         modules["term"] = _Row(first, _Alike(system.term))
@@ -101,5 +101,5 @@ def drivers(problem: Problem, t: Scalar, x: State, y: Array, z: Array) -> Float[
     return problem.system.f(t, x, y, z).astype(x.dtype)
 
 
-def _entry(values: Array, number: Array) -> Scalar:
+def _entry(values: Array, number: ArrayLike) -> Scalar:
     return lax.dynamic_index_in_dim(values, number, keepdims=False)

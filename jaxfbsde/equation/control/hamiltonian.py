@@ -9,7 +9,6 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
@@ -86,9 +85,9 @@ class Hamiltonian(NamedTuple):
         control, form = self.control, self.control.form
         box = control.box if box is None else box
         if control.inverse is not None:
-            return optimum.of_bowl(self, box, control.inverse)
+            return optimum.of_bowl(self.__call__, box, control.inverse)
         if form.is_closed and not form.moves_noise:
-            return optimum.of_parabolas(self, box)
+            return optimum.of_parabolas(self.__call__, box)
         search: Any = functools.partial(optimum.of_any, may_have_valleys=not form.is_quadratic)
         if form.is_separable:
             search = optimum.of_parabolas if form.is_quadratic else optimum.of_sum
@@ -107,7 +106,7 @@ def coefficient(given: Any, t: Scalar, x: State, a: Vector) -> Any:
 def spread_curvature(sigma: Sigma, hessian: Float[Array, "d d"]) -> Scalar:
     """tr(σσᵀ·hessian)."""
     if isinstance(sigma, LowRank):
-        return sum(spread_curvature(part, hessian) for part in jax.tree.leaves(sigma))
+        return spread_curvature(sigma.diagonal, hessian) + spread_curvature(sigma.factors, hessian)
     sigma = sigma.astype(hessian.dtype)
     if sigma.ndim < 2:
         return jnp.sum(sigma * sigma * jnp.diag(hessian))

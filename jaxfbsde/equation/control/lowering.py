@@ -79,7 +79,7 @@ def _control(stated: ControlProblem) -> Control:
         for given in [getattr(stated, name)]
     )
     discount = traced("discount", discount, x0, 0) if callable(discount) else discount
-    far = np.full(k, np.inf, x0.dtype)
+    far: Any = np.full(k, np.inf, x0.dtype)
     low, high = stated.bounds or (-far, far)
     box, sign = Box(low, high, low, low), -1 if stated.maximise else 1
     control = Control(running, mu, sigma, discount, box, None, sign, Form(*[False] * 4))

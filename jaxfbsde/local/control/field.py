@@ -33,9 +33,9 @@ class ControlField(LocalField):
         if control.form.moves_noise or not control.form.is_closed:
             t, x = refuse_derivatives((t, x), NoDerivative(_SEARCHED))
         if control.form.moves_noise:
-            a, is_found, *_ = choose(
-                self._hamiltonian(t, x), self.model.slice(self.bracket(t)[0]).leash
-            )
+            leash = self.model.slice(self.bracket(t)[0]).leash
+            assert leash is not None
+            a, is_found, *_ = choose(self._hamiltonian(t, x), leash)
         else:
             a, is_found = Hamiltonian(control, t, x, self.going_on(t, x)[1]).best()
         return jnp.where(is_found, a, jnp.nan)

@@ -1,7 +1,5 @@
 """Paths that have no policy yet, and units in which the model's Hessian can be trusted."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
@@ -49,16 +47,18 @@ def simplest_chart(problem: Problem, x: Float[Array, "paths d"], chart: Chart) -
     """
     values, gradients = jax.vmap(lambda x: with_gradient(lambda x: terminal(problem, x), x))(x)
     is_positive = jnp.all(x > 0, axis=0) & jnp.any(gradients != 0, axis=0)
-    none = jnp.zeros_like(problem.x0)
-    given = (none, none) if chart.gains is None else chart[:2]
-    logs = 0 * none, inverse(_FLOOR * jnp.min(x, axis=0))
-    logs = [jnp.where(is_positive, *pair) for pair in zip(logs, given, strict=True)]
-    value_gain = jnp.where(
-        _keeps_sign(problem, x, values), inverse(_FLOOR * jnp.min(jnp.abs(values))), 0.0
+    none, least_x = jnp.zeros_like(problem.x0), jnp.min(x, axis=0)
+    centre, gains = (none if part is None else part for part in chart[:2])
+    logs = (
+        jnp.where(is_positive, 0.0, centre),
+        jnp.where(is_positive, inverse(_FLOOR * least_x), gains),
     )
+    value_gain = inverse(_FLOOR * jnp.min(jnp.abs(values)))
+    value_gain = jnp.where(_keeps_sign(problem, x, values), value_gain, 0.0)
     charts = [
         Chart(*of_x, of_u)
-        for of_u, of_x in itertools.product([0 * value_gain, value_gain], [given, logs])
+        for of_u in (0 * value_gain, value_gain)
+        for of_x in ((centre, gains), logs)
     ]
     best, least = charts[0], _defect(charts[0], x, values, gradients)
     for other in charts[1:]:

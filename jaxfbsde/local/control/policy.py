@@ -42,7 +42,7 @@ def hamiltonian(u: Arriving, t: Scalar, x: State) -> Hamiltonian:
     assert control is not None and u.fitted.leash is not None
     anywhere = jnp.array([-jnp.inf, jnp.inf], x.dtype)
     fitted = u.fitted._replace(is_terminal=0 * u.fitted.is_terminal, y_range=anywhere)
-    u = u._replace(basis=dataclasses.replace(u.basis, blur=fitted.leash.blur), fitted=fitted)
+    u = u._replace(basis=dataclasses.replace(u.basis, blur=u.fitted.leash.blur), fitted=fitted)
     derivative = jax.jacfwd if u.is_event is None else jax.jacrev
     hessian, gradient = derivative(lambda x: (u.at(x).gradient,) * 2, has_aux=True)(x)
     return Hamiltonian(control, t, x, finite(gradient), finite(hessian))

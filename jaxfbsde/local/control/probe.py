@@ -86,6 +86,7 @@ class PolicyProber(Prober):
             return xp.mean(lanes.reshape(len(probes.numbers), -1, *lanes.shape[1:]), axis=1)
 
         tails, controls = controlled_sums(walked.lower, len(probes.numbers)), walked.branch_node.a
+        assert controls is not None
         rise = between(tails[::2] - tails[1::2]) * inverse(_HORIZON * probes.length)
         apart = between(controls[::2] - controls[1::2])
         errors = finite(rise[:, None] * xp.sign(apart) * inverse(xp.abs(apart)))

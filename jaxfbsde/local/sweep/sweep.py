@@ -199,6 +199,7 @@ class Sweep:
         boldest: Scalar,
     ) -> Scalar:
         """The step's share of E∫|∂f/∂z − guide|²dt."""
+        assert step.theta is not None
         lure = self.basis.luring.lure(y, heard(problem, known.z), 0 * theta, boldest)
         return step.dt * mean_square(theta + lure - step.theta, follows_guide(self.particles))
 

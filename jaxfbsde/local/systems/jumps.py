@@ -21,6 +21,8 @@ from ...equation.system import component, component_numbers
 from ...equation.toll import Toll, free
 from ...equation.walls import landed_within
 from ...runtime.loops import repeat
+from ..model.lookup import Arriving
+from ..model.slice import Slice
 from ..mover import Mover
 from ..scaling import finite, inverse
 from .components import component_basis
@@ -35,11 +37,10 @@ class Lookups(NamedTuple):
     def __call__(self, x: State) -> Values:
         u = self.stacked
 
-        def one(number: Array, fitted: Array) -> Scalar:
-            own = {"basis": component_basis(u.basis, number), "fitted": fitted}
-            if "problem" in u._fields:
-                own["problem"] = own["basis"].problem
-            return u._replace(**own)(x)
+        def one(number: Array, fitted: Slice) -> Scalar:
+            basis = component_basis(u.basis, number)
+            own = u._replace(problem=basis.problem) if isinstance(u, Arriving) else u
+            return own._replace(basis=basis, fitted=fitted)(x)
 
         return jax.vmap(one)(component_numbers(u.basis.problem), u.fitted)
 

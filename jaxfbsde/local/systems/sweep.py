@@ -85,8 +85,10 @@ class SystemSweep(Sweep):
         return Carries(carries), tuple(map(xp.max, kept))
 
     def _component(self, number: Array) -> Sweep:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return Sweep(**fields | {"basis": component_basis(self.basis, number)})
+        fields: dict[str, Any] = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(self)
+        }
+        return dataclasses.replace(Sweep(**fields), basis=component_basis(self.basis, number))
 
 
 def _theta(problem: Problem, t: Scalar, x: State, y: Array, z: Array) -> Noise:

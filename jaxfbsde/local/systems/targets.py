@@ -54,7 +54,7 @@ class SystemPair(Pair):
         found = jax.vmap(carried)(component_numbers(problem), self.later)
         found = self._with_coupled_jumps(particle, found) if has_jump_term(problem) else found
         ends, odds, lived = found.ends[0], found.odds[0], found.lived[0]
-        at_end = jax.vmap(self._source, (0, 1, 1, None))(ends, found.y, found.gradients, theta)
+        at_end = jax.vmap(self._at_end, (0, 1, 1, None))(ends, found.y, found.gradients, theta)
         f: Coupling = jax.tree.map(lambda both: jnp.mean(both, axis=0), at_end.coupling)
         implicit = f.implicit_share(dt) * dt
         explicit = lived - implicit  # a path that ends has no source after that
@@ -106,7 +106,7 @@ class SystemPair(Pair):
         basis, mover = component_basis(self.basis, number), self.mover.for_component(number)
         return Pair(*self._replace(problem=problem, basis=basis, mover=mover, later=later))
 
-    def _source(self, x: State, y: Values, gradients: Array, theta: Noise) -> _End:
+    def _at_end(self, x: State, y: Values, gradients: Array, theta: Noise) -> _End:
         problem, t = self.problem, self.later.frame.t[0]
 
         def z_at(x: State) -> Float[Array, "m q"]:

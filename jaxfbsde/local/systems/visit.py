@@ -41,7 +41,8 @@ from .components import component_basis
 from .coupling import Coupling, Matrix, Values, couple, identity, in_domain
 from .jumps import Lookups, jumped
 
-_ROWS: Any = Node(None, None, 0, 0, 0, None, None)  # the fields that differ between components
+# The fields of a node that differ between components.
+_ROWS = Node._make((None, None, 0, 0, 0, None, None, None))
 
 
 class Discount(NamedTuple):

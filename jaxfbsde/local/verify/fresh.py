@@ -268,7 +268,7 @@ class Pass(NamedTuple):
         """
         if self.course.problem.system is None:
             return self._tally_one(found)
-        columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), found._replace(status=None))
+        columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), found._replace(status=found.start))
         each = flow.over_rows(
             lambda one: self._tally_one(one._replace(status=found.status)), columns
         )

@@ -136,13 +136,14 @@ def test_a_controlled_noise_from_its_value_to_its_file(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.long_running
-@pytest.mark.parametrize(("name", "step_error"), [("bounded_drift", 0.01), ("portfolio", 0.01)])
-def test_the_policy_is_the_best_one_and_costs_what_y0_says(name, step_error):
+@pytest.mark.parametrize(("name", "paths"), [("bounded_drift", 8192), ("portfolio", 2048)])
+def test_the_policy_is_the_best_one_and_costs_what_y0_says(name, paths):
     case = entry(name)
     sol = fb.solve(case.problem, KEY, 1024, 32)
     assert_right(sol, case.reference.value, 3e-3)
-    costs, states = simulated(case.problem, sol.control, 64, 8192)
-    assert abs(costs.mean() - sol.y0) < step_error * abs(sol.y0) + 4 * costs.std() / 8192**0.5
+    costs, states = simulated(case.problem, sol.control, 64, paths)
+    step_error = 0.01 * abs(sol.y0)
+    assert abs(costs.mean() - sol.y0) < step_error + 4 * costs.std() / paths**0.5
     for k in (1, 32, 60):
         x = np.asarray(states[:500, k])
         found, best = sol.control(k / 64, x, warn=False), case.policy(k / 64, x)

@@ -20,6 +20,7 @@ _CELLS = 16  # of the scan across a finite side, for a function with several val
 _STARTS = 16  # the same, if the coordinates are coupled
 _LENGTHS = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 128, 1 / 2048])  # of Newton's step
 _NEAR = 1e-3  # of the scale: a coordinate that is pushed toward a side this near is put on it
+_FAR = 1e12  # times the scale: a search that gets there has run off
 _ROUNDING = 16
 
 
@@ -89,7 +90,7 @@ def of_sum(fn: Callable, box: Box) -> Optimum:
     is_scanned = jnp.isfinite(box.high - box.low)
     start = *_scanned(fn, box), jnp.zeros(len(box.low), bool), 0
     a, _, _, is_done, _ = lax.while_loop(unfinished, improve, start)
-    return _found(box, a, jnp.all(is_done & (jnp.abs(a) < 1e12 * box.scale)) & jnp.isfinite(fn(a)))
+    return _found(box, a, jnp.all(is_done) & jnp.isfinite(fn(a)))
 
 
 def of_any(fn: Callable, box: Box, may_have_valleys: bool = True) -> Optimum:
@@ -103,7 +104,7 @@ def of_any(fn: Callable, box: Box, may_have_valleys: bool = True) -> Optimum:
         is_held = jnp.abs(side - a) <= _NEAR * box.scale
         step = _newton_step(slope, times_hessian, ~is_held, box, a)
         trials = box.clip(a[None] + lengths[:, None] * jnp.where(is_held, side - a, step)[None])
-        values = jnp.nan_to_num(jax.vmap(fn)(trials), nan=jnp.inf, posinf=jnp.inf)
+        values = _values(fn, trials)
         rounding = _ROUNDING * eps * (jnp.abs(value) + jnp.abs(first) + jnp.abs(slope) @ jnp.abs(a))
         is_done = -slope @ step <= rounding + jnp.sqrt(eps) / 100 * (first - value)
         best = jnp.where(values[0] <= jnp.min(values) + rounding, 0, jnp.argmin(values))
@@ -120,7 +121,13 @@ def of_any(fn: Callable, box: Box, may_have_valleys: bool = True) -> Optimum:
 
 
 def _found(box: Box, a: Vector, is_found: Array) -> Optimum:
+    is_found &= jnp.all(jnp.abs(a) < _FAR * box.scale)
     return Optimum(jnp.where(is_found, a, box.centre), is_found)
+
+
+def _values(fn: Callable, points: Float[Array, "n k"]) -> Float[Array, " n"]:
+    values = jax.vmap(fn)(points)
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
 
 
 def _derivatives(fn: Callable, a: Vector) -> tuple[Vector, Vector]:
@@ -147,7 +154,7 @@ def _best_start(fn: Callable, box: Box, count: int) -> tuple[Vector, Scalar]:
     across = jnp.where(is_finite, (box.low + box.high) / 2, box.centre)[None]
     across += shares * jnp.where(is_finite, (box.high - box.low) / 2, box.scale)[None]
     points = box.clip(across.at[0].set(box.centre + shares[0] * box.scale / 100))
-    values = jnp.nan_to_num(jax.vmap(fn)(points), nan=jnp.inf, posinf=jnp.inf)
+    values = _values(fn, points)
     return points[jnp.argmin(values)], jnp.min(values)
 
 

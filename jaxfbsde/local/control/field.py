@@ -1,6 +1,5 @@
 """u(t, x) of a control problem, with its policy."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
@@ -15,7 +14,8 @@ from ...runtime.refusal import NoDerivative, refuse_derivatives
 from ..model.field import LocalField
 from ..model.lookup import Arriving
 from ..model.sampling import eventful_paths
-from .policy import choose, hamiltonian
+from ..model.slice import Slice
+from .policy import choice_at
 
 _SEARCHED = (
     "This policy comes from a search, and has no derivative in t or x. Pass them through "
@@ -33,9 +33,8 @@ class ControlField(LocalField):
         if control.form.moves_noise or not control.form.is_closed:
             t, x = refuse_derivatives((t, x), NoDerivative(_SEARCHED))
         if control.form.moves_noise:
-            leash = self.model.slice(self.bracket(t)[0]).leash
-            assert leash is not None
-            a, is_found, *_ = choose(self._hamiltonian(t, x), leash)
+            u = Arriving(self.problem, self.model.basis, self._slice(t), jnp.array(False), None)
+            a, is_found, *_ = choice_at(u, t, x)
         else:
             a, is_found = Hamiltonian(control, t, x, self.going_on(t, x)[1]).best()
         return jnp.where(is_found, a, jnp.nan)
@@ -50,16 +49,10 @@ class ControlField(LocalField):
             return super().z(t, x, gradient)
         return held_z(self.problem, t, self.control(t, x), x, gradient)
 
-    def _hamiltonian(self, t: Scalar, x: State) -> Hamiltonian:
-        """A blend of the derivatives of the slices on either side."""
+    def _slice(self, t: Scalar) -> Slice:
+        """The nearest. One on a date holds only after it, and that at T only stands in for g."""
         model, (k, later) = self.model, self.bracket(t)
-
-        def side(row: Array) -> tuple:
-            u = Arriving(self.problem, model.basis, model.slice(row), jnp.array(False), None)
-            return hamiltonian(u, t, x)[3:5]
-
-        if (events := self.problem.events) is not None:  # a slice on a date holds only after it
-            later = jnp.where(events.fall_on(model.times[k + 1]), 0.0, later)
-        both = jax.lax.map(side, jnp.stack([k, k + 1]))
-        gradient, hessian = (first + later * (second - first) for first, second in both)
-        return Hamiltonian(self.problem.control, t, x, gradient, hessian)  # type: ignore[arg-type]
+        is_ahead = (later > 0.5) & (k + 2 < len(model.times))
+        if (events := self.problem.events) is not None:
+            is_ahead &= ~events.fall_on(model.times[k + 1])
+        return model.slice(jnp.where(is_ahead, k + 1, k))

@@ -163,6 +163,25 @@ def test_a_cost_without_a_minimum_fails(problem):
         fb.solve(problem(), KEY, 256, 8)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("volatility", "bounds"), [(0.2, (-100, 100)), (0.08, None)])
+def test_a_leveraged_wealth_stays_positive(volatility, bounds):
+    problem = fb.ControlProblem(
+        lambda t, x, a: 0.0,
+        lambda x: jnp.log(x[0]),
+        1.0,
+        1.0,
+        mu=lambda t, x, a: x * (0.02 + 0.08 * a),
+        sigma=lambda t, x, a: volatility * a * x,
+        controls=1,
+        bounds=bounds or (None, None),
+        maximise=True,
+    )
+    sol = fb.solve(problem, KEY, 512, 16)
+    assert_right(sol, 0.02 + (0.08 / volatility) ** 2 / 2, 0.01)
+    np.testing.assert_allclose(sol.control(0.5, [0.7, 1.5]), 0.08 / volatility**2, rtol=0.02)
+
+
 @pytest.mark.thorough
 def test_the_bar_covers_the_gap_that_a_poor_policy_leaves():
     case, scheme = entry("uncertain_volatility"), fb.LocalRegression(fit_particles=32)
@@ -189,7 +208,7 @@ def test_the_command_gives_the_first_control(capsys):
 
 @pytest.mark.thorough
 def test_the_slope_in_the_price_of_a_control():
-    slope = jax.jit(jax.grad(lambda price: fb.solve(steering(price), KEY, 4096, 16).y0))(1.0)
+    slope = jax.jit(jax.grad(lambda price: fb.solve(steering(price), KEY, 65536, 16).y0))(1.0)
     assert slope == pytest.approx(1 / 4 + np.log(2) - 1 / 2, rel=0.02)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ..dynamics import State
 from ..forward import LowRank, Sigma
@@ -49,6 +49,7 @@ class Control(eqx.Module):
     inverse: Float[Array, "k k"] | None  # of the Hessian of a bowl
     sign: int = eqx.field(static=True)  # −1 to maximise
     form: Form = eqx.field(static=True)
+    is_geometric: Bool[Array, " d"] | None = None  # which coordinates are stepped in logarithms
 
     def drift(self, t: Scalar, x: State, a: Vector) -> State:
         """μ(t, x, a)."""

@@ -14,22 +14,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ...runtime.execution import numerics
 from ...runtime.forms import by_form
 from ...runtime.refusal import UNTRANSFORMABLE
 from ...runtime.sharding import unsharded
 from ..dynamics import State
-from ..forward import apply
+from ..forward import apply, row_squares
 from ..functions import check_transformable, specimens, traced
 from ..problem import Problem, altered, blank_problem, lowered, terminal
 from ..steering import with_silent_noises
-from ..tracing.analysis import reads
+from ..tracing.analysis import reads, takes_roots
 from ..tracing.linalg import hang_free
 from ..tracing.snapshot import composed
 from ..tracing.structure import curvature_reads, is_quadratic, is_separable
-from .hamiltonian import Control, Form, Hamiltonian
+from .hamiltonian import Control, Form, Hamiltonian, coefficient
 from .holding import holding
 from .optimum import Box, Vector
 from .problem import ARGUMENTS, ControlProblem, controlled
@@ -118,7 +118,11 @@ def _settled(problem: Problem, control: Control, is_elliptic: bool) -> tuple[Con
     """The control with its box and its inverse; and the map from z to ∇u, if there is one."""
     control = dataclasses.replace(control, box=_box(*control.box[:2]))
     if control.form.moves_noise:
-        return dataclasses.replace(control, box=_lively_box(problem, control)), None
+        control = dataclasses.replace(control, box=_lively_box(problem, control))
+        sigma = control.sigma.__call__, *control.sigma.shapes
+        if reads(*sigma)[1] and not takes_roots(*sigma):  # a root has a step of its own
+            control = dataclasses.replace(control, is_geometric=_geometric(problem, control))
+        return control, None
     if control.form.is_bowl:
         H = Hamiltonian(control, problem.T, problem.x0, jnp.zeros_like(problem.x0))
         inverse = _positive_inverse(jax.hessian(H.__call__)(control.box.centre))
@@ -144,6 +148,8 @@ def _box(low: Vector, high: Vector) -> Box:
 def _lively_box(problem: Problem, control: Control) -> Box:
     """One about the control that would be best at x0 if u were g. Zero may leave no noise."""
     box, g = control.box, functools.partial(terminal, lax.stop_gradient(problem))
+    # Wide bounds about zero say nothing of the size of a control.
+    box = box._replace(scale=jnp.where(box.centre == 0, jnp.minimum(box.scale, 1), box.scale))
     plain = jnp.where(box.centre == 0, box.clip(box.scale / 2), box.centre)
     try:
         slopes = jax.grad(g)(x0 := lax.stop_gradient(problem.x0)), jax.hessian(g)(x0)
@@ -151,11 +157,28 @@ def _lively_box(problem: Problem, control: Control) -> Box:
         return box._replace(centre=lax.stop_gradient(plain))
     a, is_found = Hamiltonian(control, problem.T, x0, *slopes).best()
     is_inside = is_found & (box.low < a) & (a < box.high)
-    is_inside &= jnp.abs(a - box.centre) > box.scale / 50
+    is_inside &= jnp.abs(a - box.centre) > box.scale / 1000
     usual = jnp.minimum(jnp.mean(jnp.abs(a), where=is_inside) / 2, box.scale)
     scale = jnp.where(is_inside, jnp.maximum(jnp.abs(a), usual), box.scale)
     centre = jnp.where(is_inside, a, plain)
     return Box(box.low, box.high, *lax.stop_gradient((centre, scale)))
+
+
+def _geometric(problem: Problem, control: Control) -> Bool[Array, " d"]:
+    """The coordinates whose drift and noise shrink in proportion as they near zero."""
+    (x0, T, control), d = lax.stop_gradient((problem.x0, problem.T, control)), problem.d
+
+    def own_rates(is_own: Bool[Array, " d"], share: float) -> Float[Array, "2"]:
+        x, a = jnp.where(is_own, share * x0, x0), control.box.centre
+        noise = jnp.sqrt(row_squares(coefficient(control.sigma, T / 2, x, a), x))
+        both = jnp.stack([noise, jnp.abs(control.drift(T / 2, x, a))]) / (share * x0[None])
+        return jnp.sum(both, axis=1, where=is_own[None])
+
+    def shrinks(is_own: Bool[Array, " d"]) -> Bool[Array, ""]:
+        near, nearer = own_rates(is_own, 1e-2), own_rates(is_own, 1e-4)
+        return (near[0] > 0) & jnp.all(nearer <= 3 * near + 0.1 / T)
+
+    return (x0 > 0) & lax.map(shrinks, np.eye(d, dtype=bool))
 
 
 @hang_free

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Scalar
 from .elimination import eliminate
 
 _TOLERANCE = 16  # rounding errors allowed in the residual, or in y
+_LEAST_ROW = 1e-3  # of the largest in a system: a row that starts at zero counts as this large
 
 
 class NewtonInfo(NamedTuple):
@@ -118,29 +119,24 @@ def _vector_root(
     residual: Callable, start: Array, mean: Array, most: int
 ) -> tuple[Array, NewtonInfo]:
     rounding = _TOLERANCE * jnp.finfo(mean.dtype).eps
+    identity = jnp.eye(len(mean), dtype=mean.dtype)
 
     def iterate(F: Callable, start: Array) -> tuple[Array, tuple[Scalar, Scalar]]:
         def improve(search: _Descent) -> _Descent:
             trial = search.y - search.step
             value, jacobian = F(trial), jax.jacrev(F)(trial)
-            jacobian = jnp.where(
-                jnp.isfinite(jacobian), jacobian, jnp.eye(len(mean), dtype=mean.dtype)
-            )
-            step = eliminate(jacobian, value[:, None])[:, 0]
+            jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, identity)
             # A row is as large as its terms, so that components may have any units.
-            sizes = jnp.abs(jacobian) @ jnp.abs(trial) + jnp.abs(mean) + jnp.abs(start)
-            sizes = jnp.where(search.trials < 0, sizes + jnp.abs(value), search.sizes)
-            left = jnp.linalg.norm(
-                jnp.where(value == 0, 0.0, value / jnp.maximum(sizes, 1e-3 * jnp.max(sizes)))
-            )
-            done = jnp.all(
-                jnp.abs(value) <= rounding * (jnp.abs(jacobian) @ jnp.abs(trial) + jnp.abs(mean))
-            )
+            terms = jnp.abs(jacobian) @ jnp.abs(trial) + jnp.abs(mean)
+            sizes = jnp.where(search.trials < 0, terms + jnp.abs(value), search.sizes)
+            units = jnp.maximum(sizes, _LEAST_ROW * jnp.max(sizes))
+            left = jnp.linalg.norm(jnp.where(value == 0, 0.0, value / units))
+            done = jnp.all(jnp.abs(value) <= rounding * terms)
+            step = eliminate(jacobian, value[:, None])[:, 0]
             better = _Descent(trial, left, step, sizes, done, search.trials + 1)
             shorter = search._replace(step=search.step / 2, trials=search.trials + 1)
-            return jax.tree.map(
-                functools.partial(jnp.where, done | (left < search.left)), better, shorter
-            )
+            choose = functools.partial(jnp.where, done | (left < search.left))
+            return jax.tree.map(choose, better, shorter)
 
         def unfinished(search: _Descent) -> Array:
             moves = jnp.any(jnp.abs(search.step) > rounding * jnp.abs(search.y))
@@ -153,8 +149,7 @@ def _vector_root(
         return jnp.where(jnp.isfinite(left), y, jnp.nan), (done.astype(y.dtype), count)
 
     def tangent(linear: Callable, b: Array) -> Array:
-        matrix = jax.vmap(linear, out_axes=1)(one := jnp.eye(len(b), dtype=b.dtype))
-        return eliminate(matrix, one) @ b
+        return eliminate(jax.vmap(linear, out_axes=1)(identity), identity) @ b
 
     y, (done, n) = lax.custom_root(residual, start, iterate, tangent, has_aux=True)
     return y, NewtonInfo(done > 0, n)

@@ -78,11 +78,8 @@ def portfolio(assets: int = 10, T: float = 1.0) -> Entry:
 
 def bounded_drift(d: int = 10, T: float = 1.0, bound: float = 1.0) -> Entry:
     """A regulator whose every control is bounded."""
-    x0, T, bound = (
-        np.arange(1, count("d", d, 1) + 1) * 2 / d,
-        positive("T", T),
-        positive("bound", bound),
-    )
+    T, bound = positive("T", T), positive("bound", bound)
+    x0 = np.arange(1, count("d", d, 1) + 1) * 2 / d
     problem = ControlProblem(
         running=lambda t, x, a: x @ x + a @ a / 2,
         g=lambda x: x @ x,

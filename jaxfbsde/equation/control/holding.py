@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from ..dynamics import State
-from ..functions import ARGUMENTS, specimens
 from ..forward import apply, row_squares
+from ..functions import ARGUMENTS, specimens
 from ..problem import Problem, altered
 from ..tracing.snapshot import composed
 from .hamiltonian import Control, coefficient

@@ -75,8 +75,7 @@ def _control(stated: ControlProblem) -> Control:
     x0, k, discount = stated.x0, stated.controls, stated.discount
     running, mu, sigma = (
         controlled(name, x0, k).traced(given) if callable(given) else given
-        for name in ("running", "mu", "sigma")
-        for given in [getattr(stated, name)]
+        for name, given in (("running", stated.running), ("mu", stated.mu), ("sigma", stated.sigma))
     )
     discount = traced("discount", discount, x0, 0) if callable(discount) else discount
     far: Any = np.full(k, np.inf, x0.dtype)

@@ -151,8 +151,8 @@ def _checked_bounds(bounds: Any, controls: int, dtype: Any) -> tuple[Vector, Vec
             f"{bounds!r:.80}."
         ) from None
     low, high = (
-        real_array("bounds", open if side is None else side, dtype, may_be_infinite=True)
-        for open, side in sides.items()
+        real_array("bounds", endless if side is None else side, dtype, may_be_infinite=True)
+        for endless, side in sides.items()
     )
     if not {low.shape, high.shape} <= {(), (controls,)}:
         raise ValueError(

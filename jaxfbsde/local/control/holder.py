@@ -54,18 +54,11 @@ class Holder(NamedTuple):
         The lattice goes through the leg's own noise. That makes it a conditional mean, so what is
         left has mean zero, also at a kink or a wall.
         """
-        leg, lure, way, events = (
-            departure.leg,
-            departure.drift,
-            _unit(node.z),
-            self.u.problem.events,
-        )
+        leg, lure, way = departure.leg, departure.drift, _unit(node.z)
+        events, root = self.u.problem.events, jnp.sqrt(leg.dt)
         assert leg.ahead is not None
         is_event = None if events is None else events.fall_on(leg.t + leg.dt)
-        ahead, root = (
-            self.u._replace(fitted=leg.ahead.unpack(), is_event=is_event),
-            jnp.sqrt(leg.dt),
-        )
+        ahead = self.u._replace(fitted=leg.ahead.unpack(), is_event=is_event)
         own = way @ departure.dw * inverse(root)
 
         def outcome(xi: Scalar) -> Scalar:

@@ -15,10 +15,8 @@ from ..slopes import with_gradient
 _BOLDNESS = 0.5  # of the scale of a control
 START = 0.3  # of the cloud's width at T
 _FLOOR = 0.05  # of the least value, under which a chart is no longer a logarithm
-_SIMPLER, _SIMPLE = (
-    0.5,
-    0.01,
-)  # a defect must fall to the first share, unless it is under the second
+# A chart must bring the defect of g down to the first share, and is not needed under the second.
+_SIMPLER, _SIMPLE = 0.5, 0.01
 
 
 def explored(problem: Problem, seed: Seed, paths: Int[Array, " M"]) -> Float[Array, "M q+k"]:
@@ -49,10 +47,8 @@ def simplest_chart(problem: Problem, x: Float[Array, "paths d"], chart: Chart) -
     is_positive = jnp.all(x > 0, axis=0) & jnp.any(gradients != 0, axis=0)
     none, least_x = jnp.zeros_like(problem.x0), jnp.min(x, axis=0)
     centre, gains = (none if part is None else part for part in chart[:2])
-    logs = (
-        jnp.where(is_positive, 0.0, centre),
-        jnp.where(is_positive, inverse(_FLOOR * least_x), gains),
-    )
+    steep = inverse(_FLOOR * least_x)
+    logs = jnp.where(is_positive, 0.0, centre), jnp.where(is_positive, steep, gains)
     value_gain = inverse(_FLOOR * jnp.min(jnp.abs(values)))
     value_gain = jnp.where(_keeps_sign(problem, x, values), value_gain, 0.0)
     charts = [

@@ -9,8 +9,10 @@ The first takes controls that differ at random, and gives an unbiased ε̂. The 
 a(−κε̂). At a bound or a switch that secant sees how many paths would choose otherwise.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -71,11 +73,8 @@ class PolicyProber(Prober):
         until = xp.repeat(probes.t + _HORIZON * (problem.T - probes.t), 2 * repeats)
         still = xp.zeros((len(nudge), problem.q), dtype)
         lanes = branching_lanes(probes, second, still, sharing=4)
-        until = (
-            until
-            if lanes.lands is None
-            else xp.where(xp.repeat(probes.of_jumps, 2 * repeats), xp.inf, until)
-        )
+        if probes.of_jumps is not None:
+            until = xp.where(xp.repeat(probes.of_jumps, 2 * repeats), xp.inf, until)
         return lanes._replace(detour=Detour(nudge, tilt, xp.asarray(mirror), until))
 
     @staticmethod
@@ -96,9 +95,7 @@ class PolicyProber(Prober):
         if probes.of_jumps is None:
             return Slopes(errors, None), bias
         found, of_jumps = Prober.read(problem, seed, probes, second, first.of_jumps, walked)
-        bias = Bias(
-            *(xp.where(probes.of_jumps, *pair) for pair in zip(of_jumps, bias, strict=True))
-        )
+        bias = jax.tree.map(functools.partial(xp.where, probes.of_jumps), of_jumps, bias)
         return Slopes(errors, found), bias
 
 

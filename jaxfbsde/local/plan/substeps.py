@@ -28,9 +28,8 @@ _PATHS = 128
 # How far halving the steps may move the paths' ends, as a share of their spread. Where the
 # coefficients are smooth most of that distance is noise, and elsewhere it is bias.
 _SMOOTH, _ROUGH = 0.06, 0.015
-_UNDER_CONTROL = (
-    4  # times that: to hold a control costs as much, and a bridge adds to the probes' noise
-)
+# Times that, if a control moves σ. Holding it costs as much, and bridges add to the probes' noise.
+_UNDER_CONTROL = 4
 _MOST_SMOOTH, _MOST_ROUGH = 256, 32  # substeps. Rough paths may not meet the test under any.
 _MOST_AT_ROOTS = 4  # there the paths stay apart, though their law is soon right
 _SPREAD_OF_A_MOVE = 0.2  # a coordinate without noise counts this share of its move as its spread

@@ -223,11 +223,8 @@ class Pair(NamedTuple):
         path, x, dw, _ = particle
         hedge, is_skewed = None, has_layer(self.problem) or self.mover.dynamics.has_roots()
         if is_skewed is not False:
-            slope = (
-                evaluate(self.basis, self.later, x)
-                if self.is_event is None
-                else self.arriving.at(x)
-            )
+            u = self.arriving
+            slope = evaluate(self.basis, self.later, x) if self.is_event is None else u.at(x)
             hedge = jnp.where(is_skewed & (self.dt > 0), finite(slope.gradient), 0.0)
             if self.problem.boundary is not None:
                 hedge /= self.mover.chart.charted(x)[1]

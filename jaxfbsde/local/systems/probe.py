@@ -84,12 +84,9 @@ class SystemProber(Prober):
         reach = xp.asarray((1 + problem.q / repeats) ** -0.25, most.dtype)
         bends, is_exact = each(_curvature, (problem, reach), nodes, first, found)
         if probes.of_jumps is not None:
+            both = jax.tree.map(by_probe, walked.branch_node), tails
             jumpers, stayers = (
-                jax.tree.map(
-                    lambda a, i=i: xp.mean(a[:, i::2], axis=1),
-                    (jax.tree.map(by_probe, walked.branch_node), tails),
-                )
-                for i in (0, 1)
+                jax.tree.map(lambda a, i=i: xp.mean(a[:, i::2], axis=1), both) for i in (0, 1)
             )
             rows = first_paths(probes, odds.size), first.y, *jumpers, *stayers
             of_jumps = each(_jump_curvature, (problem, seed), *rows)

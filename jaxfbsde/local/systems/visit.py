@@ -145,9 +145,8 @@ def _visit(
     x_next, tilt, odds = arrivals.x[0], None, toll.odds[0]
     if has_jump_term(problem):
         step = lane.path(k), j, t, dt, jnp.maximum(k - j, 1)
-        x_next, gain, tilt, fault = jumped(
-            mover, Lookups(Lookup(terrain.basis, fitted)), x_next, *step
-        )
+        models = Lookups(Lookup(terrain.basis, fitted))
+        x_next, gain, tilt, fault = jumped(mover, models, x_next, *step)
         x_next = forced_landing(mover, lane, leg, x_next)
         toll = toll._replace(gain=toll.gain + odds * gain, fault=jnp.append(toll.fault, fault))
     faults = jnp.max(asked.toll.fault), fault_at(node, k == j), jnp.max(toll.fault)
@@ -194,12 +193,11 @@ def _ask(
 
     def ask(point: State) -> tuple[Noise, Any]:
         found = evaluate(basis, fitted, point)
-        return problem.z(
-            t, finite_derivatives(x) if traces is None else point if is_exact else x, found.gradient
-        ), found
+        return problem.z(t, point if is_exact else x, found.gradient), found
 
     if signs is None or traces is None:
-        (z, found), control = ask(x), jnp.zeros_like(dt)
+        found, control = evaluate(basis, fitted, x), jnp.zeros_like(dt)
+        z = problem.z(t, finite_derivatives(x), found.gradient)
     else:
         xi = jnp.sqrt(dt) * rademacher(signs, leg.number)
         z, bend, found = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
@@ -211,10 +209,8 @@ def _ask(
 
 def _move(basis: Basis, departure: Departure, number: Array, fitted: Slice, node: Node) -> Arrival:
     """The leg, with the toll of one component. All else is the same for each."""
-    mover, model = (
-        departure.mover.for_component(number),
-        Lookup(component_basis(basis, number), fitted),
-    )
+    mover = departure.mover.for_component(number)
+    model = Lookup(component_basis(basis, number), fitted)
     arrival = departure._replace(mover=mover).arrival()
     arrival = with_jumps(mover, model, departure.lane, departure.leg, node, arrival)
     return arrival._replace(toll=arrival.toll or free(node.x))
@@ -276,9 +272,7 @@ def _finish(problem: Problem, walker: SystemWalker) -> tuple:
     payoffs = problem.system.g(node.x).astype(node.x.dtype)
     # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
     held = walker.running.plus(discount(payoffs - node.y))
-    status, branch = (
-        final_status(walker.fault, payoffs, held.plain),
-        (walker.branch_node, walker.branch_discount),
-    )
+    status = final_status(walker.fault, payoffs, held.plain)
+    branch = walker.branch_node, walker.branch_discount
     upper = held.plain - held.control
     return walker.start, held, upper, node.x, discount.odds * discount.matrix, *branch, status

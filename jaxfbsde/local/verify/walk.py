@@ -160,10 +160,8 @@ def _in_chunks(
 ) -> tuple[list[_Level], list[Array]]:
     """The same, by kernels that take a fixed number of steps."""
     (rests, levels), trails = state, []
-    still, nothing = (
-        levels[0].dw,
-        np.zeros((3, *value_shape(batch.terrain.problem)), levels[0].dw.dtype),
-    )
+    still = levels[0].dw
+    nothing = np.zeros((3, *value_shape(batch.terrain.problem)), still.dtype)
     length = min(max(_CHUNK_NUMBERS // still.size, 1), _LONGEST_CHUNK)
     for first in range(0, len(steps), length):
         ks, count = clipped(steps, first + np.arange(length)), min(length, len(steps) - first)

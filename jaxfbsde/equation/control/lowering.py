@@ -73,9 +73,10 @@ def as_problem(stated: ControlProblem) -> Problem:
 def _control(stated: ControlProblem) -> Control:
     """All but what must be computed."""
     x0, k, discount = stated.x0, stated.controls, stated.discount
-    running, mu, sigma = (
+    running = controlled("running", x0, k).traced(stated.running)
+    mu, sigma = (
         controlled(name, x0, k).traced(given) if callable(given) else given
-        for name, given in (("running", stated.running), ("mu", stated.mu), ("sigma", stated.sigma))
+        for name, given in (("mu", stated.mu), ("sigma", stated.sigma))
     )
     discount = traced("discount", discount, x0, 0) if callable(discount) else discount
     far: Any = np.full(k, np.inf, x0.dtype)

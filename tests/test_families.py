@@ -89,7 +89,7 @@ def test_the_model_holds_on_the_plain_paths_when_the_guide_leads_away():
     assert u < 0.01 and gradient < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_the_bias_of_a_poor_fit_is_taken_off():
     """With 32 particles the fresh pass alone is high by 1%, which is 20 times its noise."""

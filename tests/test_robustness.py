@@ -208,7 +208,7 @@ def test_a_drift_out_of_the_cloud_under_a_steep_driver():
     assert np.sum(~runs.covered) <= 5
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_no_fresh_path_runs_away_from_a_small_cloud():
     entry, scheme = fb.problems.cosine_wave(), fb.LocalRegression(fit_particles=256)

@@ -27,7 +27,7 @@ def test_gamma_and_vanna_of_a_call():
         np.testing.assert_allclose(ours(spot, 0.2), right(spot, 0.2), rtol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_the_curvature_of_lq_control():
     problem = fb.problems.lq_control().problem

@@ -10,8 +10,8 @@ import jaxfbsde as fb
 
 from .cases import SYSTEMS_AND_CONTROLS, entry, matching
 from .coupled_cases import CONTROLS, SYSTEMS, chain, regulator, ring
-from .measure import Runs, cold, header, repeat, row, warm_seconds
-from .tolerance import measure
+from .eventful import tolerance
+from .measure import Runs, header, repeat, row, warm_seconds
 
 RUNS, M, N = 40, 1024, 32
 KEY = jax.random.key(0)
@@ -20,12 +20,6 @@ PAIRS: dict[str, tuple[Callable, Callable]] = {
     "chain": (lambda: chain(20), lambda: chain(2)),
     "ring": (lambda: ring(20).problem, lambda: ring(2).problem),
 }
-
-
-def tolerance(names: list[str]) -> None:
-    header("problem", "seconds", "M", "N", "error", "bar", "status")
-    for name in names:
-        row(name, *cold(measure, name, 3e-3, 120))
 
 
 def coverage(names: list[str]) -> None:
@@ -67,12 +61,13 @@ def costs(names: list[str]) -> None:
 
 def main(only: str) -> None:
     """A row's name starts with its table, so that `--only ^coverage` runs one table."""
+    to_tolerance = functools.partial(tolerance, rtol=3e-3, seconds=120)
     tables: dict[str, tuple[Callable, list[str]]] = {
-        "tolerance": (tolerance, list(SYSTEMS_AND_CONTROLS)),
+        "tolerance": (to_tolerance, list(SYSTEMS_AND_CONTROLS)),
         "coverage": (coverage, list(SYSTEMS_AND_CONTROLS)),
         "policy": (policies, ["portfolio", "bounded_drift"]),
         "cost": (costs, list(PAIRS)),
-        "own": (tolerance, [*SYSTEMS, *CONTROLS]),
+        "own": (to_tolerance, [*SYSTEMS, *CONTROLS]),
     }
     for kind, (table, names) in tables.items():
         if chosen := [name for name in names if matching(only, [f"{kind} {name}"])]:

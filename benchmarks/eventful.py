@@ -19,10 +19,10 @@ RUNS, M, N = 40, 2048, 32
 DELTAS = "barrier_call", "dividend_call", "merton_put"
 
 
-def tolerance(names: list[str]) -> None:
+def tolerance(names: list[str], rtol: float = 2e-3, seconds: float = 90) -> None:
     header("problem", "seconds", "M", "N", "error", "bar", "status")
     for name in names:
-        row(name, *cold(measure, name, 2e-3, 90))
+        row(name, *cold(measure, name, rtol, seconds))
 
 
 def coverage(names: list[str]) -> None:

@@ -105,10 +105,9 @@ class Mover:
             return x
         return across_date(problem, t + dt, x, problem.events.fall_on(t + dt) & (dt > 0))[0]
 
-    def holding(self, a: Array | None) -> "Mover":
+    def holding(self, a: Array) -> "Mover":
         """For a path that holds this control."""
-        if a is None or self.controlled is None:
-            return self
+        assert self.controlled is not None
         return dataclasses.replace(self, dynamics=dynamics_of(holding(self.controlled, a)))
 
     def for_component(self, number: Array) -> "Mover":

@@ -10,7 +10,7 @@ from ..equation.events import Events
 from ..equation.forward import GeometricBrownian
 from ..equation.problem import Problem
 from ..inputs import count, positive
-from .entry import Entry, Reference, point, recorded
+from .entry import Entry, Reference, geometric_mean, point, recorded
 from .reductions import black_scholes_call
 
 _QUARTERS = 0.25, 0.5, 0.75
@@ -45,10 +45,6 @@ def dividend_call(x0: float = 100.0, dividend: float = 7.0, exercise: bool = Fal
     return Entry(problem, reference)
 
 
-def _geometric_mean(x: Array) -> Scalar:
-    return jnp.exp(jnp.mean(jnp.log(x)))
-
-
 def asian(d: int = 10, fixings: int = 12) -> Entry:
     """A call on the average over the year of the geometric mean of d assets.
 
@@ -63,7 +59,7 @@ def asian(d: int = 10, fixings: int = 12) -> Entry:
         forward=GeometricBrownian(0.05 * is_asset, 0.3 * is_asset, 0.3),
         events=Events(
             np.arange(1, fixings + 1) / fixings,
-            move=lambda t, x: x.at[-1].add(_geometric_mean(x[:-1]) / fixings),
+            move=lambda t, x: x.at[-1].add(geometric_mean(x[:-1]) / fixings),
         ),
     )
     return Entry(problem, recorded((d, fixings) == (10, 12), 4.860492, "a recursion on one line"))
@@ -92,10 +88,10 @@ def netted_swap(d: int = 10) -> Entry:
     """Quarterly payments on the geometric mean, with a charge while their sum is an asset."""
     problem = Problem(
         f=lambda t, x, y, z: -0.02 * y - 0.3 * jnp.maximum(y, 0),
-        g=lambda x: _geometric_mean(x) - 100,
+        g=lambda x: geometric_mean(x) - 100,
         x0=point(100.0, d),
         T=1.0,
         forward=GeometricBrownian(0.02, 0.3, 0.3 if d > 1 else None, d=d),
-        events=Events(_QUARTERS, pay=lambda t, x: _geometric_mean(x) - 100),
+        events=Events(_QUARTERS, pay=lambda t, x: geometric_mean(x) - 100),
     )
     return Entry(problem, recorded(d == 10, -4.56279, "the equation in the geometric mean"))

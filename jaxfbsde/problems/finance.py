@@ -10,7 +10,7 @@ from jaxtyping import Array, Scalar
 from ..equation.forward import GeometricBrownian
 from ..equation.problem import Problem
 from ..inputs import count, positive
-from .entry import Entry, Reference, exact, point
+from .entry import Entry, Reference, exact, geometric_mean, point
 from .reductions import binomial_put, normal_cdf
 
 # The 95% intervals of Becker, Cheridito and Jentzen (2019); at d = 2 a binomial value.
@@ -143,7 +143,7 @@ def geometric_put(
     dates = None if dates is None else count("dates", dates, 1)
 
     def payoff(x: Array) -> Scalar:
-        return jnp.maximum(strike - jnp.exp(jnp.mean(jnp.log(x))), 0)
+        return jnp.maximum(strike - geometric_mean(x), 0)
 
     problem = Problem(
         f=lambda t, x, y, z: -rate * y,

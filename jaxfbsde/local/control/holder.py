@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Scalar
 
@@ -18,11 +17,10 @@ from ...equation.forward import apply
 from ..model.chart import likelihood
 from ..model.lookup import Arriving
 from ..scaling import finite, inverse, size
+from ..sweep.targets import NODES, SPACING
 from ..verify.departure import Departure
 from ..verify.walker import Detour, Node, Sum
 from .policy import choose, hamiltonian
-
-_SPACING, _NODES = 1.5, np.arange(-3, 3)  # of a lattice, in deviations of a step
 
 
 class Holder(NamedTuple):
@@ -68,8 +66,8 @@ class Holder(NamedTuple):
             hedge = other.gain(node.z, gradient, shock) - node.y * lure @ other.dw
             return likelihood(lure, leg.dt, other.dw) * after - node.y - hedge
 
-        nodes = own % _SPACING + _SPACING * _NODES.astype(own.dtype)
-        is_own = (jnp.abs(nodes - own) < _SPACING / 2).astype(own.dtype)
+        nodes = own % SPACING + SPACING * NODES.astype(own.dtype)
+        is_own = (jnp.abs(nodes - own) < SPACING / 2).astype(own.dtype)
         weights = is_own - jnp.sum(is_own) * jax.nn.softmax(-(nodes**2) / 2)
         return finite(weights @ jax.vmap(outcome)(nodes))
 

@@ -49,7 +49,7 @@ from ..slopes import JUMP_WIDTH, both_ways, unseen_slope
 from ..tolls import across_date
 
 # A trapezoid rule for a normal mean, in standard deviations. Shifted at random, it is unbiased.
-_SPACING, _NODES = 1.5, np.arange(-3, 3)
+SPACING, NODES = 1.5, np.arange(-3, 3)
 # A row of pairs takes the positive half of Gauss and Hermite's rule.
 _SHORT_ROW, _LONG_ROW = (np.array(np.polynomial.hermite_e.hermegauss(2 * n))[:, n:] for n in (2, 4))
 _NUDGE = 0.05  # of the cloud's width
@@ -344,7 +344,7 @@ class Pair(NamedTuple):
         if has_layer(self.problem):  # where a row of pairs does that
             return jnp.zeros_like(self.dt), jnp.zeros_like(x)
         root = jnp.sqrt(self.length)
-        nodes = _SPACING * (_NODES.astype(dw.dtype) + ndtr(dw[0] / root))
+        nodes = SPACING * (NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         density = jax.nn.softmax(-(nodes**2) / 2)
         loadings = noise_loadings(self.basis, self.later)
         deviations = root * jnp.linalg.norm(loadings, axis=1)

@@ -15,7 +15,8 @@ from .verify.fresh import plan_pass
 # The arrays that one particle of the sweep holds, of the size of its state and of its ridges.
 _STATES, _RIDGES = 40, 88
 _STEP_STATES = 90  # more of them, in the remedies for dynamics that the user's functions give
-_COUPLINGS, _HESSIANS = 12, 8  # copies of the Jacobian of a system, and of a policy's Hessian
+_ASKED_RIDGES = 22  # for each component of a system. Only one is fitted at a time.
+_COUPLINGS, _HESSIANS = 8, 8  # copies of the Jacobian of a system, and of a policy's Hessian
 _PILOT_STATES = 6
 # Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
 _COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
@@ -52,7 +53,8 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     point = states * width + functions + _RIDGES * ridges
     m = math.prod(value_shape(problem))
     if problem.system is not None:
-        point = m * (point + _COUPLINGS * m * (width if used["z"] else 1))
+        couplings = _COUPLINGS * m * (width if used["z"] else 1)
+        point += m * (states * width + _ASKED_RIDGES * ridges + functions // 4 + couplings)
     if has_controlled_noise(problem):
         point += _HESSIANS * d * (width + ridges)
 

@@ -5,10 +5,12 @@ The rest acts through a weight: it is the mean of (∂f/∂z − θ)·ΔW times 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import Noise, State
@@ -19,6 +21,9 @@ from ..scaling import finite
 
 Values = Float[Array, " m"]
 Matrix = Float[Array, "m m"]
+Slopes = Float[Array, "m q"]
+
+_GROUPS = 4
 
 
 class Coupling(NamedTuple):
@@ -26,14 +31,7 @@ class Coupling(NamedTuple):
 
     f: Values
     f_y: Matrix
-    f_z: Float[Array, "m m q"] | None  # None if f does not read z
     theta: Noise
-
-    def twist(self, drift: Noise, dw: Noise) -> Matrix:
-        """The weight of a step whose paths follow this drift."""
-        if self.f_z is None:
-            return jnp.zeros_like(self.f_y)
-        return jnp.sum(self.f_z * dw[None, None], axis=-1) - (drift @ dw) * identity(self.f)
 
     def stiffest(self) -> Scalar:
         """The fastest rate at which a component decays."""
@@ -44,13 +42,44 @@ class Coupling(NamedTuple):
         return implicit_share(dt * self.stiffest())
 
 
-def couple(problem: Problem, t: Scalar, x: State, y: Values, z: Float[Array, "m q"]) -> Coupling:
+def couple(problem: Problem, t: Scalar, x: State, y: Values, z: Slopes) -> Coupling:
     """Where a derivative does not exist, zero stands in for it."""
     f = functools.partial(drivers, problem, t, x)
+    f_y = finite(jax.jacrev(f)(y, z))
     if not driver_reads(problem)["z"]:
-        return Coupling(f(y, z), finite(jax.jacrev(f)(y, z)), None, jnp.zeros_like(z[0]))
-    f_y, f_z = map(finite, jax.jacrev(f, (0, 1))(y, z))
-    return Coupling(f(y, z), f_y, f_z, jnp.trace(f_z) / len(y))
+        return Coupling(f(y, z), f_y, jnp.zeros_like(z[0]))
+    values, pull = jax.vjp(functools.partial(f, y), z)
+    groups = _groups(len(y)).astype(z.dtype)
+    (slopes,) = jax.vmap(pull)(groups)
+    return Coupling(values, f_y, jnp.sum(groups[..., None] * finite(slopes), axis=(0, 1)) / len(y))
+
+
+def _groups(m: int) -> np.ndarray:
+    """Rows of signs, each of which marks a group of the components.
+
+    One pullback gives the slopes of a whole group in their own z. Their slopes in each other's z
+    leak in, but mostly cancel. That costs no accuracy, since the weight makes up for any θ.
+    """
+    count = min(m, _GROUPS)
+    signs = np.random.RandomState(0).choice([-1, 1], m)
+    return signs * (np.arange(m) % count == np.arange(count)[:, None])
+
+
+def twist(
+    problem: Problem, t: Scalar, x: State, y: Values, z: Slopes, drift: Noise, dw: Noise
+) -> Matrix:
+    """(∂f/∂z − drift)·ΔW: the weight of a step whose paths follow this drift."""
+    if not driver_reads(problem)["z"]:
+        return 0 * identity(y)
+    _, push = linearised(functools.partial(drivers, problem, t, x, y), z)
+    columns = jax.vmap(push, out_axes=1)(identity(y)[..., None] * dw[None, None])
+    return finite(columns) - (drift @ dw) * identity(y)
+
+
+def linearised(fn: Callable, *point: Array) -> tuple[Values, Callable]:
+    """`jax.linearize`, which also passes a `custom_vjp`."""
+    values, pull = jax.vjp(fn, *point)
+    return values, lambda *changes: jax.linear_transpose(pull, values)(changes)[0]
 
 
 def in_domain(

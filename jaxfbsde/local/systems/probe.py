@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, without
-from ...equation.system import component_numbers
+from ...equation.system import component_numbers, drivers
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
 from ..scaling import finite, inverse
@@ -32,7 +32,7 @@ from ..verify.probe import (
 )
 from ..verify.walk import Walked
 from ..verify.walker import Lanes, Node
-from .coupling import Values, couple
+from .coupling import Values, linearised
 from .jumps import landed, valued
 
 _NEGLIGIBLE = 1e-3  # of the largest curvature among the equations
@@ -110,13 +110,12 @@ def _curvature(
     problem: Problem, reach: Array, node: Node, first: Errors, second: Errors
 ) -> tuple[Values, Bool[Array, ""]]:
     """firstᵀ·H·second by differences of gradients, and whether f is quadratic that far."""
-    at = functools.partial(couple, problem, node.t, node.x)
+    both = jax.tree.map(lambda *rows: jnp.stack(rows), first, second)
 
     def slopes(step: Array) -> Float[Array, "2 m"]:
-        f = at(node.y + step * first.y, node.z + step * first.z)
-        both = jax.tree.map(lambda *rows: jnp.stack(rows), first, second)
-        along_z = 0.0 if f.f_z is None else jnp.einsum("ijq,wjq->wi", f.f_z, both.z)
-        return jnp.where(jnp.all(jnp.isfinite(f.f)), both.y @ f.f_y.T + along_z, jnp.nan)
+        point = node.y + step * first.y, node.z + step * first.z
+        values, push = linearised(functools.partial(drivers, problem, node.t, node.x), *point)
+        return jnp.where(jnp.all(jnp.isfinite(values)), jax.vmap(push)(*both), jnp.nan)
 
     return _by_secants(slopes, reach)
 

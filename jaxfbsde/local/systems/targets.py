@@ -22,7 +22,7 @@ from ..scaling import finite
 from ..slopes import has_gradient
 from ..sweep.targets import Carried, Pair, Particle, Prediction, particles_of
 from .components import component_basis
-from .coupling import Coupling, Values, couple, identity, in_domain
+from .coupling import Coupling, Values, couple, identity, in_domain, twist
 from .jumps import Lookups, jumped
 
 
@@ -62,7 +62,7 @@ class SystemPair(Pair):
         one, grown = identity(f.f), (dt - implicit) * jnp.mean(odds) * f.f_y
         gradient = found.gradient + grown @ jnp.mean(found.gradients, axis=1)
         gradient += jnp.mean(lived[:, None, None] * at_end.slope, axis=0)
-        gradient += f.twist(theta, dw) @ (found.gradients[:, 0] - found.gradients[:, 1]) / 2
+        gradient += self._twisted(ends, at_end, theta, dw, found.gradients)
         inverse = eliminate(one - implicit * f.f_y, one)
         gradient, spared = inverse @ finite(gradient), inverse @ (jnp.mean(odds) * one + grown)
         z = jax.vmap(problem.z, (None, None, 0))(t, x, gradient)
@@ -74,6 +74,14 @@ class SystemPair(Pair):
         apart = jnp.sum(jnp.diff(at_end.coupling.theta, axis=0) ** 2), 4 * jnp.sum(dw**2)
         gradient, fault = gradient + spared @ missed, jax.tree.map(jnp.max, found.fault)
         return Prediction(mean, z, implicit, at_end.y[0], gradient, spared, *apart, checks, fault)
+
+    def _twisted(
+        self, ends: Array, at_end: _End, theta: Noise, dw: Noise, gradients: Array
+    ) -> Array:
+        """What the weight of the pair adds to the gradients. Its ends have opposite ΔW."""
+        middle = jnp.mean(ends, axis=0), jnp.mean(at_end.y, axis=0), jnp.mean(at_end.z, axis=0)
+        weight = twist(self.problem, self.later.frame.t[0], *middle, theta, dw)
+        return weight @ (gradients[:, 0] - gradients[:, 1]) / 2
 
     def _with_coupled_jumps(self, particle: Particle, found: Carried) -> Carried:
         """What those add to each component, at the end of the step."""

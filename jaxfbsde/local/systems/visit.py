@@ -38,7 +38,7 @@ from ..verify.layer import faded
 from ..verify.visit import fault_at, final_status, where
 from ..verify.walker import Lanes, Leg, Node, Sum, Terrain
 from .components import component_basis
-from .coupling import Coupling, Matrix, Values, couple, identity, in_domain
+from .coupling import Coupling, Matrix, Values, couple, identity, in_domain, twist
 from .jumps import Lookups, jumped
 
 # The fields of a node that differ between components.
@@ -161,7 +161,7 @@ def _visit(
         node=node,
         x=x_next,
         martingale=Sum(-hedge, control, hedge),
-        twist=f.twist(f.theta, dw),
+        twist=twist(problem, t, x, *finite_derivatives((y, node.z)), f.theta, dw),
         odds=odds,
         tilt=tilt,
         paid=toll.gain,
@@ -233,7 +233,7 @@ def _settle(walker: SystemWalker, new: Node, first: Array) -> SystemWalker:
     """Add Γ·r for the step from `walker.node` to `new`."""
     old, odds, discount = walker.node, walker.odds, walker.discount
     dt, one = new.t - old.t, identity(old.y)
-    implicit = Coupling(old.f, old.f_y, None, old.theta).implicit_share(dt)
+    implicit = Coupling(old.f, old.f_y, old.theta).implicit_share(dt)
     onward = one + (1 - implicit) * dt * new.f_y + walker.twist
     if (tilt := walker.tilt) is not None:
         new, onward = new._replace(y=tilt @ new.y, z=tilt @ new.z, f=tilt @ new.f), tilt @ onward

@@ -8,9 +8,9 @@ import numpy as np
 
 import jaxfbsde as fb
 
-from .cases import SYSTEMS_AND_CONTROLS, entry, matching
+from .cases import SYSTEMS_AND_CONTROLS, entry
 from .coupled_cases import CONTROLS, SYSTEMS, chain, regulator, ring
-from .eventful import tolerance
+from .eventful import run_tables, tolerance
 from .measure import Runs, header, repeat, row, warm_seconds
 
 RUNS, M, N = 40, 1024, 32
@@ -60,7 +60,6 @@ def costs(names: list[str]) -> None:
 
 
 def main(only: str) -> None:
-    """A row's name starts with its table, so that `--only ^coverage` runs one table."""
     to_tolerance = functools.partial(tolerance, rtol=3e-3, seconds=120)
     tables: dict[str, tuple[Callable, list[str]]] = {
         "tolerance": (to_tolerance, list(SYSTEMS_AND_CONTROLS)),
@@ -69,6 +68,4 @@ def main(only: str) -> None:
         "cost": (costs, list(PAIRS)),
         "own": (to_tolerance, [*SYSTEMS, *CONTROLS]),
     }
-    for kind, (table, names) in tables.items():
-        if chosen := [name for name in names if matching(only, [f"{kind} {name}"])]:
-            table(chosen)
+    run_tables(tables, only)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxfbsde as fb
-from jaxfbsde.equation.problem import fewest_steps
+from jaxfbsde.equation.traits import fewest_steps
 from jaxfbsde.problems import CATALOGUE
 
 from .cases import EVENTFUL, entry, matching
@@ -52,7 +52,6 @@ def deltas(names: list[str]) -> None:
 
 
 def main(only: str) -> None:
-    """A row's name starts with its table, so that `--only ^coverage` runs one table."""
     tables: dict[str, tuple[Callable, list[str]]] = {
         "tolerance": (tolerance, list(EVENTFUL)),
         "coverage": (coverage, list(EVENTFUL)),
@@ -60,6 +59,11 @@ def main(only: str) -> None:
         "mixed": (tolerance, list(MIXED)),
         "exit": (coverage, list(EXITS)),
     }
+    run_tables(tables, only)
+
+
+def run_tables(tables: dict[str, tuple[Callable, list[str]]], only: str) -> None:
+    """A row's name starts with its table, so that `--only ^coverage` runs one table."""
     for kind, (table, names) in tables.items():
         if chosen := [name for name in names if matching(only, [f"{kind} {name}"])]:
             table(chosen)

@@ -23,7 +23,8 @@ from .local.run import conclude
 from .local.scheme import LocalRegression, fit_lean, fit_model, may_be_lean, sweep_again, unfitted
 from .local.sweep.resize import with_room
 from .local.systems.plan import pilot_of
-from .local.verify.fresh import fixed_lanes, prepare_pass, walk_and_probe, walk_pass
+from .local.verify.batches import fixed_lanes
+from .local.verify.fresh import prepare_pass, walk_and_probe, walk_pass
 from .request import Request, check_functions
 from .results.solution import Solution
 from .runtime import kernels

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .equation.problem import (
-    Problem,
+from .equation.problem import Problem, lowered
+from .equation.traits import (
     driver_reads,
     fewest_steps,
     has_controlled_noise,
     has_exact_paths,
-    lowered,
     value_shape,
 )
 from .local.fitted import Fitted

@@ -21,9 +21,10 @@ from .core.paths import Step, fold_backward, from_x0, uniform_grid
 from .core.regression import llr_gradient
 from .core.status import Status, first_failure, unless
 from .core.step import Expectation, backward_step, sweep_status
-from .equation.problem import Problem, driver, driver_reads, terminal
+from .equation.problem import Problem, driver, terminal
 from .equation.tracing.linalg import hang_free
 from .equation.tracing.snapshot import Traced
+from .equation.traits import driver_reads
 from .inputs import positive, unknown
 from .memory import parameter_count, problem_work
 from .results.solution import ErrorParts, Settings, Solution, solution_of

@@ -13,8 +13,9 @@ from .ensemble import EnsembleMean, WithTracedKernel
 from .equation.control.problem import ControlProblem
 from .equation.functions import check_transformable, traced
 from .equation.lowering import AnyProblem, solvable
-from .equation.problem import Problem, fewest_steps, functions_of, incidents, lowered, named_dates
+from .equation.problem import Problem, functions_of, lowered
 from .equation.tracing.snapshot import trace
+from .equation.traits import fewest_steps, incidents, named_dates
 from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
 from .memory import RunTooLarge, too_large

@@ -9,7 +9,8 @@ from scipy.stats import norm
 import jaxfbsde as fb
 from jaxfbsde.equation.jumps import Tries, jumped
 from jaxfbsde.equation.keys import twins
-from jaxfbsde.equation.problem import dates_of, dynamics_of, jump_sources, lowered
+from jaxfbsde.equation.problem import dynamics_of, lowered
+from jaxfbsde.equation.traits import dates_of, jump_sources
 from jaxfbsde.equation.walls import Stride
 from jaxfbsde.local.scheme import unfitted
 from jaxfbsde.local.verify.layer import in_layer, step_residual

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..equation.problem import Problem, has_controlled_noise, incidents, lowered, undriven
+from ..equation.problem import Problem, lowered, undriven
+from ..equation.traits import has_controlled_noise, incidents
 from ..inputs import count
 from ..runtime import flow
 from ..runtime.arrays import xp

@@ -12,7 +12,8 @@ from ..runtime.execution import full_precision
 from .gradient_driver import sees_gradient
 from .jumps import Source
 from .keys import twins
-from .problem import Problem, driver, jump_sources, lowered
+from .problem import Problem, driver, lowered
+from .traits import jump_sources
 from .walls import landed_within
 
 _LANDINGS = 2**16

@@ -10,7 +10,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..equation.problem import Problem, driver_reads, has_controlled_noise, incidents
+from ..equation.problem import Problem
+from ..equation.traits import driver_reads, has_controlled_noise, incidents
 from ..runtime.arrays import xp
 from .fitted import Fitted
 from .model.chart import Chart

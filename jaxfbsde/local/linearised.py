@@ -7,16 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
-from ..equation.problem import (
-    Problem,
-    driver,
-    driver_reads,
-    functions_of,
-    has_controlled_noise,
-    has_layer,
-    terminal,
-)
+from ..equation.problem import Problem, driver, functions_of, terminal
 from ..equation.tracing.analysis import may_jump, stops_gradients
+from ..equation.traits import driver_reads, has_controlled_noise, has_layer
 from ..runtime.arrays import xp
 from ..runtime.forms import by_form
 from .scaling import finite, inverse

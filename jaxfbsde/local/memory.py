@@ -3,14 +3,15 @@
 import math
 from typing import NamedTuple
 
-from ..equation.problem import Problem, driver_reads, has_controlled_noise, value_shape
+from ..equation.problem import Problem
+from ..equation.traits import driver_reads, has_controlled_noise, value_shape
 from ..memory import parameter_count, problem_work, wall_numbers
 from ..runtime.execution import Execution
 from .lattice.march import PIECES
 from .plan.grid import SAMPLES
 from .plan.pilot import PATHS, SOURCE_PATHS
 from .sweep.trend import has_full_form
-from .verify.fresh import plan_pass
+from .verify.batches import plan_pass
 
 # The arrays that one particle of the sweep holds, of the size of its state and of its ridges.
 _STATES, _RIDGES = 40, 88

@@ -16,9 +16,10 @@ from ..core.noise import Seed, Stream, noises, of_stream
 from ..equation.control.holding import holding
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.jumps import Tries, jumped
-from ..equation.problem import Problem, dynamics_of, incidents, jump_sources, undriven, without
+from ..equation.problem import Problem, dynamics_of, undriven, without
 from ..equation.system import component
 from ..equation.toll import Toll, free
+from ..equation.traits import incidents, jump_sources
 from ..equation.walls import Boundary, Stride, under_american
 from ..runtime.arrays import xp
 from ..runtime.forms import STATIC, record

@@ -1,7 +1,6 @@
 """A whole run of the default scheme, from the problem to the `Solution`."""
 
 import dataclasses
-import functools
 
 import jax
 import numpy as np
@@ -12,8 +11,9 @@ from ..core.noise import seed_of
 from ..core.status import Status, first_failure, unless
 from ..equation.control.holding import holding
 from ..equation.events import SAME_DATE
-from ..equation.problem import Problem, has_controlled_noise, incidents, undriven
+from ..equation.problem import Problem, undriven
 from ..equation.system import component_numbers
+from ..equation.traits import has_controlled_noise, incidents
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime import flow
 from ..runtime.arrays import xp
@@ -31,7 +31,7 @@ from .model.slice import Model, Slice, evaluate, z_at
 from .scaling import finite
 from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, unfitted
 from .stopping import reflected, stopping_rules
-from .systems.components import changed, over_components
+from .systems.components import over_components
 from .tolls import passed_date
 from .verify.estimate import Estimate, Tally, estimate
 from .verify.fresh import prepare_pass, walk_and_probe
@@ -77,9 +77,10 @@ def conclude(
     """The solution that a fit and the tally of its fresh passes amount to. A table has none."""
     model, swept, found = fitted.model, fitted.swept, _estimate(fitted, tally)
     problem, line = model.basis.problem, model.basis.line
-    # With a spread or an obstacle, the paths say too little of the levels.
-    if tally is not None and spread is None and not stopping_rules(problem):
-        model = changed(functools.partial(_raised, fitted.grid.times), model, tally.offsets.T)
+    # With a spread, an obstacle or coupled components, the paths say too little of the levels.
+    is_plain = problem.system is None and not stopping_rules(problem)
+    if tally is not None and spread is None and is_plain:
+        model = model.raised(xp.interp(model.times, fitted.grid.times, tally.offsets))
     value, gradient = over_components(_at_start, model)
     gradient = gradient if line is None else xp.where(line.is_used(), line.grad0, gradient)
     correction = found.y0 - value if spread is None else xp.zeros_like(value)
@@ -102,10 +103,6 @@ def conclude(
         stats=stats,
         field=field_kind(problem)(model, correction, fingerprint(problem)),
     )
-
-
-def _raised(times: Array, model: Model, offsets: Array) -> Model:
-    return model.raised(xp.interp(model.times, times, offsets))
 
 
 def _at_start(model: Model) -> tuple[Scalar, Array]:

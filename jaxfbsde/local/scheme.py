@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.noise import Seed, Stream, normals
 from ..equation.functions import traced
-from ..equation.problem import Problem, driver_reads, has_controlled_noise
+from ..equation.problem import Problem
 from ..equation.steering import start_spread
+from ..equation.traits import driver_reads, has_controlled_noise
 from ..inputs import count
 from ..memory import function_work
 from ..runtime import flow
@@ -29,8 +30,9 @@ from .mover import started
 from .plan.grid import make_grid
 from .plan.needs import known_needs
 from .plan.pilot import Pilot
+from .sweep.once import sweep_once
 from .sweep.resize import resized
-from .sweep.sweep import Sweep, sweep_once
+from .sweep.sweep import Sweep
 from .sweep.swept import Swept, is_misguided, nothing_swept
 from .systems.components import changed, component_model
 from .systems.plan import pilot_of

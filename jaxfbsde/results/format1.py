@@ -17,8 +17,9 @@ from jaxtyping import Array, Bool, Scalar
 from ..equation.dynamics import State
 from ..equation.forward import exprel
 from ..equation.functions import specimens
-from ..equation.problem import Problem, driver, driver_reads, incidents, lowered, obstacle, terminal
+from ..equation.problem import Problem, driver, lowered, obstacle, terminal
 from ..equation.tracing.analysis import switches
+from ..equation.traits import driver_reads, incidents
 from ..runtime.execution import numerics
 from ..runtime.refusal import UNTRANSFORMABLE
 from .field import Field, Stored

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..equation.functions import traced
 from ..equation.lowering import AnyProblem, solvable
-from ..equation.problem import Problem, value_shape
+from ..equation.problem import Problem
+from ..equation.traits import value_shape
 from ..inputs import known
 from ..local.fields import field_kind
 from ..local.model.field import LocalField, read_field

@@ -8,7 +8,7 @@ from ...equation.control.hamiltonian import Hamiltonian
 from ...equation.control.holding import held_z
 from ...equation.control.optimum import Vector
 from ...equation.dynamics import State
-from ...equation.problem import incidents
+from ...equation.traits import incidents
 from ...results.field import SampledPaths
 from ...runtime.refusal import NoDerivative, refuse_derivatives
 from ..model.field import LocalField

@@ -6,7 +6,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.dynamics import State
-from ...equation.problem import Problem, has_layer, terminal
+from ...equation.problem import Problem, terminal
+from ...equation.traits import has_layer
 from ...runtime.arrays import xp
 from ..model.chart import Chart
 from ..scaling import finite, inverse, size

@@ -19,18 +19,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, even_normals, normals
-from ...equation.problem import (
-    Problem,
-    dates_of,
-    driver_may_jump,
-    driver_reads,
-    functions_of,
-    heard,
-    terminal,
-    undriven,
-)
+from ...equation.problem import Problem, functions_of, heard, terminal, undriven
 from ...equation.system import component, component_numbers
 from ...equation.tracing.analysis import may_jump
+from ...equation.traits import dates_of, driver_may_jump, driver_reads
 from ...runtime.execution import Execution
 from ..lattice.table import line_of, tabled
 from ..linearised import is_linear
@@ -40,7 +32,8 @@ from ..scaling import inverse
 from ..scheme import Fitted, LocalRegression, fit_model, unfitted
 from ..slopes import unseen_slope
 from ..systems.components import component_model
-from ..verify.fresh import extrapolation, level_nodes, plain_lanes, time_order
+from ..verify.fresh import plain_lanes
+from ..verify.levels import extrapolation, level_nodes, time_order
 from ..verify.walk import Course, Walked, walk
 from .difference import central_difference, first_step, mean_and_stderr
 

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Scalar
 
 from ...core.noise import Stream, normals
 from ...equation.dynamics import State
-from ...equation.problem import Problem, incidents
+from ...equation.problem import Problem
+from ...equation.traits import incidents
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.kernels import Kernel

@@ -16,17 +16,10 @@ from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import State
 from ...equation.functions import specimens
-from ...equation.problem import (
-    Problem,
-    driver,
-    driver_reads,
-    incidents,
-    source,
-    terminal,
-    undriven,
-)
+from ...equation.problem import Problem, driver, source, terminal, undriven
 from ...equation.tracing.analysis import branches, reads, switches
 from ...equation.tracing.snapshot import Traced
+from ...equation.traits import driver_reads, incidents
 from ...runtime.arrays import xp
 from ...runtime.execution import numerics
 from ...runtime.forms import STATIC, by_form, record

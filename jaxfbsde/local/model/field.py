@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Scalar
 from ...core.noise import Seed, Stream, seed_of
 from ...core.paths import Move
 from ...equation.dynamics import State
-from ...equation.problem import Problem, incidents
+from ...equation.problem import Problem
+from ...equation.traits import incidents
 from ...results.field import Field, SampledPaths, Stored, named
 from ..mover import mover_of
 from ..packing import pack

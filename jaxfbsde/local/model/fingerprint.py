@@ -9,9 +9,10 @@ from jaxtyping import Array
 
 from ...equation.control.hamiltonian import Hamiltonian
 from ...equation.dynamics import State
-from ...equation.problem import Problem, driver, jump_sources, terminal
+from ...equation.problem import Problem, driver, terminal
 from ...equation.system import component, component_numbers, drivers
 from ...equation.toll import amount
+from ...equation.traits import jump_sources
 from ...runtime.execution import numerics
 from ...runtime.kernels import brief
 from ..stopping import stopping_rules

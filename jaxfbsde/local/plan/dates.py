@@ -4,7 +4,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.paths import uniform_grid
 from ...equation.events import SAME_DATE
-from ...equation.problem import Problem, dates_of
+from ...equation.problem import Problem
+from ...equation.traits import dates_of
 from ...runtime.arrays import xp
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.paths import uniform_grid
-from ...equation.problem import Problem, dates_of, driver_reads
+from ...equation.problem import Problem
+from ...equation.traits import dates_of, driver_reads
 from ...runtime.arrays import xp
 from ..linearised import is_carried
 from ..scaling import finite, inverse

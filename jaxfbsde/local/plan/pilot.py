@@ -11,18 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
 from ...core.paths import from_x0, last_states
-from ...equation.problem import (
-    Problem,
-    State,
-    driver,
-    dynamics_of,
+from ...equation.problem import Problem, State, driver, dynamics_of, terminal, undriven
+from ...equation.traits import (
     has_controlled_noise,
     has_exact_paths,
     has_normal_paths,
     incidents,
     jump_sources,
-    terminal,
-    undriven,
 )
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ...core.noise import Seed, Stream, noises
 from ...equation.dynamics import Noise, State
-from ...equation.problem import Problem, driver, has_exact_paths, terminal
+from ...equation.problem import Problem, driver, terminal
+from ...equation.traits import has_exact_paths
 from ...runtime.kernels import brief
 from ..linearised import linearise
 from ..scaling import finite, inverse

@@ -12,15 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
-from ...equation.problem import (
-    Problem,
-    dynamics_of,
-    has_controlled_noise,
-    has_exact_paths,
-    has_rough_paths,
-)
+from ...equation.problem import Problem, dynamics_of
 from ...equation.tracing.analysis import may_jump
 from ...equation.tracing.snapshot import Traced
+from ...equation.traits import has_controlled_noise, has_exact_paths, has_rough_paths
 from ..mover import FEWEST_STEPS
 from ..scaling import inverse, size
 

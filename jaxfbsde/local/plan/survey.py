@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...equation.dynamics import State
-from ...equation.problem import Problem, heard, jump_sources, terminal
+from ...equation.problem import Problem, heard, terminal
 from ...equation.toll import amount
+from ...equation.traits import jump_sources
 from ...equation.walls import Absorbing, Boundary
 from ..scaling import finite
 from ..slopes import has_gradient, with_gradient

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises, normals
 from ...core.paths import clipped
-from ...equation.problem import driver_reads, heard
+from ...equation.problem import heard
+from ...equation.traits import driver_reads
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.kernels import each

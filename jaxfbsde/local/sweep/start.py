@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...equation.problem import Problem, has_controlled_noise
+from ...equation.problem import Problem
+from ...equation.traits import has_controlled_noise
 from ...runtime.arrays import xp
 from ..model.features import Basis, Frame
 from ..model.profiles import COORDINATE_TERMS, RIDGE_TERMS, WIDE, substituted

@@ -12,25 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
-from ...core.paths import Step, Stretch, clipped, fold_backward
+from ...core.paths import Step, clipped
 from ...core.status import Status, first_failure, unless
-from ...core.step import Expectation, backward_step, sweep_status
+from ...core.step import Expectation
 from ...equation.dynamics import State
-from ...equation.problem import (
-    Problem,
-    driver,
-    driver_may_jump,
-    driver_reads,
-    has_controlled_noise,
-    has_layer,
-    heard,
-    terminal,
-)
+from ...equation.problem import Problem, driver, heard, terminal
+from ...equation.traits import driver_may_jump, driver_reads, has_controlled_noise, has_layer
 from ...runtime import flow
 from ...runtime.arrays import xp
-from ...runtime.execution import Execution
 from ...runtime.forms import STATIC, by_form, record
-from ...runtime.fusion import copied
 from ...runtime.kernels import each
 from ..linearised import Linearised, is_steered, linearise
 from ..model.features import Basis
@@ -40,15 +30,14 @@ from ..packing import Packed, pack
 from ..plan.pilot import Pilot
 from ..scaling import finite, inverse, size, standardise
 from ..slopes import JUMP_WIDTH, has_gradient, unseen_slope
-from ..softened import jumps_in_y, softened
+from ..softened import jumps_in_y
 from ..stopping import reflected, stopping_rules
 from .fit import Fit, Targets, enough_loss, fit_slice
 from .guide import Guide, follows_guide, is_plain, mean_square
 from .loss import Shape
-from .parts import WHOLE, Part, in_parts, steepness
+from .parts import WHOLE, Part, steepness
 from .resize import with_room
 from .seeds import feature_ridges, local_slopes
-from .swept import Record, Swept
 from .targets import Pair, Prediction, predict
 from .weights import particle_weights
 
@@ -367,63 +356,3 @@ def _hides_slope(problem: Problem) -> bool:
     t, z = problem.T, xp.zeros(problem.q, problem.T.dtype)
     smooth = has_gradient(lambda x: driver(problem, t, x, t, z), problem.x0)
     return not smooth or driver_may_jump(problem)
-
-
-def sweep_once(
-    sweep: Sweep, x: Float[Array, "M d"], previous: Swept, guided: bool, execution: Execution
-) -> Swept:
-    """Sweep from the starting points x. The previous model gives the first ridges, and a drift."""
-    problem, usual = sweep.basis.problem, previous.records.unpack().drift_squared
-    guide = sweep.guide(previous.slices, usual, previous.sweeps == 0)
-
-    def begin(x: Array) -> Carry:
-        return sweep.begin(x, previous.slices.unpack(-1))
-
-    def take(carry: Carry, step: Step, part: Part) -> tuple[Carry, Record, Array]:
-        length = clipped(xp.diff(sweep.times), step.k)
-        taking = dataclasses.replace(
-            sweep, part=part, seed=sweep.seed + xp.asarray(part.number).astype(np.uint32)
-        )
-        carry, info = backward_step(softened(problem, length), taking, carry, step)
-        record = Record(info.y_mean, info.z_squared, info.newton_iterations, *info.kept)
-        drift_squared = xp.where(info.status == 0, finite(record.drift_squared), 0.0)
-        return carry, record._replace(drift_squared=drift_squared), info.status
-
-    def step(carry: Carry, step: Step) -> tuple[Carry, tuple]:
-        step = copied(step, step.k)
-        if is_steered(problem):
-            blank = Record(*xp.zeros(len(Record._fields), x.dtype))
-            carry, record, status = in_parts(take, carry, blank, step)
-        else:
-            carry, record, status = take(carry, step, WHOLE)
-        return carry, (carry.slice.data, pack(record).data, status)
-
-    def lean_step(carry: Carry, now: Step) -> tuple[Carry, tuple]:
-        """A lean sweep has one try, and gives up as soon as that goes badly."""
-        failure = carry.slice.data, previous.records.data[0], np.int32(Status.BLOW_UP)
-        has_failed = carry.is_poor | (carry.lag > previous.next_allowed_lag())
-        return flow.cond(has_failed, lambda: (carry, failure), lambda: step(carry, now))
-
-    times = xp.concatenate([sweep.times, sweep.times[-1:]])
-    mover = sweep.pilot.needs.mover(problem, sweep.seed, Stream.PATHS)
-    move = mover.coarser(xp.max(xp.diff(times)) / problem.T)
-    start = Stretch(
-        sweep.seed,
-        Stream.PATHS,
-        times,
-        sweep.particles,
-        x,
-        0,
-        guide.drift if guided else None,
-        move,
-    )
-    _, (slices, records, codes) = fold_backward(
-        problem, start, execution, begin, lean_step if sweep.basis.is_lean else step
-    )
-    return Swept(
-        previous.slices.holding(slices),
-        previous.records.holding(records[:-1]),
-        sweep_status(codes),
-        previous.sweeps + 1,
-        previous.next_allowed_lag(),
-    )

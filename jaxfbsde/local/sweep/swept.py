@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ...core.status import Status
-from ...equation.problem import value_shape
+from ...equation.traits import value_shape
 from ...runtime.arrays import xp
 from ..model.features import Basis
 from ..packing import Packed, pack

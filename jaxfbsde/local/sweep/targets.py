@@ -19,15 +19,15 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ...core.noise import Stream, noises, normals
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
-from ...equation.problem import (
-    Problem,
+from ...equation.problem import Problem
+from ...equation.toll import Toll, free
+from ...equation.traits import (
     driver_reads,
     has_layer,
     has_rough_paths,
     jump_sources,
     root_coordinates,
 )
-from ...equation.toll import Toll, free
 from ...runtime.kernels import Batched
 from ..linearised import (
     Linearised,

@@ -2,7 +2,8 @@
 
 from jaxtyping import Array, Float, Scalar
 
-from ...equation.problem import Problem, has_layer
+from ...equation.problem import Problem
+from ...equation.traits import has_layer
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
 from ..model.features import Basis

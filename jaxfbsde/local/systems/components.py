@@ -46,9 +46,9 @@ def over_components(fn: Callable, model: Model, *rows: Any) -> Any:
     return in_turn(lambda row: fn(component_model(model, row[0]), *row[1:]), (numbers, *rows))
 
 
-def changed(change: Callable, model: Model, *rows: Any) -> Model:
-    """The model whose components are change(component, *rows). Only its slices change."""
+def changed(change: Callable, model: Model) -> Model:
+    """The model whose components are change(component). Only its slices change."""
     if model.basis.problem.system is None:
-        return change(model, *rows)
-    slices = over_components(lambda *args: change(*args).slices, model, *rows)
+        return change(model)
+    slices = over_components(lambda one: change(one).slices, model)
     return dataclasses.replace(model, slices=slices.holding(slices.data.swapaxes(0, 1)))

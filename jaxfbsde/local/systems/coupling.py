@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import Noise, State
-from ...equation.problem import Problem, driver_reads
+from ...equation.problem import Problem
 from ...equation.system import drivers
+from ...equation.traits import driver_reads
 from ..linearised import implicit_share
 from ..scaling import finite
 

@@ -16,9 +16,10 @@ from ...core.status import Status
 from ...equation.dynamics import State, finite_derivatives
 from ...equation.jumps import Tries
 from ...equation.keys import Words
-from ...equation.problem import Problem, jump_sources
+from ...equation.problem import Problem
 from ...equation.system import component, component_numbers
 from ...equation.toll import Toll, free
+from ...equation.traits import jump_sources
 from ...equation.walls import landed_within
 from ...runtime.loops import repeat
 from ..model.lookup import Arriving

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Scalar
 from ...core.paths import Step
 from ...core.step import Expectation
 from ...equation.dynamics import Noise, State
-from ...equation.problem import Problem, driver_reads
+from ...equation.problem import Problem
 from ...equation.system import component_numbers
+from ...equation.traits import driver_reads
 from ...runtime.arrays import xp
 from ...runtime.forms import record
 from ...runtime.kernels import each

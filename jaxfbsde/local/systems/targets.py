@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Scalar
 
 from ...core.elimination import eliminate
 from ...equation.dynamics import Noise, State
-from ...equation.problem import Problem, altered, driver_reads
+from ...equation.problem import Problem, altered
 from ...equation.system import component, component_numbers, drivers
+from ...equation.traits import driver_reads
 from ...runtime.kernels import Batched
 from ..linearised import has_jump_term, is_moderate, tamed
 from ..model.slice import Slice

@@ -18,9 +18,10 @@ from ...core.elimination import eliminate
 from ...core.noise import Stream
 from ...core.status import first_failure
 from ...equation.dynamics import Noise, State, finite_derivatives
-from ...equation.problem import Problem, driver_reads, dynamics_of
+from ...equation.problem import Problem, dynamics_of
 from ...equation.system import component, component_numbers, drivers
 from ...equation.toll import Toll, free
+from ...equation.traits import driver_reads
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
 from ..linearised import has_jump_term
@@ -31,7 +32,7 @@ from ..mover import Arrival
 from ..scaling import finite
 from ..slopes import has_gradient
 from ..tolls import passed_date
-from ..verify.curvature import Traces, known_control, rademacher
+from ..verify.curvature import Traces, known_control, rademacher, with_bend
 from ..verify.departure import Departure
 from ..verify.incidents import forced_landing, with_jumps
 from ..verify.layer import faded
@@ -157,11 +158,12 @@ def _visit(
     control = asked.control
     if problem.boundary is not None and problem.boundary.has_layer:
         control = faded(control, dt, problem.boundary.nearest(dynamics_of(problem), t, x)[1])
+    y, z = finite_derivatives((y, node.z))
     return walker._replace(
         node=node,
         x=x_next,
         martingale=Sum(-hedge, control, hedge),
-        twist=twist(problem, t, x, *finite_derivatives((y, node.z)), f.theta, dw),
+        twist=twist(problem, t, x, y, z, f.theta, dw),
         odds=odds,
         tilt=tilt,
         paid=toll.gain,
@@ -187,22 +189,15 @@ def _ask(
     traces: Traces | None,
 ) -> _Asked:
     problem, basis = component(terrain.problem, number), component_basis(terrain.basis, number)
-    t, dt, is_exact = leg.t, leg.dt, problem.forward is not None and problem.forward.is_exact
-    passed = None if problem.events is None else passed_date(problem, t, x)
+    passed = None if problem.events is None else passed_date(problem, leg.t, x)
     x, toll = (x, free(x)) if passed is None else (passed.x, passed.toll)
-
-    def ask(point: State) -> tuple[Noise, Any]:
-        found = evaluate(basis, fitted, point)
-        return problem.z(t, point if is_exact else x, found.gradient), found
-
     if signs is None or traces is None:
-        found, control = evaluate(basis, fitted, x), jnp.zeros_like(dt)
-        z = problem.z(t, finite_derivatives(x), found.gradient)
+        found, control = evaluate(basis, fitted, x), jnp.zeros_like(leg.dt)
+        z = problem.z(leg.t, finite_derivatives(x), found.gradient)
     else:
-        xi = jnp.sqrt(dt) * rademacher(signs, leg.number)
-        z, bend, found = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
-        known = known_control(fitted, traces, found.arguments, dt, dw, xi)
-        control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
+        xi = jnp.sqrt(leg.dt) * rademacher(signs, leg.number)
+        found, z, bent = with_bend(problem, basis, fitted, leg.t, x, dw, xi)
+        control = finite(bent + known_control(fitted, traces, found.arguments, leg.dt, dw, xi))
     before = found[:2] if passed is None else passed.before(*found[:2])
     return _Asked(x, toll, found.value, found.gradient, z, control, before)
 

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
-from ...equation.dynamics import Noise
+from ...equation.dynamics import Noise, State
 from ...equation.problem import Problem
 from ...runtime import flow
 from ...runtime.arrays import xp
@@ -27,7 +27,7 @@ from ...runtime.forms import by_form
 from ...runtime.refusal import UNTRANSFORMABLE
 from ..model.features import Basis, Frame
 from ..model.profiles import curvature
-from ..model.slice import Model, Slice, noise_loadings, on_noise
+from ..model.slice import Evaluation, Model, Slice, evaluate, noise_loadings, on_noise
 from ..scaling import Scaling, finite
 
 _RESOLVED = 0.1  # the variance of a step in a ridge's argument, up to which its Taylor series holds
@@ -59,6 +59,21 @@ def rademacher(signs: Noise, step: Array) -> Noise:
     """ξ/√Δt, for the path's step of this number."""
     columns = jnp.arange(len(signs), dtype=jnp.int32)
     return jnp.where(lax.population_count(columns & step) % 2 == 1, -signs, signs)
+
+
+def with_bend(
+    problem: Problem, basis: Basis, fitted: Slice, t: Scalar, x: State, dw: Noise, xi: Noise
+) -> tuple[Evaluation, Noise, Scalar]:
+    """The model at x, its z, and ½(ΔWᵀHΔW − ξᵀHξ)."""
+    is_exact = problem.forward is not None and problem.forward.is_exact
+
+    def ask(point: State) -> tuple[Noise, Evaluation]:
+        found = evaluate(basis, fitted, point)
+        # An exact transition bends with σ(x) within a step, which Z·ΔW does not see.
+        return problem.z(t, point if is_exact else x, found.gradient), found
+
+    z, bend, found = jax.jvp(ask, (x,), (problem.diffuse(t, x, dw - xi),), has_aux=True)
+    return found, z, jnp.sum(bend * (dw + xi)) / 2
 
 
 class Traces(NamedTuple):

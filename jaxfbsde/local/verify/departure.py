@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from ...equation.dynamics import Noise, State
-from ...equation.problem import Problem, has_layer
+from ...equation.problem import Problem
+from ...equation.traits import has_layer
 from ..mover import Arrival, Mover, Steps
 from ..scaling import inverse
 from .walker import Lanes, Leg

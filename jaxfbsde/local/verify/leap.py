@@ -18,7 +18,8 @@ from ...core.noise import Seed, Stream, normals
 from ...core.status import Status, first_failure, unless
 from ...equation.dynamics import Noise, State
 from ...equation.forward import exprel
-from ...equation.problem import Problem, driver_reads, has_exact_paths, incidents, terminal
+from ...equation.problem import Problem, terminal
+from ...equation.traits import driver_reads, has_exact_paths, incidents
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
 from ...runtime.kernels import Batched

@@ -26,7 +26,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
-from ...equation.problem import Problem, driver, has_controlled_noise
+from ...equation.problem import Problem, driver
+from ...equation.traits import has_controlled_noise
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
 from ..linearised import has_jump_term, has_linear_driver

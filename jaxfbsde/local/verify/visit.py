@@ -25,15 +25,8 @@ from ...core.status import Status, first_failure, unless
 from ...equation.control.holding import holding
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
-from ...equation.problem import (
-    Problem,
-    State,
-    driver,
-    has_controlled_noise,
-    heard,
-    incidents,
-    terminal,
-)
+from ...equation.problem import Problem, driver, heard, terminal
+from ...equation.traits import has_controlled_noise, incidents
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
 from ..control.holder import holder_at
@@ -45,7 +38,7 @@ from ..scaling import finite
 from ..softened import softened
 from ..stopping import Moment, StoppingRule, stopping_rules
 from ..tolls import passed_date
-from .curvature import known_control, lure_control, rademacher
+from .curvature import known_control, lure_control, rademacher, with_bend
 from .departure import Departure
 from .incidents import after_leg, before_date, faulted
 from .layer import in_layer
@@ -105,26 +98,19 @@ def _visit(
         problem, before = holding(problem, holder.a), holding(problem, walker.node.a)
         dw, pieces = mirror * dw, None if pieces is None else mirror * pieces
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
-    dw, is_exact = dw + kick, problem.forward is not None and problem.forward.is_exact
-
-    def ask(point: State) -> tuple[Array, tuple]:
-        value, gradient, arguments = evaluate(basis, fitted, point)
-        # An exact transition bends with σ(x) within a step, which Z·ΔW does not see.
-        return problem.z(t, point if is_exact else x, gradient), (value, gradient, arguments)
-
+    dw = dw + kick
     if signs is None or traces is None:
         value, gradient, _ = evaluate(basis, fitted, x)
         z, control = problem.z(t, finite_derivatives(x), gradient), jnp.zeros_like(dt)
         lure = basis.luring.lure(value, heard(problem, z), walker.lure, boldest)
     else:
         xi = jnp.sqrt(dt) * rademacher(signs, number)
-        along = problem.diffuse(t, x, dw - xi)
-        z, bend, (value, gradient, arguments) = jax.jvp(ask, (x,), (along,), has_aux=True)
+        (value, gradient, arguments), z, bent = with_bend(problem, basis, fitted, t, x, dw, xi)
         known = known_control(fitted, traces, arguments, dt, dw, xi)
         lure = chart.lure(value, heard(problem, z), walker.lure, boldest)
         if is_lured:
             known = known / chart.height(value)[1] + lure_control(lure, value, z, dw, xi)
-        control = finite(jnp.sum(bend * (dw + xi)) / 2 + known)
+        control = finite(bent + known)
     y, slope = in_domain(problem, fitted.y_range, t, x, value, z), z
     if is_steered(problem):  # any z in f's domain will do as the point to linearise at
         z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import MOST_MERGED, Seed, Stream, bridge, noises
 from ...core.paths import clipped
-from ...equation.problem import Problem, has_controlled_noise, undriven, value_shape
+from ...equation.problem import Problem, undriven
+from ...equation.traits import has_controlled_noise, value_shape
 from ...runtime import kernels
 from ...runtime.arrays import is_numpy, xp
 from ..model.slice import Model

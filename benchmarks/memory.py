@@ -12,6 +12,7 @@ from jaxfbsde.request import memory_needed, prepare
 from jaxfbsde.runtime.execution import Execution
 
 from .cases import matching
+from .coupled_cases import ring
 from .measure import header, row
 
 
@@ -42,6 +43,7 @@ PROBLEMS: dict[str, Callable[[int], fb.Problem]] = {
     ),
     "dense": lambda d: _discounted(d, sigma=lambda t, x: jnp.eye(d) + jnp.outer(x, x) / d),
     "network": _network,
+    "system": lambda d: ring(20, d).problem,
 }
 # The scheme, the problem, d, M and N, and perhaps a derivative.
 CASES = [
@@ -59,6 +61,7 @@ CASES = [
     "default hjb 2 1000000 16",
     "default dense 200 1024 16",
     "default network 10 1024 16",
+    "default system 10 2048 32",
     "paper hjb 10000 100 1000",
     "paper hjb 1000 100 1000 grad",
     "paper linear 10000 100 10",

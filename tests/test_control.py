@@ -192,6 +192,21 @@ def test_the_bar_covers_the_gap_that_a_poor_policy_leaves():
 
 
 @pytest.mark.thorough
+def test_the_bar_covers_the_gap_at_a_wall():
+    case = CONTROLS["reinsurance"]()
+    runs = [fb.solve(case.problem, jax.random.key(k), 4096, 32) for k in range(6)]
+    assert sum(abs(sol.y0 - case.reference.value) <= sol.error for sol in runs) >= 5
+
+
+@pytest.mark.thorough
+def test_solve_to_fits_again_on_a_finer_grid():
+    case = CONTROLS["noisy_regulator"](3)
+    sol = fb.solve_to(case.problem, KEY, rtol=4e-4, max_seconds=900)
+    assert_right(sol, case.reference.value, 4.01e-4)
+    assert sol.settings.N > 32
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CONTROLS)
 def test_a_control_problem_is_right(name):
     case = CONTROLS[name]()

@@ -16,6 +16,8 @@ from benchmarks.coupled_cases import SYSTEMS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
 from jaxfbsde.core.elimination import eliminate
+from jaxfbsde.equation.lowering import solvable
+from jaxfbsde.local.systems.coupling import couple, twist
 
 
 def waves(x0=(0.3, -0.2), rate=2.0, turn=0.5, **more):
@@ -87,6 +89,27 @@ def test_newton_says_when_a_vector_equation_has_no_root():
 def test_bad_input_is_named(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         waves().replace(**changes)
+
+
+@pytest.mark.parametrize(("m", "cross"), [(3, 1.0), (9, 0.0), (9, 1.0)])
+def test_the_drift_and_the_weight_of_a_driver_that_has_only_a_pullback(m, cross):
+    random = np.random.RandomState(m)
+    slopes, z, dw = (
+        random.standard_normal(shape).astype(np.float32) for shape in [(m, m, 2), (m, 2), 2]
+    )
+    slopes *= np.maximum(cross, np.eye(m, dtype=np.float32))[..., None]
+    linear = jax.custom_vjp(lambda z: jnp.einsum("ijq,jq->i", slopes, z))
+    linear.defvjp(lambda z: (linear(z), None), lambda _, w: (jnp.einsum("i,ijq->jq", w, slopes),))
+    stated = fb.Problem(
+        lambda t, x, y, z: linear(z), lambda x: jnp.full(m, x[0]), np.zeros(2), 1.0, equations=m
+    )
+    point = solvable(stated), stated.T, stated.x0, z[:, 0], z
+    theta = np.asarray(couple(*point).theta)
+    np.testing.assert_allclose(
+        twist(*point, theta, dw), slopes @ dw - theta @ dw * np.eye(m), atol=1e-5
+    )
+    if m <= 4 or not cross:
+        np.testing.assert_allclose(theta, np.trace(slopes) / m, atol=1e-6)
 
 
 def test_algorithm_1_refuses_a_system():
@@ -167,6 +190,21 @@ def test_the_jacobian_in_a_parameter():
 
     truth = slope_of(lambda turn: waves_value(turn=turn), 0.5)
     np.testing.assert_allclose(jax.jit(jax.jacrev(values))(0.5), truth, atol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_second_derivative():
+    def value(start):
+        return fb.solve(waves(x0=jnp.stack([start, -0.2])), KEY, 16384, 16).y0[0]
+
+    assert jax.jit(jax.hessian(value))(0.3) == pytest.approx(-waves_value()[0], rel=0.05)
+
+
+@pytest.mark.thorough
+def test_solve_to_fits_again_on_a_finer_grid():
+    sol = fb.solve_to(waves(turn=3.0), KEY, atol=3e-4, rtol=0, max_seconds=900)
+    assert sol.settings.N > 32 and (sol.error <= 3e-4).all()
+    assert (abs(sol.y0 - waves_value(turn=3.0)) < 2 * sol.error).all()
 
 
 @pytest.mark.thorough

@@ -87,6 +87,7 @@ class Tally(NamedTuple):
     status: Int[Array, ""]
     next_term: Scalar | None = None  # the share of `change` that the next order in Δt may leave
     mended: Scalar | None = None  # the mean error in time that was taken off in a wall's layer
+    overlap: Scalar | None = None  # the share of `time_error` that `bias` holds too
 
 
 _OF_PATHS = "correction", "time_error", "change", "slowing", "stopped", "gap"
@@ -152,7 +153,10 @@ def _removable(tally: Tally) -> Scalar:
 
 
 def _left_bias(tally: Tally) -> Scalar:
-    return xp.abs(tally.bias.mean - _removable(tally)) + _LEFT * xp.abs(_removable(tally))
+    left = xp.abs(tally.bias.mean - _removable(tally))
+    if tally.overlap is not None:
+        left = xp.maximum(left - finite(tally.overlap * xp.abs(tally.time_error.mean)), 0)
+    return left + _LEFT * xp.abs(_removable(tally))
 
 
 def _shortfall(tally: Tally, is_rough: ArrayLike, leeway: float) -> Scalar:

@@ -26,7 +26,7 @@ from ..systems.components import over_components
 from .batches import FIRST, FLOCKS, LEVELS, PATHS_PER_PROBE, SECOND, Plan, plan_pass, prober_of
 from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes, with_probes
-from .levels import level_nodes, next_term, tally_levels, unpadded
+from .levels import level_nodes, next_term, overlap, tally_levels, unpadded
 from .probe import Bias, choose_probes
 from .strata import Layout, layout
 from .walk import Course, Flocks, Walked, walk
@@ -244,7 +244,9 @@ def walk_and_probe(fresh: Pass, is_wanted: Bool[Array, ""] | np.bool_) -> Tally:
     problem, times = fresh.course.problem, fresh.course.grid.times
     nothing = no_tally(len(times) - 1, times.dtype)
     mended = nothing.start if is_mended(problem) else None
-    nothing = nothing._replace(next_term=next_term(problem, len(times) - 1), mended=mended)
+    nothing = nothing._replace(
+        next_term=next_term(problem, len(times) - 1), mended=mended, overlap=overlap(problem)
+    )
     if shape := value_shape(problem):
         wide = jax.tree.map(lambda a: xp.broadcast_to(a[..., None], a.shape + shape), nothing)
         nothing = wide._replace(status=nothing.status)

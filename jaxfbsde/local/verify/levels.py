@@ -78,6 +78,14 @@ def next_term(problem: Problem, N: int) -> Scalar | None:
     return None if problem.boundary is None else xp.asarray(_AT_WALLS / N**0.5, problem.x0.dtype)
 
 
+def overlap(problem: Problem) -> Scalar | None:
+    """The best control to hold for a step is O(Δt) from the policy, so the probes find a gap cΔt².
+
+    That is an error in time, and the grids find it too: it adds 6cΔt² to `time_error`.
+    """
+    return xp.asarray(1 / 6, problem.x0.dtype) if has_controlled_noise(problem) else None
+
+
 def unpadded(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "batches B"]:
     """Marks all but the last batch's padding. Flattening would gather the devices' lanes."""
     rows, B = batches.shape
@@ -133,4 +141,5 @@ def tally_levels(
         status=code,
         next_term=next_term(problem, nodes.shape[1] - 1),
         mended=None if lower.mended is None else xp.mean(lower.mended[:, 0], where=used),
+        overlap=overlap(problem),
     )

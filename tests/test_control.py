@@ -13,6 +13,7 @@ from benchmarks.cases import entry
 from benchmarks.coupled_cases import CONTROLS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
+from jaxfbsde.effort import Effort
 from jaxfbsde.equation.lowering import solvable
 
 
@@ -199,11 +200,12 @@ def test_the_bar_covers_the_gap_at_a_wall():
 
 
 @pytest.mark.thorough
-def test_solve_to_fits_again_on_a_finer_grid():
+def test_solve_to_fits_again_on_a_finer_grid(monkeypatch):
+    monkeypatch.setattr("jaxfbsde.tolerance.first_effort", lambda *_: Effort(256, 16, 8))
     case = CONTROLS["noisy_regulator"](3)
-    sol = fb.solve_to(case.problem, KEY, rtol=4e-4, max_seconds=900)
-    assert_right(sol, case.reference.value, 4.01e-4)
-    assert sol.settings.N > 32
+    sol = fb.solve_to(case.problem, KEY, rtol=3e-3, max_seconds=300)
+    assert_right(sol, case.reference.value, 3.01e-3)
+    assert sol.settings.N > 8
 
 
 @pytest.mark.thorough

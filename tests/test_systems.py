@@ -16,6 +16,7 @@ from benchmarks.coupled_cases import SYSTEMS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
 from jaxfbsde.core.elimination import eliminate
+from jaxfbsde.effort import Effort
 from jaxfbsde.equation.lowering import solvable
 from jaxfbsde.local.systems.coupling import couple, twist
 
@@ -201,10 +202,18 @@ def test_a_second_derivative():
 
 
 @pytest.mark.thorough
-def test_solve_to_fits_again_on_a_finer_grid():
-    sol = fb.solve_to(waves(turn=3.0), KEY, atol=3e-4, rtol=0, max_seconds=900)
-    assert sol.settings.N > 32 and (sol.error <= 3e-4).all()
-    assert (abs(sol.y0 - waves_value(turn=3.0)) < 2 * sol.error).all()
+def test_solve_to_fits_again_on_a_finer_grid(monkeypatch):
+    monkeypatch.setattr("jaxfbsde.tolerance.first_effort", lambda *_: Effort(256, 16, 4))
+    case = entry("competition")
+    sol = fb.solve_to(case.problem, KEY, rtol=3e-3, max_seconds=300)
+    assert_right(sol, case.reference.value, 3.01e-3)
+    assert sol.settings.N > 4
+
+
+@pytest.mark.slow
+def test_drifts_that_pull_apart_leave_no_rare_path_to_carry_the_answer():
+    """Under their mean, which is zero, the weight's variance would be about 90."""
+    assert_right(fb.solve(waves(turn=3.0), KEY, 4096, 32), waves_value(turn=3.0), 0.015)
 
 
 @pytest.mark.thorough

@@ -1,6 +1,6 @@
 """The driver of a system, linearised around a point.
 
-∂f/∂z is no longer one drift. The paths follow θ, the mean of each component's slope in its own z.
+∂f/∂z is no longer one drift. The paths follow θ, a mean of the components' slopes in z.
 The rest acts through a weight: it is the mean of (∂f/∂z − θ)·ΔW times the next value.
 """
 
@@ -18,7 +18,7 @@ from ...equation.problem import Problem
 from ...equation.system import drivers
 from ...equation.traits import driver_reads
 from ..linearised import implicit_share
-from ..scaling import finite
+from ..scaling import finite, inverse, size
 
 Values = Float[Array, " m"]
 Matrix = Float[Array, "m m"]
@@ -46,13 +46,23 @@ class Coupling(NamedTuple):
 def couple(problem: Problem, t: Scalar, x: State, y: Values, z: Slopes) -> Coupling:
     """Where a derivative does not exist, zero stands in for it."""
     f = functools.partial(drivers, problem, t, x)
-    f_y = finite(jax.jacrev(f)(y, z))
+    return Coupling(f(y, z), finite(jax.jacrev(f)(y, z)), shared_drift(problem, t, x, y, z))
+
+
+def shared_drift(
+    problem: Problem, t: Scalar, x: State, y: Values, z: Slopes, discount: Matrix | None = None
+) -> Noise:
+    """θ: the mean of vᵀ(∂f/∂z)v over the rows v of the discount Γ, or of the identity.
+
+    Under this drift the noise leaves the size of Γ alone, so no rare path carries the answer.
+    """
     if not driver_reads(problem)["z"]:
-        return Coupling(f(y, z), f_y, jnp.zeros_like(z[0]))
-    values, pull = jax.vjp(functools.partial(f, y), z)
-    groups = _groups(len(y)).astype(z.dtype)
-    (slopes,) = jax.vmap(pull)(groups)
-    return Coupling(values, f_y, jnp.sum(groups[..., None] * finite(slopes), axis=(0, 1)) / len(y))
+        return jnp.zeros_like(z[0])
+    rows = jnp.asarray(_groups(len(y)), z.dtype)
+    if discount is not None:
+        rows = finite(rows @ jax.lax.stop_gradient(discount * inverse(size(discount))))
+    (slopes,) = jax.vmap(jax.vjp(functools.partial(drivers, problem, t, x, y), z)[1])(rows)
+    return jnp.sum(rows[..., None] * finite(slopes), axis=(0, 1)) * inverse(jnp.sum(rows**2))
 
 
 def _groups(m: int) -> np.ndarray:

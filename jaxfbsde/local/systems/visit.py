@@ -39,7 +39,7 @@ from ..verify.layer import faded
 from ..verify.visit import fault_at, final_status, where
 from ..verify.walker import Lanes, Leg, Node, Sum, Terrain
 from .components import component_basis
-from .coupling import Coupling, Matrix, Values, couple, identity, in_domain, twist
+from .coupling import Coupling, Matrix, Values, couple, identity, in_domain, shared_drift, twist
 from .jumps import Lookups, jumped
 
 # The fields of a node that differ between components.
@@ -137,9 +137,11 @@ def _visit(
         before = functools.partial(_node, problem, t, walker.x, asked.before[0], z)
         arrived = lax.cond(problem.events.fall_on(t), lambda: before()[0], lambda: node)
     walker = _branch(_settle(walker, arrived, j == 0), arrived, j == lane.branch)
+    y, z = finite_derivatives((y, node.z))
+    node = node._replace(theta=shared_drift(problem, t, x, y, z, walker.discount.matrix))
 
     mover = terrain.needs.mover(problem, terrain.seed, Stream.FRESH)
-    departure = Departure(problem, mover, lane, leg, x, dw, pieces, f.theta)
+    departure = Departure(problem, mover, lane, leg, x, dw, pieces, node.theta)
     move = jax.vmap(functools.partial(_move, terrain.basis, departure), (0, 0, _ROWS))
     arrivals: Arrival = move(numbers, fitted, node._replace(f_y=f.stiffest()))
     toll: Any = arrivals.toll
@@ -158,12 +160,11 @@ def _visit(
     control = asked.control
     if problem.boundary is not None and problem.boundary.has_layer:
         control = faded(control, dt, problem.boundary.nearest(dynamics_of(problem), t, x)[1])
-    y, z = finite_derivatives((y, node.z))
     return walker._replace(
         node=node,
         x=x_next,
         martingale=Sum(-hedge, control, hedge),
-        twist=twist(problem, t, x, y, z, f.theta, dw),
+        twist=twist(problem, t, x, y, z, node.theta, dw),
         odds=odds,
         tilt=tilt,
         paid=toll.gain,

@@ -196,7 +196,7 @@ def test_the_bar_covers_the_gap_that_a_poor_policy_leaves():
 def test_the_bar_covers_the_gap_at_a_wall():
     case = CONTROLS["reinsurance"]()
     runs = [fb.solve(case.problem, jax.random.key(k), 4096, 32) for k in range(6)]
-    assert sum(abs(sol.y0 - case.reference.value) <= sol.error for sol in runs) >= 5
+    assert sum(abs(float(sol.y0) - case.reference.value) <= float(sol.error) for sol in runs) >= 5
 
 
 @pytest.mark.thorough

@@ -207,7 +207,7 @@ def queue(x0, rate=1.0):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_vmap_and_a_mesh():
     mesh = jax.make_mesh((2,), ("particles",))
     starts = jnp.array([0.0, 1.0, -1.0])

@@ -64,7 +64,7 @@ def test_the_model_learns_a_family(family, d, M, N):
     assert u < 0.02 and gradient < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.long_running
 @pytest.mark.parametrize("family", ["mixtures", "chains"])
 def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(family, tmp_path):

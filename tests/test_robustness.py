@@ -199,7 +199,7 @@ def test_units_change_nothing_but_the_units(float64):
         np.testing.assert_allclose(solved(**change), plain, rtol=1e-6, err_msg=str(change))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_drift_out_of_the_cloud_under_a_steep_driver():
     """Beyond the particles the model rises where u turns, and f is of fourth degree in it."""
     entry = fb.problems.cosine_wave()

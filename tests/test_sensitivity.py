@@ -43,7 +43,7 @@ def test_the_curvature_of_lq_control():
         assert error <= 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.long_running
 def test_the_hessian_of_a_function_of_y0_in_a_nonlinear_drivers_parameter():
     def cost(x0, lam, T):
@@ -58,7 +58,7 @@ def test_the_hessian_of_a_function_of_y0_in_a_nonlinear_drivers_parameter():
     np.testing.assert_allclose(found, right, rtol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_gamma_of_a_bermudan_put():
     problem = fb.problems.geometric_put(d=1, dates=4).problem
     gamma = jax.jit(jax.hessian(lambda s: fb.solve(problem.replace(x0=s), KEY, 16384, 16).y0))

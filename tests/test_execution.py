@@ -30,6 +30,11 @@ def test_segments_batches_and_devices(float64):
     np.testing.assert_allclose(summary(mesh=mesh), plain, rtol=1e-7)
 
 
+@pytest.mark.parametrize("segment", [2, 5, 7, 8])
+def test_a_last_segment_may_reach_past_the_grid(segment):
+    np.testing.assert_allclose(summary(segment=segment), summary(), rtol=1e-5)
+
+
 def test_the_papers_scheme_on_a_mesh(float64):
     mesh, scheme = jax.make_mesh((4,), ("devices",)), fb.EnsembleMean()
     plain, shared = (

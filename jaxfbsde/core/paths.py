@@ -115,8 +115,8 @@ def last_states(problem: Problem, start: Stretch, N: int) -> Float[Array, "M d"]
 
 def _advance(problem: Problem, start: Stretch, N: int, keep: Callable) -> tuple[Array, Any]:
     def move(x: Array, step: tuple) -> tuple[Array, Any]:
-        k, t, dt = step
-        theta = None if start.guide is None else start.guide(k, x)
+        k, on_grid, t, dt = step
+        theta = None if start.guide is None else start.guide(on_grid, x)
         shared = undriven(problem), start.seed, start.stream, k, t, dt, start.move
         x_next, dw = _move(shared, (start.particles, x, theta))
         # The last segment of a fold may reach past the end of the grid.
@@ -125,7 +125,8 @@ def _advance(problem: Problem, start: Stretch, N: int, keep: Callable) -> tuple[
 
     ks = start.first + xp.arange(N, dtype=xp.int32)
     inside = xp.minimum(ks, len(start.times) - 2)
-    return flow.scan(move, start.x, (ks, start.times[inside], xp.diff(start.times)[inside]))
+    steps = ks, inside, start.times[inside], xp.diff(start.times)[inside]
+    return flow.scan(move, start.x, steps)
 
 
 @Batched

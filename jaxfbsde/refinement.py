@@ -25,8 +25,8 @@ from .local.linearised import is_linear
 from .local.plan.needs import known_needs, no_needs
 from .local.plan.pilot import Pilot
 from .local.run import conclude
-from .local.scheme import Fitted, LocalRegression, adopt, most_sweeps, sweep_again, unfitted
-from .local.sweep.swept import is_misguided
+from .local.scheme import Fitted, LocalRegression, adopt, sweep_again, unfitted
+from .local.sweep.swept import calls_for_another
 from .local.verify.estimate import Tally, confirm, noises, pool
 from .local.verify.fresh import Wanted, prepare_pass, walk_pass
 from .memory import check_compiled
@@ -82,11 +82,11 @@ def fit_twice(
 
     def fit(blank: Fitted, chain: int) -> Fitted:
         fitted = blank if last is None else unsharded(_adopt)(blank, last.fits[chain])
-        for left in reversed(range(most_sweeps(blank.model.basis, scheme))):
+        for left in reversed(range(scheme.sweeps)):
             start = time.monotonic()
             may_scout = np.bool_(left > 0 and start < deadline)
             fitted = unsharded(_fit)(ready, fitted, _label(number, chain), may_scout)
-            wanted = bool(_is_misguided(fitted.swept))
+            wanted = bool(_calls_for_another(fitted.swept))
             durations.append(time.monotonic() - start)
             if not wanted or time.monotonic() >= deadline:
                 break
@@ -203,7 +203,7 @@ def _conclude(ready: Request, fitted: Fitted, a: Tally, b: Tally) -> tuple[Tally
 
 
 _adopt = brief_stage(adopt)
-_pool, _is_misguided = unsharded(brief_stage(pool)), unsharded(brief_stage(is_misguided))
+_pool, _calls_for_another = unsharded(brief_stage(pool)), unsharded(brief_stage(calls_for_another))
 
 
 def _pool_each(totals: tuple[Tally, Tally], more: tuple[Tally, Tally]) -> tuple[Tally, Tally]:

@@ -33,7 +33,7 @@ from .plan.pilot import Pilot
 from .sweep.once import sweep_once
 from .sweep.resize import resized
 from .sweep.sweep import Sweep
-from .sweep.swept import Swept, is_misguided, nothing_swept
+from .sweep.swept import Swept, calls_for_another, is_misguided, nothing_swept
 from .systems.components import changed, component_model
 from .systems.plan import pilot_of
 from .systems.sweep import SystemSweep
@@ -56,7 +56,8 @@ class LocalRegression(eqx.Module):
         anchors: the most plane ridges in a slice, each of which starts at an anchor particle. The
             default grows with the particles.
         directions: how many of them start along local slopes of g, found from its values alone.
-        sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them.
+        sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them,
+            or if u proves to keep the shape of g.
         fit_particles: particles in the sweep. The default is M up to 1024, and then the power
             of two nearest to 16·√M. Above 400 dimensions both bounds are a quarter of that.
     """
@@ -126,11 +127,6 @@ class LocalRegression(eqx.Module):
 def slice_count(problem: Problem, N: int) -> int:
     """The steps of the sweep. A stopping rule needs one for every step of the grid, as dates do."""
     return min(N, _MOST_SLICES) if problem.obstacle is None and problem.events is None else N
-
-
-def most_sweeps(basis: Basis, scheme: LocalRegression) -> int:
-    """Without z in f or a lure there is no drift to learn, and one sweep is all."""
-    return scheme.sweeps if steers(basis) else 1
 
 
 def steers(basis: Basis) -> bool:
@@ -223,14 +219,13 @@ def fit_model(
     spread: Float[Array, " d"] | None,
     execution: Execution,
 ) -> Fitted:
-    """Sweep, and again under the last model's drift while that helps. A table needs none."""
-    most = most_sweeps(empty.model.basis, scheme)
+    """Sweep, and again with a better drift or lead while that helps. A table needs none."""
 
     def again(last: Swept) -> Swept:
         return sweep_again(empty.after(last), scheme, seed, M, spread, execution).swept
 
     def unfinished(last: Swept) -> Array:
-        return (last.sweeps == 0) | ((last.sweeps < most) & is_misguided(last))
+        return (last.sweeps == 0) | ((last.sweeps < scheme.sweeps) & calls_for_another(last))
 
     return empty.after(flow.while_loop(unfinished, again, empty.swept))
 

@@ -150,5 +150,7 @@ def _swept(line: Line, nothing: Swept, widths: State, spread: State | None) -> S
     )
     records = nothing.records.unpack()._replace(y_mean=values[:-1, values.shape[1] // 2])
     packed = pack(slices, times.shape), pack(records, times[1:].shape)
-    swept = Swept(*packed, nothing.status, nothing.sweeps + 1, nothing.allowed_lag)
+    swept = Swept(
+        *packed, nothing.status, nothing.sweeps + 1, nothing.allowed_lag, nothing.has_new_lead
+    )
     return flow.select(line.is_used(), swept, nothing)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
@@ -12,11 +11,11 @@ from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.kernels import Kernel
 from ..model.features import LARGE_CLOUD, Basis, Feature, Frame
-from ..model.profiles import WIDE
 from ..model.slice import Evaluation, Ridges, Slice, Trend, from_features, tilted
 from ..scaling import Scaling, finite, inverse, size, standardise
 from ..stopping import stopping_rules
 from .gauss_newton import Candidate, Goal, assess, improve
+from .lead import has_learnt, is_g_alone, led_by_g
 from .loss import Data, Loss, Shape, loss_for
 from .rows import Rows
 from .seeds import feature_ridges, free_weights, idle_ridges, reseeded
@@ -37,9 +36,6 @@ _LEAST_GAIN, _LEAST_GAIN_NEAR_T = 0.1, 0.02
 _ITERATIONS, _MORE_ITERATIONS = 5, 10
 # A lean fit is soon solved. It ends far under its goal, so it may drift above that between steps.
 _LEAN_ITERATIONS, _LEAN_LEEWAY = 2, 2.0
-# If the ridges leave more of g than this share of what a quadratic does, g itself leads the model.
-# They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
-_GOOD_START, _FAIR_START = 0.03, 0.5
 # NumPy takes about three times as long as XLA, whose kernel takes some seconds to compile.
 _MOST_FOR_NUMPY = 512  # particles
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
@@ -146,6 +142,8 @@ def _fit(
     if basis.is_lean:
         iterations = xp.where(near_T, goal.iterations, _LEAN_ITERATIONS)
         goal = goal._replace(loss=_LEAN_LEEWAY * goal.loss, iterations=iterations)
+    is_settled = targets.is_terminal & is_g_alone(later)
+    goal = goal._replace(loss=xp.where(is_settled, xp.inf, goal.loss))
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal)
 
     weights, profiles, change = best.ridges
@@ -161,8 +159,8 @@ def _fit(
 
     def at_T() -> Slice:
         floor = goal.loss + 1e-8 * variation
-        learnt = _has_learnt(loss, whole, best, shape.is_hinged | (not curved), floor)
-        return flow.select(learnt, fitted, _led_by_g(fitted, features.g_gain))
+        learnt = has_learnt(loss, whole, best, shape.is_hinged | (not curved), floor)
+        return flow.select(learnt & ~is_settled, fitted, led_by_g(fitted, features.g_gain))
 
     fitted = flow.cond(targets.is_terminal & ~shape.jumps, at_T, lambda: fitted)
     g, *others = found
@@ -220,27 +218,6 @@ def _improved_trend(trend: Trend, s: Array, loss: Loss, best: Candidate, scale: 
     profiles = profile_update(s, weights, left, noise)
     return trend._replace(
         profiles=trend.profiles + scale * profiles, form=trend.form + scale * form
-    )
-
-
-def _has_learnt(loss: Loss, g: Rows, best: Candidate, kinked: Array, floor: Scalar) -> Array:
-    """Whether the ridges fit g well enough to do without it."""
-    excess = best.losses - xp.where(kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
-    # A small loss in training shows that the shapes suit g. Later slices see new particles, which
-    # mend the overfitting.
-    trusted = ~kinked & (len(g.values) >= LARGE_CLOUD)
-    return xp.where(trusted, xp.mean(excess), excess[1]) <= floor
-
-
-def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:
-    """The slice that is g itself. The other ridges keep only their directions."""
-    weights, profiles, warp = fitted.ridges
-    weights = xp.placed(weights, (0, warp.shape[1]), WIDE)
-    profiles = xp.placed(xp.zeros_like(profiles), (0, 0), inverse(WIDE * g_gain))
-    return fitted._replace(
-        scaling=fitted.scaling._replace(gain=xp.placed(fitted.scaling.gain, 0, g_gain)),
-        ridges=Ridges(weights, profiles, warp),
-        trend=jax.tree.map(xp.zeros_like, fitted.trend),
     )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core.noise import Stream
 from ...core.paths import Step, Stretch, clipped, fold_backward
@@ -17,9 +17,10 @@ from ..linearised import is_steered
 from ..packing import pack
 from ..scaling import finite
 from ..softened import softened
+from .lead import g_alone
 from .parts import WHOLE, Part, in_parts
 from .sweep import Carry, Sweep
-from .swept import Record, Swept
+from .swept import Record, Swept, is_misguided
 
 
 def sweep_once(
@@ -70,13 +71,25 @@ def sweep_once(
         guide.drift if guided else None,
         move,
     )
-    _, (slices, records, codes) = fold_backward(
+    last, (slices, records, codes) = fold_backward(
         problem, start, execution, begin, lean_step if sweep.basis.is_lean else step
     )
-    return Swept(
+    swept = Swept(
         previous.slices.holding(slices),
         previous.records.holding(records[:-1]),
         sweep_status(codes),
         previous.sweeps + 1,
         previous.next_allowed_lag(),
+        xp.array(False),
     )
+    return swept if last.trial is None else _after_trial(swept, last.trial.is_lost)
+
+
+def _after_trial(swept: Swept, is_lost: Bool[Array, "*m"]) -> Swept:
+    """Each component whose ridges lost starts from g alone. A misguided sweep proves nothing."""
+    is_lost, slices = is_lost & (swept.status == 0) & ~is_misguided(swept), swept.slices
+    old = slices.data[-1]
+    rows = old.reshape(-1, old.shape[-1])
+    new = flow.over_rows(lambda row: pack(g_alone(slices.holding(row).unpack())).data, rows)
+    data = xp.placed(slices.data, -1, xp.where(is_lost[..., None], new.reshape(old.shape), old))
+    return swept._replace(slices=slices.holding(data), has_new_lead=xp.any(is_lost))

@@ -34,6 +34,7 @@ from ..softened import jumps_in_y
 from ..stopping import reflected, stopping_rules
 from .fit import Fit, Targets, enough_loss, fit_slice
 from .guide import Guide, follows_guide, is_plain, mean_square
+from .lead import Trial, decided, may_try, opened
 from .loss import Shape
 from .parts import WHOLE, Part, steepness
 from .resize import with_room
@@ -63,6 +64,7 @@ class Carry(NamedTuple):
     is_poor: Bool[Array, ""]  # the slice is far from its goal
     lag: Scalar  # E∫|∂f/∂z − guide|²dt from here to T
     steepness: Scalar
+    trial: Trial | None
 
 
 class Solved(NamedTuple):
@@ -128,6 +130,7 @@ class Sweep:
             zero != 0,
             zero,
             zero,
+            Trial(zero, zero != 0) if may_try(self.basis, self.allowed) else None,
         )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
@@ -259,6 +262,7 @@ class Sweep:
             ~(fitted.held_out <= _POOR * enough) & ~is_terminal,
             lag,
             steepness(found.turn, found.stride),
+            state.trial and self._tried(state.trial, step, later, targets, fitted),
         )
         nearby = steepness(xp.where(is_plain(self.particles), found.turn, 0.0), found.stride)
         return carry, (
@@ -269,6 +273,20 @@ class Sweep:
             drift_squared,
             nearby,
         )
+
+    def _tried(self, trial: Trial, step: Step, later: Slice, targets: Targets, fit: Fit) -> Trial:
+        """The trial opens at T, and is decided halfway to 0."""
+        shape, middle = self._shape(step), self.times[-1] / 2
+
+        def decide() -> Trial:
+            width, of_g = inverse(fit.slice.frame.scaling.gain)[None], self.basis.g_at(targets.x)[1]
+            modelled = targets.gradients - fit.missed_gradients
+            return decided(trial, targets.values, width * modelled, width * of_g)
+
+        anew = opened(fit.slice, fit.held_out, ~shape.jumps & ~shape.is_hinged)
+        trial = flow.select(targets.is_terminal, anew, trial)
+        is_due = (step.t <= middle) & (middle < later.frame.t) & (step.k > 0) & (trial.missed > 0)
+        return flow.cond(is_due, decide, lambda: trial)
 
     def _event(self, step: Step) -> tuple[Bool[Array, ""] | None, Bool[Array, ""] | None]:
         """Whether the step ends on an event, and whether that makes u jump in x."""

@@ -41,6 +41,7 @@ class Swept(NamedTuple):
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
     allowed_lag: Scalar
+    has_new_lead: Bool[Array, ""]  # g is to lead, which so far only the slice at T knows
 
     def lag(self) -> Scalar:
         """E∫|∂f/∂z − guide|²dt."""
@@ -62,7 +63,7 @@ def nothing_swept(basis: Basis, steps: int, particles: int, anchors: int) -> Swe
     record = pack(Record(*xp.zeros(len(Record._fields), at_end.data.dtype)))
     slices = stacked(at_end, steps + 1, *value_shape(basis.problem))
     records = stacked(record, steps)
-    return Swept(slices, records, zero, zero, xp.zeros((), record.data.dtype))
+    return Swept(slices, records, zero, zero, xp.zeros((), record.data.dtype), zero != 0)
 
 
 def is_misguided(swept: Swept) -> Bool[Array, ""]:
@@ -73,3 +74,8 @@ def is_misguided(swept: Swept) -> Bool[Array, ""]:
     """
     blew_up = (swept.status == Status.NEWTON_DIVERGED) | (swept.status == Status.BLOW_UP)
     return xp.where(swept.status == 0, swept.lag() > swept.allowed_lag, blew_up & (swept.lag() > 0))
+
+
+def calls_for_another(swept: Swept) -> Bool[Array, ""]:
+    """Whether another sweep would give a better model."""
+    return is_misguided(swept) | swept.has_new_lead

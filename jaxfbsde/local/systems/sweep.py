@@ -17,6 +17,7 @@ from ...runtime.forms import record
 from ...runtime.kernels import each
 from ..model.slice import Slice, evaluate, z_at
 from ..sweep.guide import Guide
+from ..sweep.lead import Trial
 from ..sweep.sweep import Carry, Solved, Sweep
 from .components import component_basis, in_turn
 from .coupling import couple
@@ -49,6 +50,10 @@ class Carries(NamedTuple):
     @property
     def steepness(self) -> Scalar:
         return self.each.steepness[0]
+
+    @property
+    def trial(self) -> Trial | None:
+        return self.each.trial
 
 
 @record

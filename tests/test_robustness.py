@@ -137,6 +137,20 @@ def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(fitt
 
 
 @pytest.mark.heavy
+def test_a_cap_that_never_binds_does_not_widen_the_bar():
+    """The capped sum has a pole on each axis. The cosine is 1, and without it the bar is 8e-4."""
+    d, start = 30, 0.5
+
+    def g(x):
+        product = jnp.exp(jnp.minimum(jnp.sum(jnp.log(jnp.abs(x / 10))), 10.0))
+        return jnp.exp(-x @ x / d) * jnp.cos(product)
+
+    problem = fb.Problem(lambda t, x, y, z: -0.1 * y, g, np.full(d, start), 1.0)
+    truth = np.exp(-0.1 - start**2 / (1 + 2 / d)) * (1 + 2 / d) ** (-d / 2)
+    assert_right(fb.solve(problem, KEY, 1024, 16), truth, 1.5e-3)
+
+
+@pytest.mark.heavy
 def test_a_g_that_underflows_on_every_path():
     solution = run(family(tail=1.0))
     assert solution.ok and abs(solution.y0) < 1e-12

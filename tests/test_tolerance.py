@@ -2,6 +2,7 @@ import itertools
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, assert_right, black_scholes, call, walked_call
@@ -168,8 +169,9 @@ def test_only_a_sweep_that_will_be_repeated_is_rough(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.long_running
 def test_a_feature_of_unbounded_curvature_leaves_the_probes_quiet():
-    """g clamps Σ log|xᵢ|, which makes that sum a feature. The true bias is about 1e-6."""
+    """The true bias is about 1e-6."""
     entry = fb.problems.allen_cahn_log()
-    solution = fb.solve_to(entry.problem, KEY, rtol=2e-3, max_seconds=900)
+    scheme = fb.LocalRegression(features=lambda t, x: jnp.sum(jnp.log(jnp.maximum(x**2, 1e-30))))
+    solution = fb.solve_to(entry.problem, KEY, rtol=2e-3, max_seconds=900, scheme=scheme)
     assert_right(solution, entry.reference.value, 2.01e-3)
     assert solution.errors.regression < 5e-5

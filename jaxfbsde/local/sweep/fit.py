@@ -39,6 +39,7 @@ _LEAN_ITERATIONS, _LEAN_LEEWAY = 2, 2.0
 # NumPy takes about three times as long as XLA, whose kernel takes some seconds to compile.
 _MOST_FOR_NUMPY = 512  # particles
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
+_POLE = 30.0  # the mean of a squared slope over its median, above which the slope seems unbounded
 
 
 class Targets(NamedTuple):
@@ -199,14 +200,29 @@ def _features(
     unused |= (targets.is_terminal | shape.jumps) & (names == "payoff")
     if basis.landmarks:
         unused |= targets.is_terminal & np.isin(names, basis.landmarks)
-    # The switch says all there is to a hinge, and features that resemble it would take a part.
-    is_switch = targets.is_terminal & shape.is_hinged & ("switch" in names)
-    unused |= is_switch & np.isin(names, ["radius", "maximum"])
+    if basis.switch_count:
+        i = basis.names().index("switch")
+        is_idle = _is_idle(found[i], width, later.scaling.gain[i], targets.is_terminal)
+        # The switch says all there is to a hinge, and features that resemble it would take a part.
+        says_all = targets.is_terminal & shape.is_hinged & ~is_idle
+        unused |= is_idle & (names == "switch") | says_all & np.isin(names, ["radius", "maximum"])
     scaling = Scaling(centres, xp.where(unused, 0.0, gains))
     scalings = list(map(Scaling, *scaling))
     rows = [as_rows(*each, width) for each in zip(found, scalings, strict=True)]
     g = WarpedG(basis, frame, targets.x, moved_warp(later, frame), scalings[0], rows[0])
     return _Features(rows, scaling, gains[0], g)
+
+
+def _is_idle(switch: Feature, width: Array, later_gain: Scalar, is_terminal: Array) -> Array:
+    """Whether a switch had poles at T and is still not crossed, as under a cap on a logarithm.
+
+    It marks no kink then, and its curvature would give the fresh paths' controls heavy tails.
+    """
+    values, gradients = switch
+    squares = xp.sum(finite(gradients * width) ** 2, axis=1)
+    has_poles = 2 * xp.sum(_POLE * squares < xp.mean(squares)) > len(squares)
+    is_crossed = xp.any(values <= 0) & xp.any(values >= 0)
+    return xp.where(is_terminal, has_poles, later_gain == 0) & ~is_crossed
 
 
 def _improved_trend(trend: Trend, s: Array, loss: Loss, best: Candidate, scale: Scalar) -> Trend:

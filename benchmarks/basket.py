@@ -16,8 +16,7 @@ from scipy.stats import norm, qmc
 
 import jaxfbsde as fb
 
-from .cases import matching
-from .measure import cold, header, row
+from .measure import cold, header, matching, row
 
 ASSETS, SPOT, STRIKE, RATE, T = 10, 100.0, 100.0, 0.05, 1.0
 VOLATILITIES = np.linspace(0.15, 0.35, ASSETS)

@@ -6,9 +6,8 @@ import matplotlib.pyplot as plt
 
 from jaxfbsde.problems import FAMILIES
 
-from .cases import matching
 from .families import SEEDS, measure
-from .measure import cold, header, row
+from .measure import cold, header, matching, row
 
 TOLERANCES = 1e-2, 1e-3, 3e-4
 SECONDS = 400  # allowed for each call

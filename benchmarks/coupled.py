@@ -8,10 +8,11 @@ import numpy as np
 
 import jaxfbsde as fb
 
-from .cases import SYSTEMS_AND_CONTROLS, entry
-from .coupled_cases import CONTROLS, SYSTEMS, chain, regulator, ring
 from .eventful import run_tables, tolerance
 from .measure import Runs, header, repeat, row, warm_seconds
+from .problems import entry
+from .problems.catalogue import SYSTEMS_AND_CONTROLS
+from .problems.coupled import CONTROLS, SYSTEMS, chain, regulator, ring
 
 RUNS, M, N = 40, 1024, 32
 KEY = jax.random.key(0)

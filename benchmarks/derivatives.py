@@ -9,8 +9,7 @@ from jax.scipy.stats import norm
 
 import jaxfbsde as fb
 
-from .cases import matching
-from .measure import header, row
+from .measure import header, matching, row
 
 _KEYS = 8
 

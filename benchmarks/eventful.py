@@ -9,10 +9,11 @@ import jaxfbsde as fb
 from jaxfbsde.equation.traits import fewest_steps
 from jaxfbsde.problems import CATALOGUE
 
-from .cases import EVENTFUL, entry, matching
-from .exit_cases import EXITS
-from .measure import cold, header, repeat, row
-from .mixed_cases import MIXED
+from .measure import cold, header, matching, repeat, row
+from .problems import entry
+from .problems.catalogue import EVENTFUL
+from .problems.exits import EXITS
+from .problems.mixed import MIXED
 from .tolerance import measure
 
 RUNS, M, N = 40, 2048, 32

@@ -7,8 +7,7 @@ import jax
 import jaxfbsde as fb
 from jaxfbsde.problems import geometric_put, max_call
 
-from .cases import matching
-from .measure import cold, header, repeat, row
+from .measure import cold, header, matching, repeat, row
 
 MAX_CALLS = {f"max_call d={d}": d for d in (2, 3, 5, 10, 20, 50)}
 PUTS = {

@@ -12,8 +12,7 @@ import numpy as np
 import jaxfbsde as fb
 from jaxfbsde.problems import FAMILIES, Entry
 
-from .cases import matching
-from .measure import cold, header, row
+from .measure import cold, header, matching, row
 
 SEEDS = 5001, 5002, 5003  # the method was developed on seeds below 5000
 _LOOSER = {"wells": 2e-3, "mixtures": 2e-3}

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import tempfile
 import time
 from collections.abc import Callable, Iterable
@@ -91,3 +92,8 @@ def header(*names: str) -> None:
 def row(*cells: Any) -> None:
     """Print one row at once."""
     print(markdown_row(cells), flush=True)
+
+
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names in which the pattern is found."""
+    return [name for name in names if re.search(pattern, name)]

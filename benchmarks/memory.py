@@ -11,9 +11,8 @@ from jaxfbsde.equation.problem import lowered
 from jaxfbsde.request import memory_needed, prepare
 from jaxfbsde.runtime.execution import Execution
 
-from .cases import matching
-from .coupled_cases import ring
-from .measure import header, row
+from .measure import header, matching, row
+from .problems.coupled import ring
 
 
 def _discounted(d: int, g: Callable = lambda x: x @ x, **more: object) -> fb.Problem:

@@ -7,9 +7,9 @@ holds only on such a machine.
 import functools
 from typing import NamedTuple
 
-from .cases import entry, matching
 from .ladder import COLUMNS, climb
-from .measure import header, row
+from .measure import header, matching, row
+from .problems import entry
 
 
 class Record(NamedTuple):

@@ -8,9 +8,8 @@ import QuantLib as ql
 
 from jaxfbsde.problems import max_call
 
-from .cases import matching
 from .ladder import COLUMNS, KEYS, climb
-from .measure import header, row
+from .measure import header, matching, row
 
 CASES = {f"d={d}, {paths} paths": (d, paths) for d in (2, 5) for paths in (8192, 65536)}
 _DATES = 9

@@ -15,8 +15,8 @@ import jax
 
 import jaxfbsde as fb
 
-from .cases import entry, matching
-from .measure import cold, header, row, warm_seconds
+from .measure import cold, header, matching, row, warm_seconds
+from .problems import entry
 
 SIZES = {
     "base": (100, 512, 16),

@@ -15,10 +15,10 @@ from scipy.special import expit
 
 import jaxfbsde as fb
 
-from .cases import entry, matching
 from .ladder import climb
-from .measure import header, row, warm_seconds
+from .measure import header, matching, row, warm_seconds
 from .plain_numpy import algorithm_1
+from .problems import entry
 
 _BURGERS = "burgers d=10000 nu=1/d"
 

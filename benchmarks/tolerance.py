@@ -7,10 +7,11 @@ import numpy as np
 
 import jaxfbsde as fb
 
-from .cases import CASES, LARGE, entry, matching
-from .coupled_cases import CONTROLS, SYSTEMS
-from .measure import cold, header, row
-from .mixed_cases import MIXED
+from .measure import cold, header, matching, row
+from .problems import entry
+from .problems.catalogue import CASES, LARGE
+from .problems.coupled import CONTROLS, SYSTEMS
+from .problems.mixed import MIXED
 
 # These are also solved to 1e-4. All have d = 100 or more.
 FINE = "allen_cahn", "hjb", "quadratic_gradient", "reaction_diffusion", "barenblatt", "lq_control"

@@ -13,6 +13,7 @@ from .eager import rehearse
 from .effort import pass_paths
 from .local.fitted import Fitted
 from .local.lattice.table import COARSEST, FINEST, may_table, tabled
+from .local.plan.design_points import DesignPoints
 from .local.plan.needs import known_needs
 from .local.run import conclude
 from .local.scheme import LocalRegression, sweep_again
@@ -50,7 +51,9 @@ def by_leaps(request: Callable, seen: Fitted, deadline: float) -> Iterator[Solut
     fitted, axes = unsharded(_fit)(ready, blank)
     paths, total = max(pass_paths(ready.problem, 1), _FEWEST_LEAPS), None
     for rounds in itertools.count(1):
-        total = unsharded(_land)(ready, axes, np.int32(rounds), paths, total)
+        total = unsharded(_land)(
+            ready, fitted.pilot.design_points, axes, np.int32(rounds), paths, total
+        )
         solution = unsharded(_conclude)(ready, fitted, total)
         if rounds == 1 and not solution.ok:
             return
@@ -61,7 +64,7 @@ def by_leaps(request: Callable, seen: Fitted, deadline: float) -> Iterator[Solut
 
 def _rehearsed(fitted: Fitted, seed: Seed) -> Tally:
     problem = fitted.model.basis.problem
-    return land(problem, no_axes(problem), seed, _FEWEST_LEAPS).tally(fitted)
+    return land(problem, None, no_axes(problem), seed, _FEWEST_LEAPS).tally(fitted)
 
 
 @large_stage
@@ -73,8 +76,15 @@ def _fit(ready: Request, blank: Fitted) -> tuple[Fitted, Array]:
 
 
 @stage
-def _land(ready: Request, axes: Array, number: Array, paths: int, total: Landed | None) -> Landed:
-    landed = land(ready.problem, axes, seed_of(ready.key, number), paths)
+def _land(
+    ready: Request,
+    points: DesignPoints | None,
+    axes: Array,
+    number: Array,
+    paths: int,
+    total: Landed | None,
+) -> Landed:
+    landed = land(ready.problem, points, axes, seed_of(ready.key, number), paths)
     return landed if total is None else total.plus(landed)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from . import eager, ensemble
 from .core.status import SolveError, Status
+from .debugging import show_fault, undebugged
 from .equation.lowering import AnyProblem
 from .inputs import is_traced
 from .local import run as local
@@ -66,12 +67,21 @@ def solve(
 
     `mesh`, `segment` and `batch_size` change the result by rounding only.
     """
-    execution = execution_of(mesh, segment, batch_size, progress)
-    request = prepare(problem, key, M, N, scheme, times, spread, execution, memory_limit)
-    with shown(execution.progress and not is_transformed(request)):
-        solution = _guarded(_within(memory_limit, request), request)
-    if throw and isinstance(solution.status, Status) and solution.status != Status.SUCCESS:
-        raise SolveError(solution.status)
+    with undebugged():
+        execution = execution_of(mesh, segment, batch_size, progress)
+        request = prepare(problem, key, M, N, scheme, times, spread, execution, memory_limit)
+        with shown(execution.progress and not is_transformed(request)):
+            solution = _guarded(_within(memory_limit, request), request)
+    return reported(problem, solution, throw)
+
+
+def reported(problem: AnyProblem, solution: Solution, throw: bool) -> Solution:
+    """The solution, unless it is known to have failed and that is to raise."""
+    status = solution.status
+    if isinstance(status, Status) and not status.has_answer:
+        show_fault(problem, status)
+        if throw:
+            raise SolveError(status, solution.advice)
     return solution
 
 

@@ -18,7 +18,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from . import eager
-from .core.status import SolveError, Status
+from .core.status import Status
+from .debugging import undebugged
 from .effort import Effort, first_effort, leap_effort, pass_paths, plain_effort
 from .equation.lowering import AnyProblem, solvable
 from .equation.problem import Problem
@@ -29,11 +30,13 @@ from .local.verify.estimate import Tally, proven_biases
 from .memory import RunTooLarge
 from .refinement import Fits, check_fit, fit_twice, plan, refine
 from .request import MEMORY_LIMIT, Request, checked_problem, execution_of, prepare
+from .results.advice import steps_wanted
 from .results.solution import Solution
 from .runtime import progress as bar
 from .runtime.arrays import xp
 from .runtime.sharding import unsharded
 from .shortcuts import by_lattices, by_leaps
+from .solver import reported
 
 _FULL = 0.9  # a fit that uses this share of its ridges could use more
 _BIAS_SHARE = 0.7  # of the tolerance; with more bias than this, too little is left for sampling
@@ -42,7 +45,13 @@ _WORTHWHILE = 0.7  # unless a fit cuts the time of sampling to this share, none 
 _LEEWAY = 3  # standard errors by which the grids must show a low order in time, to call for a fit
 _LEAST_TOLERANCE = 1e-30
 _RETRIES = 2  # on finer grids, after a failure that more steps may cure
-_CURABLE = Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.NONFINITE_PATHS, Status.STEP_TOO_LONG
+_CURABLE = (
+    Status.NEWTON_DIVERGED,
+    Status.BLOW_UP,
+    Status.NONFINITE_PATHS,
+    Status.STEP_TOO_LONG,
+    Status.UNRESOLVED,
+)
 
 
 def solve_to(
@@ -75,7 +84,8 @@ def solve_to(
         raise TypeError("solve_to needs scheme=LocalRegression(...), the one with an error bar.")
     began, execution = time.monotonic(), execution_of(mesh, None, None, False)
 
-    stated = _stated(checked_problem(problem))
+    with undebugged():
+        stated = _stated(checked_problem(problem))
 
     def prepared(effort: Effort) -> Request:
         sized = scheme or LocalRegression()
@@ -114,22 +124,20 @@ def solve_to(
             _attempts(request, first, tolerance, deadline, seen.pilot),
         )
 
-    plain = prepared(plain_effort(stated, rtol, max_seconds, scheme))
-    is_eager = eager.can_run(plain)
-
     def show(best: Solution) -> None:
         if progress:
             worst = np.argmax(_excess(best, tolerance))
             label = f"error {np.ravel(best.error)[worst]:.2g}, wanted {tolerance(best)[worst]:.2g}"
             bar.draw(label, time.monotonic() - began, max_seconds)
 
-    context = eager.session(plain, progress) if is_eager else contextlib.nullcontext()
-    with bar.shown(progress), context:
-        best = _best(attempts(), tolerance, show)
-        best = eager.in_jax(best, plain) if is_eager else best
-    if throw and best.status not in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED):
-        raise SolveError(best.status)
-    return best
+    with undebugged():
+        plain = prepared(plain_effort(stated, rtol, max_seconds, scheme))
+        is_eager = eager.can_run(plain)
+        context = eager.session(plain, progress) if is_eager else contextlib.nullcontext()
+        with bar.shown(progress), context:
+            best = _best(attempts(), tolerance, show)
+            best = eager.in_jax(best, plain) if is_eager else best
+    return reported(problem, best, throw)
 
 
 def _stated(problem: AnyProblem) -> Problem:
@@ -201,10 +209,16 @@ def _attempts(
                 if better == effort or not (affordable and can_grow):
                     continue
             else:
-                failures += 1
+                failures += solution.status != Status.UNRESOLVED
                 if solution.status not in _CURABLE or failures > _RETRIES or now >= deadline:
                     return
-                better = effort._replace(N=4 * effort.N)
+                wanted_steps = steps_wanted(solution) or 4 * effort.N
+                better = effort._replace(N=effort.N * math.ceil(wanted_steps / effort.N))
+                if (
+                    solution.status == Status.UNRESOLVED
+                    and _seconds(better, effort, fits) > deadline - now
+                ):
+                    return
             try:
                 ready, effort, last = request(better), better, fits if solution.ok else None
                 before = sampling or before

@@ -9,8 +9,8 @@ import pytest
 from common import KEY, assert_right
 
 import jaxfbsde as fb
-from benchmarks.cases import entry
-from benchmarks.coupled_cases import CONTROLS
+from benchmarks.problems import entry
+from benchmarks.problems.coupled import CONTROLS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
 from jaxfbsde.effort import Effort

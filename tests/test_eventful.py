@@ -9,9 +9,9 @@ import pytest
 from common import KEY, assert_right, slope
 
 import jaxfbsde as fb
-from benchmarks.cases import entry
-from benchmarks.exit_cases import EXITS
-from benchmarks.mixed_cases import MIXED
+from benchmarks.problems import entry
+from benchmarks.problems.exits import EXITS
+from benchmarks.problems.mixed import MIXED
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
 from jaxfbsde.local import run

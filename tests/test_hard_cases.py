@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import jaxfbsde as fb
-from benchmarks.hard_cases import HARD, reflected_bond
+from benchmarks.problems.hard import HARD, reflected_bond
 from tests.common import assert_right
 
 # The widest relative bar that is of use.

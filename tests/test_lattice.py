@@ -9,8 +9,8 @@ import pytest
 from scipy.special import log_ndtr
 
 import jaxfbsde as fb
-from benchmarks.hard_cases import shock
-from benchmarks.kindred_cases import moving_front
+from benchmarks.problems.hard import shock
+from benchmarks.problems.kindred import moving_front
 from tests.common import KEY, approx, assert_right
 
 pytestmark = pytest.mark.long_running

@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import quad
 
 import jaxfbsde as fb
-from benchmarks.hard_cases import heston_call
-from benchmarks.kindred_cases import rooted_bond
+from benchmarks.problems.hard import heston_call
+from benchmarks.problems.kindred import rooted_bond
 from jaxfbsde.equation.problem import dynamics_of
 from tests.common import KEY, assert_right
 from tests.test_substeps import assert_mean, increments, linear

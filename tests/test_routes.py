@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfbsde as fb
-from benchmarks.kindred_cases import hidden_mode, modes, uneven_modes
+from benchmarks.problems.kindred import hidden_mode, modes, uneven_modes
 from jaxfbsde.equation.problem import lowered
 from jaxfbsde.local.plan.pilot import SEED
 from jaxfbsde.local.plan.routes import hidden_routes

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 from scipy.optimize import fsolve
 
 import jaxfbsde as fb
-from benchmarks.cases import entry
-from benchmarks.coupled_cases import SYSTEMS
+from benchmarks.problems import entry
+from benchmarks.problems.coupled import SYSTEMS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
 from jaxfbsde.core.elimination import eliminate

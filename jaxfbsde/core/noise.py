@@ -19,6 +19,8 @@ from ..runtime.arrays import is_numpy, xp
 
 Seed = UInt32[Array, "2"] | np.ndarray
 
+GROUPS = 32  # of paths, which are independent of each other. Path p is in group p mod this.
+_MOST_STRATA = 2**10
 MOST_MERGED = 4  # steps of the grid whose noise a coarser step may take as one
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -53,6 +55,8 @@ class Stream(enum.IntEnum):
     TRIES = 14
     EXITS = 15
     CONTROLS = 16
+    READINGS = 17
+    MIXTURE = 18
 
 
 def seed_of(key: Array, *labels: ArrayLike) -> Seed:
@@ -144,6 +148,29 @@ def even_normals(
     shifts, _ = threefry(seed, columns, columns)
     even = normal_from_bits(paths.astype(xp.uint32)[:, None] * steps[None] + shifts[None], dtype)
     return xp.concatenate([even, normals(seed, Stream.ENDS, paths, 0, q - len(steps), dtype)], 1)
+
+
+def stratified(
+    seed: Seed, paths: Array, step: ArrayLike, strata: ArrayLike, dtype: DTypeLike
+) -> Array:
+    """A uniform number for each path: a Latin hypercube over the steps, within each group.
+
+    Each run of `strata` paths of one group, which must be a power of two, has one in every stratum.
+    """
+    paths, strata = xp.asarray(paths).astype(np.uint32), xp.asarray(strata).astype(np.uint32)
+    steps, place = 0 * paths + xp.asarray(step).astype(np.uint32), paths // GROUPS
+    mask = strata - np.uint32(1)
+    factor, shift = threefry(seed, paths - (place & mask) * GROUPS, steps)
+    for turn in np.uint32([0, 11, 22]):  # each maps the strata one to one
+        place = (place * (factor >> turn | np.uint32(1)) + (shift >> turn)) & mask
+        place = place ^ place >> np.uint32(2)
+    jitter = ((threefry(~seed, paths, steps)[0] >> 9).astype(dtype) + 0.5) * 2.0**-23
+    return (place.astype(dtype) + jitter) / strata.astype(dtype)
+
+
+def strata_for(paths: int) -> np.uint32:
+    """As many as so many paths can fill."""
+    return np.uint32(min(1 << max(paths // GROUPS, 1).bit_length() - 1, _MOST_STRATA))
 
 
 def bridge(noise: Array, rest: Array, share: Array) -> tuple[Array, Array]:

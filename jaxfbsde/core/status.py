@@ -23,9 +23,15 @@ class Status(enum.IntEnum):
     INVALID_RATE = 10
     STEP_TOO_LONG = 11
     NO_OPTIMUM = 12
+    UNRESOLVED = 13
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether the run has a y0 and a bar, though they may miss a tolerance."""
+        return self in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED)
 
     @property
     def message(self) -> str:
@@ -53,15 +59,16 @@ _MESSAGES = {
         "Check its domain in x, y and z; if the solution blows up before t = 0, shorten T."
     ),
     Status.NEWTON_DIVERGED: (
-        "Newton's iteration for the implicit step did not converge. If the solution blows up "
-        "before t = 0, shorten T. Otherwise raise N, and M too if f is steep in y or z."
+        "Newton's iteration for the implicit step did not converge. Raise N, and M too if f is "
+        "steep in y or z. If no N helps, the solution itself blows up before t = 0."
     ),
     Status.REGRESSION_DIVERGED: (
         "The regression for Z did not converge. Raise its ridge, or work in float64."
     ),
     Status.BLOW_UP: (
-        "The fit blew up to a non-finite value. If the solution itself does so before t = 0, or "
-        "would with a slightly longer T, shorten T. Otherwise raise N and M, or work in float64."
+        "The fit blew up. Raise N fourfold, until the steps are short beside the time in which u "
+        "or the controlled paths change, and then M. If no N helps, the solution itself blows up "
+        "before t = 0, or the paths leave too fast for a fit to follow."
     ),
     Status.OUT_OF_TIME: (
         "Time ran out before the tolerance was met; this is the best result so far. "
@@ -79,18 +86,22 @@ _MESSAGES = {
         "(or the reward no maximum), or running is not finite there. Give bounds, or a running "
         "cost that grows with a. Where several controls are coupled, it must be smooth in them."
     ),
+    Status.UNRESOLVED: (
+        "The run cannot support an answer: its bar is wider than the span of the problem's own "
+        "values, or its steps are too long for the domain. Raise N fourfold, and then M."
+    ),
 }
 
 
 class SolveError(RuntimeError):
     """A solve failed. `status` names the cause."""
 
-    def __init__(self, status: Status) -> None:
-        super().__init__(status)
-        self.status = status
+    def __init__(self, status: Status, advice: str | None = None) -> None:
+        super().__init__(status, advice)
+        self.status, self._advice = status, advice or status.message
 
     def __str__(self) -> str:
-        return f"{self.status.name}: {self.status.message} (throw=False returns the failed result.)"
+        return f"{self.status.name}: {self._advice} (throw=False returns the failed result.)"
 
 
 def unless(fine: Bool[Array, "..."], failure: Status) -> Int[Array, ""]:

@@ -31,6 +31,11 @@ class Dynamics(eqx.Module):
         """Which of the noises are not silent."""
         return np.ones(self.q, bool)
 
+    @property
+    def keeps_own_time(self) -> bool:
+        """Whether the step is the user's, who may have integrated μ and σ over it."""
+        return False
+
     def has_roots(self) -> Bool[Array, ""] | bool:
         """Whether some noise dies out at zero, as √x does. The shocks are then skewed."""
         return False
@@ -163,6 +168,10 @@ class OwnStep(Euler):
 
     step: Callable
 
+    @property
+    def keeps_own_time(self) -> bool:
+        return True
+
     def advance(self, t: Scalar, x: State, dt: Scalar, dw: Noise) -> State:
         return self.step(t, x, dt, dw).astype(x.dtype)
 
@@ -183,6 +192,10 @@ class Steered(Dynamics):
     @property
     def audible(self) -> np.ndarray:
         return np.arange(self.q) < self.inner.q
+
+    @property
+    def keeps_own_time(self) -> bool:
+        return self.inner.keeps_own_time
 
     def has_roots(self) -> Bool[Array, ""] | bool:
         return self.inner.has_roots()

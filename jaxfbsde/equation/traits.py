@@ -71,7 +71,9 @@ def has_rough_paths(problem: Problem) -> bool:
     if problem.forward is not None:
         return False
     arguments = specimens(problem.x0, problem.q, *ARGUMENTS["step"])
-    return branches(jax.grad(lambda *args: jnp.sum(problem.advance(*args)), 1), *arguments)
+    return branches(
+        jax.grad(lambda *args: jnp.sum(problem.advance(*args)), 1), *arguments, on=(1, 3)
+    )
 
 
 def jump_sources(problem: Problem) -> list[Source]:

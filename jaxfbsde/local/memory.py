@@ -19,6 +19,7 @@ _STEP_STATES = 90  # more of them, in the remedies for dynamics that the user's 
 _ASKED_RIDGES = 22  # for each component of a system. Only one is fitted at a time.
 _COUPLINGS, _HESSIANS = 8, 8  # copies of the Jacobian of a system, and of a policy's Hessian
 _PILOT_STATES = 6
+_BLOCK_STATES = 24  # of a fresh path: its drift and its noise over each block of time
 # Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
 _COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
 _USUAL_COPIES = 12
@@ -71,7 +72,9 @@ def numbers_held(problem: Problem, size: Size, execution: Execution) -> int:
     sweep = size.particles * (steps * width + point) // execution.devices
     lanes = plan_pass(problem, size.M, execution).lanes
     trails = 10 * m * size.N * (size.M // lanes)
-    fresh = (lanes * point + 24 * m * size.M) // execution.devices + trails
+    fresh = (
+        lanes * (point + _BLOCK_STATES * width) + 32 * m * size.M
+    ) // execution.devices + trails
     # A sweep's slices are copied once, and a guided one keeps those of the last.
     stages = pilot, model + lattices, (2 + size.guided) * model + sweep, 2 * model + fresh
     return max(stages) + parameter_count(problem) + 16 * size.N + 2**15

@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from ..core.noise import Seed, Stream, noises, of_stream
+from ..core.noise import Seed, Stream, noises, of_stream, stratified
 from ..equation.control.holding import holding
 from ..equation.dynamics import Dynamics, Noise, State, finite_derivatives
 from ..equation.jumps import Tries, jumped
 from ..equation.problem import Problem, dynamics_of, undriven, without
+from ..equation.schedules import timed_functions, windowed
 from ..equation.system import component
 from ..equation.toll import Toll, free
 from ..equation.traits import incidents, jump_sources
@@ -197,6 +198,14 @@ class Mover:
 
         return by_substeps() if self.always_cuts else lax.cond(substeps > 1, by_substeps, at_once)
 
+    def at_random_time(self, path: Array, number: Array, t: Scalar, dt: Scalar) -> "Mover":
+        """For one substep of a path, with μ and σ as they are at some time within it."""
+        if not timed_functions(self.dynamics) or self.dynamics.keeps_own_time:
+            return self
+        seed = of_stream(of_stream(self.seed, self.stream)[::-1], Stream.READINGS)
+        now = t + dt * stratified(seed, path, number, 1, dt.dtype)
+        return dataclasses.replace(self, dynamics=windowed(self.dynamics, now, now))
+
     def coarser(self, share: Scalar) -> "Mover":
         """With only the substeps that a step of this share of T needs. The sweep asks no more."""
         if self.substeps is None:
@@ -272,9 +281,13 @@ def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
     t, (x, shock, toll), dt, dw = now.t, now.at, now.dt + length, now.dw + piece
 
     def move() -> _Progress:
-        more = mover.shock(t, x, dt, dw)
-        end = mover.dynamics.substep(t, x, dt, dw + steps.drift * dt)
-        end, more, later = mover.walled(Stride(t, x, dt, dw, steps.drift, end), more)
+        own = mover.at_random_time(steps.path, steps.first * mover.substeps + i, t, dt)
+        more = own.shock(t, x, dt, dw)
+        end = own.dynamics.substep(t, x, dt, dw + steps.drift * dt)
+        if own is not mover:  # the added drift belongs with the σ of the whole step
+            push = steps.drift * dt
+            end += mover.dynamics.diffuse(t, x, push) - own.dynamics.diffuse(t, x, push)
+        end, more, later = own.walled(Stride(t, x, dt, dw, steps.drift, end), more)
         at = Arrival(end, shock + more)
         if toll is not None and later is not None:
             at = Arrival(end, shock + toll.odds * more, toll.then(later))

@@ -14,12 +14,14 @@ from ..equation.events import SAME_DATE
 from ..equation.problem import Problem, undriven
 from ..equation.system import component_numbers
 from ..equation.traits import has_controlled_noise, incidents
+from ..results.advice import FEWEST_EXIT_STEPS
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime import flow
 from ..runtime.arrays import xp
 from ..runtime.execution import Execution
 from ..runtime.kernels import brief, each
 from .control.policy import choices_of
+from .control.valleys import missed_gain
 from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
 from .fields import field_kind
@@ -88,18 +90,31 @@ def conclude(
     stats["unplaced"] = doubt = fitted.doubt()
     if (lost := fitted.lost()) is not None:
         stats["lost"], doubt = lost, doubt + lost
+    if (missed := missed_gain(model)) is not None:
+        stats["missed_gain"], doubt = missed, doubt + missed
+    if problem.boundary is not None and (survey := fitted.pilot.survey) is not None:
+        stats["exit_steps"] = 1 / (survey.exit_rate * xp.max(xp.diff(fitted.grid.times)))
+    code = swept.status
+    if tally is not None:
+        code = first_failure(
+            _of_control(fitted, _status(fitted, tally, found)), _support(fitted, found, stats)
+        )
+    if spread is None and fitted.pilot.thin is not None:
+        model = dataclasses.replace(
+            model, basis=dataclasses.replace(model.basis, thin=fitted.pilot.thin)
+        )
     stats["on_lattice"] = xp.array(False) if line is None else line.is_used()
     return solution_of(
         problem,
         key,
         settings,
-        code=swept.status if tally is None else _of_control(fitted, _status(fitted, tally, found)),
+        code=code,
         y0=found.y0,
         z0=_first_z(model, gradient),
         grad0=gradient,
         stderr=found.stderr,
         errors=ErrorParts(found.sampling, found.time, found.regression + doubt),
-        bounds=(found.lower, found.upper),
+        bounds=(found.lower - doubt, found.upper + doubt),
         stats=stats,
         field=field_kind(problem)(model, correction, fingerprint(problem)),
     )
@@ -155,6 +170,20 @@ def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     return first_failure(
         unless(_is_valid(undriven(problem), fitted.grid.times), Status.INVALID_INPUT), found_so
     )
+
+
+def _support(fitted: Fitted, found: Estimate, stats: dict[str, Array]) -> Int[Array, ""]:
+    """`UNRESOLVED`, if the steps are long beside the domain, or the bar tells nothing new.
+
+    It does not if it is wider than the answer, and than the span of what a path can be paid.
+    """
+    error, span = (
+        ErrorParts(found.sampling, found.time, found.regression).total(),
+        fitted.pilot.span,
+    )
+    is_idle = xp.isfinite(error) & (span > 0) & (error > xp.maximum(span, xp.abs(found.y0)))
+    is_coarse = stats.get("exit_steps", xp.inf) < FEWEST_EXIT_STEPS
+    return unless(~(is_idle | is_coarse), Status.UNRESOLVED)
 
 
 @brief

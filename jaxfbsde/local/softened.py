@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ..equation.problem import Problem
-from ..equation.tracing.analysis import COMPARISONS, reads, switches
+from ..equation.tracing.analysis import JUMPS, reads, switches
 from ..equation.tracing.snapshot import Traced
 from ..runtime.forms import by_form
 from .scaling import finite, inverse
@@ -42,8 +42,8 @@ class Softened(eqx.Module):
             )
             jump = finite(high - low)
             reach = lax.stop_gradient(jnp.abs(jump) * self.dt)
-            is_above = (jnp.abs(here - high) < jnp.abs(here - low)).astype(x.dtype)
-            ramp = (1 + above * inverse(reach)) / 2 - is_above
+            taken = jnp.clip(jnp.round(2 * finite((here - low) / jump)) / 2, 0, 1)  # ½ for sign(0)
+            ramp = (1 + above * inverse(reach)) / 2 - taken
             total += jnp.where(jnp.abs(above) < reach, jump * ramp, 0.0)
         return total
 
@@ -68,4 +68,4 @@ def _compares_y(f: Callable) -> bool:
 def _switches_in_y(f: Callable) -> list[Callable]:
     if not isinstance(f, Traced):
         return []
-    return [side for side in switches(f, COMPARISONS) if reads(side, *f.shapes)[2]][:_MOST_JUMPS]
+    return [side for side in switches(f, JUMPS) if reads(side, *f.shapes)[2]][:_MOST_JUMPS]

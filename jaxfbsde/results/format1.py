@@ -18,11 +18,11 @@ from ..equation.dynamics import State
 from ..equation.forward import exprel
 from ..equation.functions import specimens
 from ..equation.problem import Problem, driver, lowered, obstacle, terminal
-from ..equation.tracing.analysis import switches
 from ..equation.traits import driver_reads, incidents
 from ..runtime.execution import numerics
 from ..runtime.refusal import UNTRANSFORMABLE
 from .field import Field, Stored
+from .format2 import outer_switches
 
 _FEATURE_LIMIT, _EDGE, _FAR, _FAR_RADIUS = 50.0, 3.5, 8.0, 6.0  # in standard deviations
 _REQUIRED = (
@@ -219,7 +219,7 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> FieldOfFormat1
 
 
 def _switches(problem: Problem) -> list[Callable]:
-    return switches(problem.g)[:1] if problem.d > 1 else []  # type: ignore[arg-type]
+    return outer_switches(problem.g)[:1] if problem.d > 1 else []  # type: ignore[arg-type]
 
 
 def _scaled(row: Row, x: State) -> State:

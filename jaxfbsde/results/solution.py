@@ -19,6 +19,7 @@ from ..runtime.arrays import xp
 from ..runtime.execution import numerics
 from ..runtime.refusal import without_derivatives
 from ..runtime.sharding import unsharded
+from . import advice
 from .field import Field, SampledPaths
 
 ONLY_Y0 = (
@@ -104,34 +105,10 @@ class Solution(eqx.Module):
     @property
     def advice(self) -> str:
         """In words, what to raise for a smaller error."""
-        if self.status not in (Status.SUCCESS, Status.OUT_OF_TIME, Status.INTERRUPTED):
-            return self.status.message
-        if self.settings.scheme == "EnsembleMean":
-            return (
-                "Algorithm 1 has a bias that it cannot measure. For an error bar, use the default."
-            )
-        if self.stats.get("lost", 0) > np.max(self.error) / 2:
-            return (
-                "On some particles the model curves the wrong way for a best control to exist, "
-                "and that is most of the bar. Give bounds, or raise M."
-            )
-        if self.stats.get("unplaced", 0) > 0:
-            return (
-                "u carries itself into a front near x0 that is too sharp for the fit to place, so "
-                "the bar spans all of g. If u varies along one direction only, N = 128 resolves a "
-                "front that is four times sharper than N = 32 does. A larger sigma widens it."
-            )
-        if self.stats.get("on_lattice", False):
-            return (
-                "A lattice solved this plane front, so M and max_seconds play no part. It grows "
-                "finer from N = 32 to N = 128. An error near rounding needs float64."
-            )
-        return (
-            "Sampling error is the largest part: raise M.",
-            "The time step is the largest part: raise N.",
-            "The regression is the largest part: raise M, and N if there is an obstacle, or add "
-            "features with LocalRegression(features=...).",
-        )[int(np.argmax(self._parts(self._worst())))]
+        if not self.status.has_answer:
+            return advice.of_failure(self)
+        may_stop = self._field is not None and bool(np.any(self._field.exercise))
+        return advice.of_bar(self, self._parts(self._worst()), may_stop)
 
     def u(self, t: Any, x: Any, *, warn: bool = True) -> Array:
         """u(t, x), for x of shape `(..., d)`. Warns far from the particles; see `covers`."""

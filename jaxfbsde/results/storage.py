@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..equation.control.lowering import as_problem
+from ..equation.control.problem import ControlProblem
 from ..equation.functions import traced
 from ..equation.lowering import AnyProblem, solvable
 from ..equation.problem import Problem
@@ -20,15 +22,15 @@ from ..equation.traits import value_shape
 from ..inputs import known
 from ..local.fields import field_kind
 from ..local.model.field import LocalField, read_field
-from . import format1
+from . import format1, format2
 from .field import named
 from .files import atomically
 from .solution import ErrorParts, Settings, Solution
 
-FORMAT, VERSION = "jaxfbsde solution", 2
+FORMAT, VERSION = "jaxfbsde solution", 3
 
 _PLAIN = ("y0", "z0", "grad0", "stderr", "error", "lower", "upper", "x0", "T", "key_data")
-_FIELD_READERS = {1: format1.read_field, 2: read_field}
+_FIELD_READERS = {1: format1.read_field, 2: read_field, 3: read_field}
 
 
 def save(solution: Solution, path: str | os.PathLike) -> None:
@@ -126,6 +128,8 @@ def _attach(solution: Solution, problem: AnyProblem, features: Callable | None) 
     user = None if features is None else traced("features", features, problem.x0, problem.q)
     same = (problem.d, problem.q) == (len(solution.x0), solution.z0.shape[-1])
     if isinstance(field, LocalField):
+        if isinstance(problem, ControlProblem) and field.model.basis.format == 2:
+            problem = as_problem(problem, format2.middle_box)
         problem = solvable(problem)
         field = field_kind(problem)(field.model, field.correction, field.checks)
         same = same and value_shape(problem) == solution.y0.shape

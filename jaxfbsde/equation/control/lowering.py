@@ -7,6 +7,7 @@ path hold its own.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ...inputs import known
 from ...runtime.execution import numerics
 from ...runtime.forms import by_form
 from ...runtime.refusal import UNTRANSFORMABLE
@@ -29,12 +31,11 @@ from ..tracing.analysis import reads, takes_roots
 from ..tracing.linalg import hang_free
 from ..tracing.snapshot import composed
 from ..tracing.structure import curvature_reads, is_quadratic, is_separable
+from .centring import centred_box
 from .hamiltonian import Control, Form, Hamiltonian, coefficient
 from .holding import holding
 from .optimum import Box, Vector
 from .problem import ARGUMENTS, ControlProblem, controlled
-
-_TYPICAL = 0.5  # the size of a control of which nothing is known
 
 
 class _Optimal(eqx.Module):
@@ -52,11 +53,15 @@ class _Optimal(eqx.Module):
         return total + jnp.where(is_found, 0.0, jnp.nan)
 
 
-def as_problem(stated: ControlProblem) -> Problem:
+def as_problem(stated: ControlProblem, centring: Callable = centred_box) -> Problem:
     """The problem, lowered."""
     names = "g", "x0", "T", "q", "boundary", "events", "jumps"
     problem = lowered(blank_problem(**{name: getattr(stated, name) for name in names}))
-    control, to_gradient = _settled(problem, _control(stated), stated.is_elliptic)
+    low, high = map(known, stated.bounds or (-1, 1))
+    is_one_sided = low is None or high is None or bool(np.any((low >= 0) | (high <= 0)))
+    control, to_gradient = _settled(
+        problem, _control(stated), stated.is_elliptic, centring, is_one_sided
+    )
     problem = holding(altered(problem, control=control), control.box.centre)
     if control.form.moves_noise:
         return problem
@@ -114,9 +119,11 @@ def _form(control: Control, x0: State, is_bounded: bool) -> Form:
 @unsharded
 @eqx.filter_jit
 @numerics()
-def _settled(problem: Problem, control: Control, is_elliptic: bool) -> tuple[Control, Array | None]:
+def _settled(
+    problem: Problem, control: Control, is_elliptic: bool, centring: Callable, is_one_sided: bool
+) -> tuple[Control, Array | None]:
     """The control with its box and its inverse; and the map from z to ∇u, if there is one."""
-    control = dataclasses.replace(control, box=_box(*control.box[:2]))
+    control = dataclasses.replace(control, box=centring(problem, control, is_one_sided))
     if control.form.moves_noise:
         control = dataclasses.replace(control, box=_lively_box(problem, control))
         sigma = control.sigma.__call__, *control.sigma.shapes
@@ -133,23 +140,9 @@ def _settled(problem: Problem, control: Control, is_elliptic: bool) -> tuple[Con
     return control, hang_free(jnp.linalg.inv)(sigma.T) if sigma.ndim == 2 else 1 / sigma
 
 
-def _box(low: Vector, high: Vector) -> Box:
-    """Its centre is zero if that lies inside. A cost may be infinite on a bound."""
-    lower, upper = lax.stop_gradient((low, high))
-    side = jnp.where(jnp.isfinite(lower), lower, upper)
-    room = _TYPICAL * jnp.where(side == 0, 1.0, jnp.abs(side))
-    scale = jnp.where(jnp.isfinite(side), jnp.minimum(room, (upper - lower) / 2), _TYPICAL)
-    scale = jnp.where(jnp.isfinite(upper - lower) & (upper > lower), (upper - lower) / 2, scale)
-    centre = jnp.where(jnp.isfinite(lower), lower + scale, upper - scale)
-    centre = jnp.where((lower < 0) & (upper > 0), 0.0, centre)
-    return Box(low, high, centre, jnp.where(scale > 0, scale, _TYPICAL))
-
-
 def _lively_box(problem: Problem, control: Control) -> Box:
     """One about the control that would be best at x0 if u were g. Zero may leave no noise."""
     box, g = control.box, functools.partial(terminal, lax.stop_gradient(problem))
-    # Wide bounds about zero say nothing of the size of a control.
-    box = box._replace(scale=jnp.where(box.centre == 0, jnp.minimum(box.scale, 1), box.scale))
     plain = jnp.where(box.centre == 0, box.clip(box.scale / 2), box.centre)
     try:
         slopes = jax.grad(g)(x0 := lax.stop_gradient(problem.x0)), jax.hessian(g)(x0)

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 Vector = Float[Array, " k"]
 
 _MOST_ITERATIONS = 100
-_CELLS = 16  # of the scan across a finite side, for a function with several valleys
+_CELLS = 12  # of the scan on each side of the centre, for a function with several valleys
+_WIDEST = 1e3  # times the scale: how far such valleys are looked for
 _STARTS = 16  # the same, if the coordinates are coupled
 _LENGTHS = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 128, 1 / 2048])  # of Newton's step
 _NEAR = 1e-3  # of the scale: a coordinate that is pushed toward a side this near is put on it
@@ -64,7 +65,7 @@ def of_sum(fn: Callable, box: Box) -> Optimum:
     """For a sum of functions of single coordinates, which may have kinks.
 
     Each coordinate keeps a bracket on the change of sign of its slope. It takes Newton's step if
-    that stays inside. Otherwise it tries an end, then bisects, or strides on if there is no end.
+    that stays inside. Otherwise it bisects, or strides on if there is no end.
     """
     tolerance = jnp.sqrt(jnp.finfo(box.low.dtype).eps) / 32
 
@@ -74,7 +75,7 @@ def of_sum(fn: Callable, box: Box) -> Optimum:
         low, high = jnp.where(slope <= 0, a, low), jnp.where(slope >= 0, a, high)
         newton, end = a - slope / bend, jnp.where(slope < 0, high, low)
         stride = a - 2 * jnp.sign(slope) * (jnp.abs(a) + box.scale)
-        other = jnp.where((count == 0) & ~is_scanned, end, (low + high) / 2)
+        other = (low + high) / 2
         is_bowl = (bend > 0) & jnp.isfinite(bend + slope)
         following = jnp.where(jnp.isfinite(end), other, stride)
         following = jnp.where(is_bowl & (low < newton) & (newton < high), newton, following)
@@ -87,14 +88,18 @@ def of_sum(fn: Callable, box: Box) -> Optimum:
     def unfinished(state: tuple) -> Array:
         return ~jnp.all(state[3]) & (state[4] < _MOST_ITERATIONS)
 
-    is_scanned = jnp.isfinite(box.high - box.low)
     start = *_scanned(fn, box), jnp.zeros(len(box.low), bool), 0
     a, _, _, is_done, _ = lax.while_loop(unfinished, improve, start)
     return _found(box, a, jnp.all(is_done) & jnp.isfinite(fn(a)))
 
 
 def of_any(fn: Callable, box: Box, may_have_valleys: bool = True) -> Optimum:
-    """For a smooth function: Newton's method, projected on the box (Bertsekas, 1982)."""
+    """For a smooth function: a descent from the best of some points."""
+    return descend(fn, box, *_best_start(fn, box, _STARTS if may_have_valleys else 1))
+
+
+def descend(fn: Callable, box: Box, start: Vector, first: Scalar) -> Optimum:
+    """Newton's method, projected on the box (Bertsekas, 1982). `first` is fn at the start."""
     eps, lengths = jnp.finfo(box.low.dtype).eps, _LENGTHS.astype(box.low.dtype)
 
     def improve(state: tuple) -> tuple:
@@ -115,7 +120,6 @@ def of_any(fn: Callable, box: Box, may_have_valleys: bool = True) -> Optimum:
     def unfinished(state: tuple) -> Array:
         return ~state[2] & ~state[3] & (state[4] < _MOST_ITERATIONS)
 
-    start, first = _best_start(fn, box, _STARTS if may_have_valleys else 1)
     a, value, is_done, _, _ = lax.while_loop(unfinished, improve, (start, first, False, False, 0))
     return _found(box, a, is_done & jnp.isfinite(value))
 
@@ -135,25 +139,36 @@ def _derivatives(fn: Callable, a: Vector) -> tuple[Vector, Vector]:
     return jax.jvp(jax.grad(fn), (a,), (jnp.ones_like(a),))
 
 
+def scattered(box: Box, shares: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Points for shares between −1 and 1: evenly near the centre, and geometrically beyond."""
+    rooms = jnp.where(shares < 0, (box.centre - box.low)[None], (box.high - box.centre)[None])
+    spans = jnp.arcsinh(jnp.minimum(rooms / box.scale[None], _WIDEST))
+    points = box.centre[None] + box.scale[None] * jnp.sinh(shares * spans)
+    is_end = (jnp.abs(shares) == 1) & (rooms <= _WIDEST * box.scale[None])
+    return jnp.where(is_end, jnp.where(shares < 0, box.low[None], box.high[None]), box.clip(points))
+
+
 def _scanned(fn: Callable, box: Box) -> tuple[Vector, Vector, Vector]:
-    """A start and its bracket. Across a finite side, sums of slopes find the lowest node."""
-    is_finite = jnp.isfinite(box.high - box.low)
-    first = jnp.where(is_finite, box.low, box.centre)
-    cell = jnp.where(is_finite, (box.high - box.low) / _CELLS, 0.0)
-    middles = first[None] + (jnp.arange(_CELLS, dtype=cell.dtype)[:, None] + 0.5) * cell[None]
-    heights = np.tri(_CELLS + 1, _CELLS, -1, cell.dtype) @ jax.vmap(jax.grad(fn))(middles)
-    node = box.clip(first + jnp.argmin(heights, axis=0).astype(cell.dtype) * cell)
-    reach = jnp.where(is_finite, cell / 2, jnp.inf)
-    return node, box.clip(node - reach), box.clip(node + reach)
+    """A start and its bracket. Sums of slopes, outward from the centre, find the lowest node."""
+    shares = np.linspace(-1, 1, 4 * _CELLS + 1, dtype=box.low.dtype)[:, None]
+    points = scattered(box, jnp.broadcast_to(shares, (len(shares), len(box.low))))
+    nodes, middles = points[::2], points[1::2]
+    rises = jax.vmap(jax.grad(fn))(middles) * jnp.diff(nodes, axis=0)
+    down, up = jnp.cumsum(-rises[_CELLS - 1 :: -1], axis=0), jnp.cumsum(rises[_CELLS:], axis=0)
+    heights = jnp.concatenate([down[::-1], jnp.zeros_like(up[:1]), up])
+    # Where the function is flat, the node nearest to the centre serves.
+    is_lowest = heights <= jnp.nanmin(heights, axis=0, keepdims=True)
+    lowest = jnp.argmin(jnp.where(is_lowest, np.abs(shares[::2]), 2.0), axis=0)[None]
+    edges = jnp.concatenate([box.low[None], middles, box.high[None]])
+    found = (jnp.take_along_axis(rows, lowest, 0)[0] for rows in (nodes, edges[:-1], edges[1:]))
+    return tuple(found)  # type: ignore[return-value]
 
 
 def _best_start(fn: Callable, box: Box, count: int) -> tuple[Vector, Scalar]:
-    """Of some points across the box. The first is beside the centre, which may be a saddle."""
-    shares = np.random.RandomState(0).uniform(-1, 1, (count, len(box.low))).astype(box.low.dtype)
-    is_finite = jnp.isfinite(box.high - box.low)
-    across = jnp.where(is_finite, (box.low + box.high) / 2, box.centre)[None]
-    across += shares * jnp.where(is_finite, (box.high - box.low) / 2, box.scale)[None]
-    points = box.clip(across.at[0].set(box.centre + shares[0] * box.scale / 100))
+    """Of some points, ever farther out. The first is beside the centre, which may be a saddle."""
+    shares = np.random.RandomState(0).uniform(-1, 1, (count, len(box.low)))
+    shares *= np.append(0.002, np.linspace(0.3, 1, count - 1))[:, None]
+    points = scattered(box, jnp.asarray(shares, box.low.dtype))
     values = _values(fn, points)
     return points[jnp.argmin(values)], jnp.min(values)
 

@@ -1,19 +1,34 @@
 """What the form of a function tells the solver."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.extend.core as core
+import numpy as np
 from jax.interpreters import partial_eval
 
-from .program import Bind, CustomDerivative, Program, Step, is_float
+from .program import (
+    Bind,
+    Call,
+    CustomDerivative,
+    Numbers,
+    Operation,
+    Program,
+    Select,
+    Step,
+    Switch,
+    is_float,
+)
 from .snapshot import Traced
 
-COMPARISONS = ("gt", "ge", "lt", "le")
-_ROUNDINGS = ("sign", "floor", "ceil", "round", "rem")
-_STAIRCASES = (*COMPARISONS, *_ROUNDINGS, "le_to", "lt_to", "argmax", "argmin", "top_k")
+JUMPS = ("gt", "ge", "lt", "le", "sign")
+KINKS = (*JUMPS, "max", "min", "abs", "clamp")
+_ROUNDINGS = ("floor", "ceil", "round", "rem")
+_STAIRCASES = (*JUMPS, *_ROUNDINGS, "le_to", "lt_to", "argmax", "argmin", "top_k")
 _MARK = 7919  # a batch size by which the batched arrays can be told from the others
 
 
@@ -23,18 +38,49 @@ def reads(fn: Callable, *args: Any) -> list[bool]:
     return list(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
 
 
-def switches(fn: Traced, kinds: tuple[str, ...] = (*COMPARISONS, "max", "min")) -> list[Callable]:
-    """For each scalar comparison, maximum or minimum in `fn`, the difference of its two sides."""
-    program, found = fn.program, []
-    varies = [True] * program.arguments
+def switches(
+    fn: Traced, kinds: tuple[str, ...] = KINKS, *, nested: bool = True, scalar: bool = True
+) -> list[Traced]:
+    """For each operation of these kinds, the function of fn's arguments at whose zeros it turns.
+
+    That is the difference of its two sides, or its only operand. With `nested`, operations count
+    wherever they stand: in a `jit`, a branch, or a function with its own derivative, as `relu` is.
+    """
+    moving = [True] * fn.program.arguments
+    return [
+        dataclasses.replace(fn, program=cut, tree=jax.tree.structure(0), results=(shape,))
+        for cut, shape in _cuts(fn.program, moving, kinds, nested)
+        if shape.shape == () or not scalar
+    ]
+
+
+def _cuts(
+    program: Program, moving: list[bool], kinds: tuple[str, ...], nested: bool
+) -> Iterator[tuple[Program, jax.ShapeDtypeStruct]]:
+    """The program up to each switch that rests on a moving argument, and that switch's shape."""
+    moving = list(moving)
     for position, step in enumerate(program.steps):
-        moves = any(isinstance(atom, int) and varies[atom] for atom in step.operands)
-        varies += [moves] * len(step.results)
-        real_scalars = all(side.shape == () and is_float(side) for side in step.inputs)
-        if moves and real_scalars and _kind(step) in kinds:
-            cut = Program(program.arguments, program.steps[:position], step.operands)
-            found.append(lambda *args, cut=cut: jax.lax.sub(*cut(fn.numbers, *args)))
-    return found
+        operands = [isinstance(atom, int) and moving[atom] for atom in step.operands]
+        lasts = []
+        if any(operands) and _kind(step) in kinds and all(map(is_float, step.inputs)):
+            sides = _Difference(), step.operands[:2], step.inputs[:2]
+            lasts.append(Step(*sides, (step.inputs[0].update(shape=step.results[0].shape),), ()))
+        elif nested and isinstance(step.operation, Call | Select | Switch | CustomDerivative):
+            for body in step.operation.bodies():
+                own = np.s_[len(operands) - body.arguments :]  # a branch does not take its index
+                for cut, shape in _cuts(body, operands[own], kinds, nested):
+                    given = step.operands[own], step.inputs[own]
+                    lasts.append(Step(Call(cut), *given, (shape,), step.lent))
+        for last in lasts:
+            steps = (*program.steps[:position], last)
+            yield Program(program.arguments, steps, (len(moving),)), last.results[0]
+        moving += [any(operands)] * len(step.results)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Difference(Operation):
+    def __call__(self, numbers: Numbers, *sides: Any) -> list:
+        return [functools.reduce(jax.lax.sub, sides)]
 
 
 def may_jump(fn: Traced) -> bool:
@@ -57,21 +103,35 @@ def stops_gradients(fn: Traced) -> bool:
     return _applies(("stop_gradient",), jax.make_jaxpr(fn.__call__)(*fn.shapes).jaxpr)
 
 
-def branches(fn: Callable, *args: Any) -> bool:
-    """Whether `fn` compares or rounds real numbers. A gradient does so wherever it has a jump."""
-    return any(map(is_branching, jax.make_jaxpr(fn)(*args).jaxpr.eqns))
+def branches(fn: Callable, *args: Any, on: tuple[int, ...] = (0,)) -> bool:
+    """Whether `fn` compares or rounds real numbers that rest on the arguments of these places.
+
+    A gradient does so wherever it has a jump.
+    """
+    jaxpr = live(fn, *args)
+    moving = {jaxpr.invars[i] for i in on}
+    for eqn in jaxpr.eqns:
+        if any(not isinstance(atom, core.Literal) and atom in moving for atom in eqn.invars):
+            truncates = eqn.primitive.name == "convert_element_type" and is_float(
+                eqn.invars[0].aval
+            )
+            if _is_one_of((*_STAIRCASES, "eq", "sort"), eqn) or (
+                truncates and not is_float(eqn.outvars[0].aval)
+            ):
+                return True
+            moving.update(eqn.outvars)
+    return False
 
 
-def is_branching(eqn: Any) -> bool:
-    """The same for one equation of a jaxpr."""
-    return _is_one_of((*_STAIRCASES, "eq", "sort"), eqn)
+def live(fn: Callable, *args: Any) -> Any:
+    """The jaxpr of `fn`, without what its output does not need."""
+    jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def takes_roots(fn: Callable, *args: Any) -> bool:
     """Whether the output of `fn` rests on a root, or on a power that need not be whole."""
-    jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
-    live = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]
-    return _applies(("sqrt", "cbrt", "pow"), live)
+    return _applies(("sqrt", "cbrt", "pow"), live(fn, *args))
 
 
 def _applies(kinds: tuple[str, ...], jaxpr: Any) -> bool:

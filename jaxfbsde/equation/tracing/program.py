@@ -50,6 +50,10 @@ class Operation:
         """The programs inside."""
         return ()
 
+    def bodies(self) -> Sequence["Program"]:
+        """Those of them that compute its value."""
+        return self.parts()
+
 
 @dataclasses.dataclass(frozen=True)
 class Step:
@@ -292,6 +296,9 @@ class CustomDerivative(Operation):
 
     def parts(self) -> Sequence[Program]:
         return [self.body] if self.rule is None else [self.body, self.rule]
+
+    def bodies(self) -> Sequence[Program]:
+        return (self.body,)
 
     def _value(self, numbers: Numbers, operands: list) -> list:
         return self.body(numbers, *operands)

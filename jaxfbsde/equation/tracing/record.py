@@ -6,6 +6,8 @@ arrays are copied, and the rules are traced at once.
 """
 
 import functools
+import os
+import sysconfig
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal
 
@@ -13,9 +15,9 @@ import jax
 import jax.extend.core as core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import source_info_util
 from jax.flatten_util import ravel_pytree
 
+from .indices import check_indices, constant_integers
 from .program import (
     Atom,
     Bind,
@@ -41,6 +43,8 @@ from .program import (
 _ORDERS = 4
 # These only say where an array lives, which the solver decides for itself.
 _PLACEMENTS = ("pvary", "reshard", "sharding_constraint", "device_put")
+_JAX, _PYTHON = os.path.join(jax.__path__[0], ""), sysconfig.get_path("stdlib")
+_HIGHEST_POWER = 64
 _CALLBACKS = ("pure_callback", "io_callback", "ffi_call")
 
 
@@ -84,7 +88,9 @@ class Recorder:
 
         steps, lent = [], list[tuple[int, Atom]]()
         self._scopes.append((atoms, lent))
+        indices = constant_integers(jaxpr.constvars, constants)
         for eqn in jaxpr.eqns:
+            check_indices(eqn, indices)
             # A literal exponent stays: the compiler turns x**2.0 and x**0.5 into far cheaper code.
             fixed = 1 if eqn.primitive.name == "pow" else None
             operands = tuple(atom(v, lift and i != fixed) for i, v in enumerate(eqn.invars))
@@ -92,7 +98,8 @@ class Recorder:
                 atoms.update(zip(eqn.outvars, operands, strict=True))
                 continue
             inputs, results = (tuple(map(_shape, side)) for side in (eqn.invars, eqn.outvars))
-            steps.append(Step(self._operation(eqn), operands, inputs, results, tuple(lent)))
+            step = Step(self._operation(eqn), operands, inputs, results, tuple(lent))
+            steps.append(_as_whole_power(step) if fixed else step)
             lent.clear()
             atoms.update((v, count + i) for i, v in enumerate(eqn.outvars))
             count += len(eqn.outvars)
@@ -252,8 +259,26 @@ def _shape(variable: Any) -> Any:
 def _is_user_code(closed: Any) -> bool:
     """Whether a line from outside JAX may have had a part in it."""
     jaxpr = getattr(closed, "jaxpr", closed)
-    lines = any(source_info_util.summarize(eqn.source_info) for eqn in jaxpr.eqns)
-    return lines or not jaxpr.eqns
+    stacks = (eqn.source_info.traceback for eqn in jaxpr.eqns)
+    files = {code.co_filename for stack in stacks if stack for code in stack.raw_frames()[0]}
+    return not jaxpr.eqns or not all(map(_is_of_jax_or_python, files))
+
+
+def _is_of_jax_or_python(file: str) -> bool:
+    """Outside a virtual environment, installed packages lie in the standard library's folder."""
+    return file.startswith(_JAX) or (file.startswith(_PYTHON) and "-packages" not in file)
+
+
+def _as_whole_power(step: Step) -> Step:
+    """x**2 for x**2.0, which would pass for a root."""
+    base, exponent = step.operands
+    if not isinstance(exponent, Constant) or not is_float(step.inputs[0]):
+        return step
+    power = np.frombuffer(exponent.raw, exponent.dtype)[0]
+    if power % 1 != 0 or abs(power) > _HIGHEST_POWER:
+        return step
+    whole = Bind(jax.lax.integer_pow_p, {"y": int(power)}, (("y", int(power)),))
+    return Step(whole, (base,), step.inputs[:1], step.results, step.lent)
 
 
 def _is_harmless(program: Program) -> bool:

@@ -34,19 +34,30 @@ _INPUT_TESTS = (
 
 
 class Traced(eqx.Module):
-    """A function of arrays whose every parameter is a leaf."""
+    """A function of arrays whose every parameter is a leaf.
+
+    With a `window`, it is read at the time in that interval which is nearest to the one given.
+    """
 
     numbers: list[Any]
     program: Program = eqx.field(static=True)
     shapes: Shapes = eqx.field(static=True)
     tree: Any = eqx.field(static=True)
     results: Shapes = eqx.field(static=True)
+    window: tuple[Any, Any] | None = None
 
     def __call__(self, *args: Any) -> Any:
         pairs = zip(args, self.shapes, strict=True)
         cast = [jax.lax.convert_element_type(arg, shape.dtype) for arg, shape in pairs]
+        if self.window is not None and self.clock is not None:
+            cast[self.clock] = jnp.clip(cast[self.clock], *self.window)
         results = unsharded(self.program)(self.numbers, *cast)
         return jax.tree.unflatten(self.tree, map(jnp.asarray, results))
+
+    @property
+    def clock(self) -> int | None:
+        """The place of the time among its arguments: the first scalar."""
+        return next((i for i, shape in enumerate(self.shapes) if shape.shape == ()), None)
 
     @property
     def output(self) -> Any:

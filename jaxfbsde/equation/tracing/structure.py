@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.extend.core as core
 import numpy as np
-from jax.interpreters import partial_eval
 
-from .analysis import is_branching, reads
+from .analysis import branches, live, reads
 
 _NONE, _MANY = -1, -2  # the labels of an entry that rests on no coordinate, and on several
 _REARRANGING = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose"
@@ -24,8 +23,7 @@ def is_quadratic(fn: Callable, a: Any, *rest: Any) -> bool:
     def third(v: Any, w: Any, a: Any, *rest: Any) -> Any:
         return jax.jvp(lambda a: _bend(fn, a, w, *rest), (a,), (v,))[1]
 
-    gradient = _live(jax.grad(fn), a, *rest)
-    return not reads(third, a, a, a, *rest)[0] and not _branches_on_first(gradient)
+    return not reads(third, a, a, a, *rest)[0] and not branches(jax.grad(fn), a, *rest)
 
 
 def curvature_reads(fn: Callable, a: Any, *rest: Any) -> list[bool]:
@@ -36,28 +34,13 @@ def curvature_reads(fn: Callable, a: Any, *rest: Any) -> list[bool]:
 def is_separable(fn: Callable, a: Any, *rest: Any) -> bool:
     """Whether fn(a, *rest) is visibly a sum of functions of single coordinates of a."""
     own = np.arange(a.size, dtype=np.int32)
-    jaxpr = _live(jax.grad(fn), a, *rest)
+    jaxpr = live(jax.grad(fn), a, *rest)
     (found,) = _labels(jaxpr, [own] + [None] * (len(jaxpr.invars) - 1))
     return a.size == 1 or found is None or bool(np.all((found == own) | (found == _NONE)))
 
 
 def _bend(fn: Callable, a: Any, v: Any, *rest: Any) -> Any:
     return jax.jvp(lambda a: jax.grad(fn)(a, *rest), (a,), (v,))[1]
-
-
-def _live(fn: Callable, *args: Any) -> Any:
-    jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
-    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-
-
-def _branches_on_first(jaxpr: Any) -> bool:
-    moving = {jaxpr.invars[0]}
-    for eqn in jaxpr.eqns:
-        if any(not isinstance(atom, core.Literal) and atom in moving for atom in eqn.invars):
-            if is_branching(eqn):
-                return True
-            moving.update(eqn.outvars)
-    return False
 
 
 def _labels(jaxpr: Any, given: list[np.ndarray | None]) -> list[np.ndarray | None]:

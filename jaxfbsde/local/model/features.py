@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Scalar
 from ...equation.dynamics import State
 from ...equation.functions import specimens
 from ...equation.problem import Problem, driver, source, terminal, undriven
-from ...equation.tracing.analysis import branches, reads, switches
+from ...equation.tracing.analysis import branches, reads
 from ...equation.tracing.snapshot import Traced
 from ...equation.traits import driver_reads, incidents
 from ...runtime.arrays import xp
@@ -29,7 +29,7 @@ from ..scaling import Scaling, finite, inverse
 from ..slopes import with_gradient
 from ..stopping import stopping_rules
 from .chart import Chart
-from .landmarks import landmark_names, landmarks
+from .landmarks import landmark_names, landmarks, switches_in
 from .line import Line
 
 # The maximum of Gaussians has a Gumbel scale of 0.3 to 0.6 of their standard deviation.
@@ -42,6 +42,8 @@ _SWITCHES = 1  # the later ones are mostly the same basket against other strikes
 _LIMIT = 50.0
 # With fewer particles, a model that is free in more ways mostly extrapolates worse.
 LARGE_CLOUD = 512
+
+FORMAT = 3
 
 Feature = tuple[Scalar, State]  # a value and its gradient
 
@@ -73,6 +75,8 @@ class Basis:
     landmarks: tuple[str, ...] = dataclasses.field(metadata=STATIC, default=())
     wall_noise: Float[Array, " m"] | None = None  # as in the `Survey`
     blur: Scalar | None = None  # see `from_features`
+    thin: Float[Array, "few d"] | None = None  # as in `thin_directions`
+    format: int = dataclasses.field(metadata=STATIC, default=FORMAT)  # of the file that it suits
 
     @property
     def luring(self) -> Chart:
@@ -126,11 +130,11 @@ class Basis:
         functions: list[Callable] = [
             lambda x, rule=rule: rule.payoff(t, x) for rule in stopping_rules(problem)
         ]
-        for switch in switches_of(problem)[: self.switch_count]:
+        for switch in switches_of(problem, self.format)[: self.switch_count]:
             functions += [lambda x, switch=switch: switch(x).astype(x.dtype)]
         if self.has_source:
             functions += [lambda x: source(problem, t, x, y)]
-        functions += landmarks(problem, self.wall_noise, t) if self.landmarks else []
+        functions += landmarks(problem, self.format, self.wall_noise, t) if self.landmarks else []
         found = [with_gradient(lambda x, fn=fn: fn(chart.point(x)), x) for fn in functions]
         if problem.d > 1:
             scaled = (x - chart.charted(problem.x0)[0]) * inverse(self.widths)
@@ -164,18 +168,31 @@ def warped(frame: Frame, warp: Float[Array, "2 d"], x: Array) -> Array:
 
 @numerics()
 def make_basis(
-    problem: Problem, user: Callable | None, widths: State, extreme: Scalar, particles: int = 0
+    problem: Problem,
+    user: Callable | None,
+    widths: State,
+    extreme: Scalar,
+    particles: int = 0,
+    format: int = FORMAT,
 ) -> Basis:
     """The recipe of the features for this problem, and a fit to this many particles."""
     user_count = 0 if user is None else _count(problem, user)
-    switch_count, has_source = len(switches_of(problem)), driver_reads(problem)["x"]
+    switch_count, has_source = len(switches_of(problem, format)), driver_reads(problem)["x"]
     has_source = has_source and (problem.system is None or problem.system.size <= _FEW_EQUATIONS)
     is_cheap = problem.system is None and (
         problem.control is None or problem.control.form.is_closed
     )
     has_f_on_g = particles >= LARGE_CLOUD and is_cheap and _bends_g(problem)
     counts = switch_count, user_count, has_source, has_f_on_g
-    return Basis(problem, widths, extreme, user, *counts, landmarks=landmark_names(problem))
+    return Basis(
+        problem,
+        widths,
+        extreme,
+        user,
+        *counts,
+        landmarks=landmark_names(problem, format),
+        format=format,
+    )
 
 
 @by_form
@@ -190,13 +207,15 @@ def standardised(feature: Feature, centre: Scalar, gain: Scalar) -> Feature:
     return xp.clip(value, -_LIMIT, _LIMIT), gradient
 
 
-def switches_of(problem: Problem) -> list[Callable]:
+def switches_of(problem: Problem, format: int) -> list[Callable]:
     """The functions of x at whose zeros g has a kink or a jump, such as a basket less its strike.
 
     In one dimension x itself is as good.
     """
     return (
-        switches(problem.g)[:_SWITCHES] if problem.d > 1 and isinstance(problem.g, Traced) else []
+        switches_in(format, problem.g)[:_SWITCHES]
+        if problem.d > 1 and isinstance(problem.g, Traced)
+        else []
     )
 
 

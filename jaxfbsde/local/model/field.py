@@ -21,6 +21,7 @@ from ..mover import mover_of
 from ..packing import pack
 from ..plan.pilot import SEED
 from ..plan.substeps import resolve
+from ..scaling import inverse
 from ..stopping import reflect
 from ..tolls import across_date, passed, passed_date
 from .chart import Chart
@@ -31,7 +32,6 @@ from .lookup import Arriving
 from .sampling import eventful_paths
 from .slice import Leash, Model, Slice, evaluate_in_chart
 
-VERSION = 2
 # In standard deviations of the cloud. No particle of a Gaussian cloud is this far out, while the
 # skewed tails of prices, which do reach 6, are not reported.
 _FAR = 8.0
@@ -93,6 +93,10 @@ class LocalField(Field):
             slack = 2 * jnp.abs(model.slice(jnp.maximum(row, 1)).frame.scaling.centre - before)
             on_track = jnp.abs(x - scaling.centre) <= slack + 1e-5 * jnp.abs(x)
             inside = jnp.all(jnp.where(scaling.gain > 0, jnp.abs(scaling(x)) <= _FAR, on_track))
+            if basis.thin is not None:
+                growth = jnp.max(inverse(scaling.gain * basis.widths), initial=1)
+                across = basis.thin @ jnp.where(scaling.gain > 0, x - scaling.centre, 0.0)
+                inside &= jnp.all(jnp.abs(across) <= _FAR * growth)
             along = fitted.argument_scaling(evaluate_in_chart(basis, fitted, x).arguments)
             inside &= jnp.all(jnp.abs(along) <= _FAR, where=fitted.ridges.planes())
             if "radius" not in names:
@@ -126,15 +130,22 @@ class LocalField(Field):
         header = {"features": {name: getattr(basis, name) for name in (*_COUNTS, *_CHOICES)}}
         if basis.landmarks:
             header["features"]["landmarks"] = basis.landmarks
-        parts |= {"chart": basis.chart, "line": basis.line, "wall_noise": basis.wall_noise}
+        parts |= {
+            "chart": basis.chart,
+            "line": basis.line,
+            "wall_noise": basis.wall_noise,
+            "thin": basis.thin,
+        }
         return Stored(
-            VERSION, header, named("model", parts) | named("slices", model.slices.unpack())
+            basis.format, header, named("model", parts) | named("slices", model.slices.unpack())
         )
 
     def attached(self, problem: Problem, features: Callable | None) -> "LocalField | None":
         old = self.model.basis
-        basis = make_basis(problem, features, old.widths, old.extreme)
-        kept = {name: getattr(old, name) for name in (*_CHOICES, "chart", "line", "wall_noise")}
+        basis = make_basis(problem, features, old.widths, old.extreme, format=old.format)
+        kept = {
+            name: getattr(old, name) for name in (*_CHOICES, "chart", "line", "wall_noise", "thin")
+        }
         basis = dataclasses.replace(basis, **kept)
         checks = fingerprint(problem)
         if any(getattr(basis, name) != getattr(old, name) for name in (*_COUNTS, "landmarks")):
@@ -204,6 +215,7 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> LocalField:
     line = build(Line, "model/line") if "model/line/values" in arrays else None
     features = header["features"] | {"landmarks": tuple(header["features"].get("landmarks", ()))}
     features |= {"chart": chart, "line": line, "wall_noise": arrays.get("model/wall_noise")}
+    features |= {"thin": arrays.get("model/thin"), "format": header["version"]}
     basis = Basis(None, *recipe, None, **features)  # type: ignore[arg-type]
     model = Model(basis, times, arrays["model/exercise"], slices)
     return LocalField(model, arrays["model/correction"], arrays["model/checks"])

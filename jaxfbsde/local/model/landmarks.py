@@ -13,6 +13,7 @@ from ...equation.toll import amount
 from ...equation.tracing.analysis import reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...equation.walls import Absorbing, Boundary
+from ...results.format2 import outer_switches
 from ...runtime.forms import by_form
 from ..scaling import inverse
 
@@ -20,19 +21,28 @@ _LEAST_TIME = 1e-4  # of T: the time left at which the layer along a wall stops 
 _LEAST_CLEARANCE = 0.05
 
 
+def switches_in(format: int, fn: Traced) -> list:
+    """Those that a model of this format has."""
+    return outer_switches(fn) if format == 2 else switches(fn)
+
+
 @by_form
-def landmark_names(problem: Problem) -> tuple[str, ...]:
+def landmark_names(problem: Problem, format: int) -> tuple[str, ...]:
     """Those of this problem, in order."""
-    return tuple(_landmarks(problem, None))
+    return tuple(_landmarks(problem, format, None))
 
 
-def landmarks(problem: Problem, wall_noise: Float[Array, " m"] | None, t: Scalar) -> list[Callable]:
+def landmarks(
+    problem: Problem, format: int, wall_noise: Float[Array, " m"] | None, t: Scalar
+) -> list[Callable]:
     """Each as a function of x."""
-    return [lambda x, fn=fn: fn(t, x) for fn in _landmarks(problem, wall_noise).values()]
+    return [lambda x, fn=fn: fn(t, x) for fn in _landmarks(problem, format, wall_noise).values()]
 
 
-def _landmarks(problem: Problem, wall_noise: Float[Array, " m"] | None) -> dict[str, Callable]:
-    return _of_walls(problem, wall_noise) | _of_dates(problem) | _of_system(problem)
+def _landmarks(
+    problem: Problem, format: int, wall_noise: Float[Array, " m"] | None
+) -> dict[str, Callable]:
+    return _of_walls(problem, wall_noise) | _of_dates(problem, format) | _of_system(problem)
 
 
 def _of_system(problem: Problem) -> dict[str, Callable]:
@@ -72,7 +82,7 @@ def _product(factors: Float[Array, " m"]) -> Scalar:
     return jnp.exp(jnp.sum(jnp.log(jnp.maximum(factors, 1e-6))))
 
 
-def _of_dates(problem: Problem) -> dict[str, Callable]:
+def _of_dates(problem: Problem, format: int) -> dict[str, Callable]:
     """What is paid on the coming date, the edge of its ending, and g after its move."""
     if (events := problem.events) is None:
         return {}
@@ -81,11 +91,11 @@ def _of_dates(problem: Problem) -> dict[str, Callable]:
         found["pay"] = events.pay
     for name, fn in (("trigger", events.ends), ("strike", events.pay)):
         if problem.d > 1 and isinstance(fn, Traced):
-            sides = [side for side in switches(fn) if _reads_x(side, fn)]
+            sides = [side for side in switches_in(format, fn) if _reads_x(side, fn)]
             found |= {name: sides[0]} if sides else {}
     if (move := events.move) is not None and problem.d > 1:
         assert isinstance(problem.g, Traced)
-        last = next(iter(switches(problem.g)), problem.g)
+        last = next(iter(switches_in(format, problem.g)), problem.g)
         found["moved"] = lambda t, x: last(move(t, x))
     return {
         name: lambda t, x, fn=fn: fn(events.coming(t), x).astype(x.dtype)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...core.noise import MOST_MERGED
 from ...core.paths import uniform_grid
 from ...equation.problem import Problem
 from ...equation.traits import dates_of, driver_reads
@@ -40,20 +41,34 @@ class Grid(NamedTuple):
 
 def make_grid(problem: Problem, pilot: Pilot, N: int, times: Float[Array, " N+1"] | None) -> Grid:
     """The grid of a run. `times` is the user's own."""
-    T, dates = problem.T, dates_of(problem)
-    even = uniform_grid(xp.ones_like(T), N)
-    if times is None:
-        samples = xp.asarray(SAMPLES, T.dtype)
-        effort = _effort(problem, pilot)
-        if dates is not None:
-            even = through(xp.interp(dates / T, samples, effort), N, repeated(problem))
-        times = xp.placed(T * xp.interp(even, effort, samples), -1, T)
+    times = _automatic_times(problem, pilot, N) if times is None else times
+    T = problem.T
     if problem.events is not None:
         times = on_dates(times, problem.events.times, T)[0]
     if problem.exercise_times is None:
         return Grid(times, xp.full(N + 1, problem.obstacle is not None))
     times, nearest = on_dates(times, problem.exercise_times, T)
     return Grid(times, xp.placed(xp.zeros(N + 1, bool), nearest, True))
+
+
+def _automatic_times(problem: Problem, pilot: Pilot, N: int) -> Float[Array, " N+1"]:
+    """Through the dates, and through the switches of the coefficients if there is room.
+
+    The coarsest of the three grids must have a node on a switch too.
+    """
+    T, dates, stride = problem.T, dates_of(problem), 1
+    samples, effort = xp.asarray(SAMPLES, T.dtype), _effort(problem, pilot)
+    if pilot.switches is not None:
+        given = xp.zeros(0, T.dtype) if dates is None else dates
+        room = max(min(N // (2 * MOST_MERGED), N // MOST_MERGED - 1 - len(given)), 0)
+        switches = pilot.switches.largest(room, xp.concatenate([given, xp.stack([0 * T, T])]), T)
+        dates = xp.sort(xp.concatenate([given, switches]))
+        stride = xp.where(xp.any(switches > 0), MOST_MERGED, 1)
+    even = uniform_grid(xp.ones_like(T), N)
+    if dates is not None:
+        even = through(xp.interp(dates / T, samples, effort), N, repeated(dates), stride)
+    times = xp.placed(T * xp.interp(even, effort, samples), -1, T)
+    return times if pilot.switches is None else on_dates(times, switches, T)[0]
 
 
 def _effort(problem: Problem, pilot: Pilot) -> Float[Array, " samples"]:

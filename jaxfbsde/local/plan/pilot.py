@@ -24,16 +24,19 @@ from ...runtime.kernels import brief
 from ..control.plan import explored, simplest_chart
 from ..linearised import Linearised, is_carried, is_steered, linearise
 from ..model.chart import Chart
+from ..model.thinness import thin_directions
 from ..mover import mover_of, started
 from ..scaling import finite, inverse, size, standardise
 from ..slopes import both_ways, has_gradient, with_gradient
 from .dates import plain_grid
+from .design_points import DesignPoints
 from .edges import has_cliff, has_hinge, has_jumps
 from .needs import Needs
 from .routes import hidden_routes
 from .steering import Steering, steering_of
 from .substeps import resolve
 from .survey import Survey, survey, try_count
+from .switch_times import SwitchTimes
 from .tails import WIDENINGS, Payoff, coordinate_gains, is_rare, payoff_size
 
 PATHS = 256
@@ -64,6 +67,11 @@ class Pilot(NamedTuple):
     noise: Float[Array, "few q"]  # standard normals, for any small need
     needs: Needs
     survey: Survey | None  # of the walls, the dates and the jumps
+    ends: Float[Array, "paths d"]  # of its paths
+    span: Scalar  # how much the payments of one path can differ from those of another
+    thin: Float[Array, "few d"] | None  # as in `thin_directions`, if they hold at all times
+    switches: SwitchTimes | None = None
+    design_points: DesignPoints | None = None
 
 
 def path_ends(
@@ -112,7 +120,8 @@ def look(problem: Problem, N: Scalar, is_alone: bool = True) -> Pilot:
     x, values, gradients, wider, jumps, payoff, chart, substeps, is_rough, *rest = sample
     has_roots, tries, seen = rest
     least, unseen = None if seen is None else seen.least, xp.max(xp.abs(finite(wider - values)))
-    stiffness, steering, floor, source = _driven(problem, N, x, values, gradients, wider, least)
+    stiffness, steering, floor, sources = _driven(problem, N, x, values, gradients, wider, least)
+    source, source_span = size(sources), xp.max(xp.abs(sources))
     fans, routes = steering.is_strong() if is_alone and is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
         routes = hidden_routes(problem, SEED, stiffness)
@@ -147,7 +156,18 @@ def look(problem: Problem, N: Scalar, is_alone: bool = True) -> Pilot:
         noise=noises(SEED, Stream.FEATURES, particles, 0, problem.audible, x.dtype),
         needs=Needs(is_rough, substeps, *tails, fans, routes, floor, has_roots, tries),
         survey=seen,
+        ends=x,
+        thin=_thin(problem, chart.charted(x)[0]),
+        span=xp.ptp(finite(values)) + source_span + (0 if seen is None else seen.paid),
     )
+
+
+def _thin(problem: Problem, x: Float[Array, "paths d"]) -> Array | None:
+    """Jumps, dates and controls may take the particles where the pilot's paths do not end."""
+    is_free = problem.reach is not None or has_controlled_noise(problem)
+    if problem.d == 1 or is_free or problem.events is not None or jump_sources(problem):
+        return None
+    return thin_directions(x, SEED)
 
 
 @brief
@@ -184,7 +204,7 @@ def _sample(problem: Problem) -> _Sample:
         is_rough | has_cliff(problem, x),
         None if roots is False else jnp.asarray(roots),
         try_count(problem, x),
-        None if is_plain else survey(problem, x, wider),
+        None if is_plain else survey(problem, SEED, x, wider),
     )
 
 
@@ -197,13 +217,13 @@ def _driven(
     gradients: Array,
     wider: Array,
     least: Scalar | None,
-) -> tuple[Scalar, Steering, Scalar, Scalar]:
-    """The stiffness and the steering of f there, the floor of u, and the size of f's source."""
+) -> tuple[Scalar, Steering, Scalar, Array]:
+    """The stiffness and the steering of f there, the floor of u, and T times f's source."""
     stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
     steering = steering_of(problem, x, values, wider)
     lowest = jnp.minimum(jnp.min(values), steering.span[0])
     floor = _floor(problem, x, lowest if least is None else jnp.minimum(lowest, least))
-    return stiffness, steering, floor, problem.T * size(finite(_sources(problem, x, 0 * problem.T)))
+    return stiffness, steering, floor, problem.T * finite(_sources(problem, x, 0 * problem.T))
 
 
 def _follows_line_and_radius(offsets: Array, gradients: Array) -> Bool[Array, ""]:

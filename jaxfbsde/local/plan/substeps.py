@@ -3,7 +3,6 @@
 The count does not depend on N, so raising N refines the paths too.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from ...equation.problem import Problem, dynamics_of
 from ...equation.tracing.analysis import may_jump
 from ...equation.tracing.snapshot import Traced
 from ...equation.traits import has_controlled_noise, has_exact_paths, has_rough_paths
-from ..mover import FEWEST_STEPS
+from ..mover import FEWEST_STEPS, mover_of
 from ..scaling import inverse, size
 
 _PATHS = 128
@@ -61,16 +60,26 @@ def resolve(problem: Problem, seed: Seed) -> tuple[Int[Array, ""] | None, Bool[A
 def _sensitivity(problem: Problem, seed: Seed, steps: Int[Array, ""]) -> Scalar:
     """The distance between the ends on this many steps and on twice as many, where it is worst."""
     dt, paths = problem.T / steps.astype(problem.T.dtype), jnp.arange(2 * _PATHS, dtype=jnp.int32)
-    dynamics, axes = dynamics_of(problem), (None, 0, None, 0)
-    kinds = [jax.vmap(kind, axes) for kind in (dynamics.substep, dynamics.advance)]
-    advance = functools.partial(lax.cond, steps > FEWEST_STEPS, *kinds)
+    mover = mover_of(problem, None, seed, Stream.PILOT)
+
+    def advance(number: Array, t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
+        def one(path: Array, x: Array, dw: Array) -> Array:
+            dynamics = mover.at_random_time(path, number, t, dt).dynamics
+            return lax.cond(
+                steps > FEWEST_STEPS,
+                lambda: dynamics.substep(t, x, dt, dw),
+                lambda: dynamics.advance(t, x, dt, dw),
+            )
+
+        return jax.vmap(one)(paths[:_PATHS], x, dw)
 
     def step(k: Array, both: tuple) -> tuple[Float[Array, "paths d"], ...]:
         (coarse, fine), t = both, dt * k.astype(dt.dtype)
         noise = noises(seed, Stream.PILOT, paths, k, problem.audible, dt.dtype)
         first, second = jnp.split(jnp.sqrt(dt / 2) * noise, 2)
-        fine = advance(t + dt / 2, advance(t, fine, dt / 2, first), dt / 2, second)
-        coarse = advance(t, coarse, dt, first + second)
+        fine = advance(3 * k, t, fine, dt / 2, first)
+        fine = advance(3 * k + 1, t + dt / 2, fine, dt / 2, second)
+        coarse = advance(3 * k + 2, t, coarse, dt, first + second)
         if problem.boundary is None:
             return coarse, fine
         # μ and σ may be wild outside the domain, so neither path takes a step that leaves it.

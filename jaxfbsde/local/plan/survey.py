@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from ...core.noise import Seed, Stream, noises
 from ...equation.dynamics import State
-from ...equation.problem import Problem, heard, terminal
+from ...equation.problem import Problem, dynamics_of, heard, terminal
 from ...equation.toll import amount
 from ...equation.traits import jump_sources
 from ...equation.walls import Absorbing, Boundary
-from ..scaling import finite
+from ..scaling import finite, inverse
 from ..slopes import has_gradient, with_gradient
 from .edges import has_jumps
 
@@ -20,6 +22,7 @@ from .edges import has_jumps
 # count does not depend on N. At N = 32 a try on the coarsest grid has at most an even chance.
 _JUMPS_PER_TRY, _MOST_TRIES = 4.0, 256
 _RATE_TIMES = 64  # at which the rate is looked at, at the least
+_EXIT_PATHS, _EXIT_TIMES = 64, np.append(0, np.geomspace(1e-6, 1, 96))
 _CORNER = 0.1  # of the spread of g: a smaller mismatch counts as none
 _SILENT = 0.1  # of its spread: the noise of a wall that paths only drift toward
 
@@ -32,9 +35,13 @@ class Survey(NamedTuple):
     has_corner: Bool[Array, ""]  # g does not meet the value of an absorbing wall
     least: Scalar  # u is never under both this and g, or −∞ if that is not known
     unseen: Scalar  # the most that a wall or a date pays, on a far wider cloud
+    paid: Scalar  # about the most that they pay one path in all
+    exit_rate: Scalar  # at which paths from deep inside the domain reach a wall
 
 
-def survey(problem: Problem, x: Float[Array, "paths d"], wider: Float[Array, "paths d"]) -> Survey:
+def survey(
+    problem: Problem, seed: Seed, x: Float[Array, "paths d"], wider: Float[Array, "paths d"]
+) -> Survey:
     """x holds the ends of some paths, and `wider` a cloud that reaches past the walls."""
     boundary, events, jumps = problem.boundary, problem.events, problem.jumps
     points, zero = jnp.concatenate([x, wider]), jnp.zeros_like(problem.T)
@@ -43,18 +50,21 @@ def survey(problem: Problem, x: Float[Array, "paths d"], wider: Float[Array, "pa
     def sampled(given: object, times: Array = times) -> Array:
         return finite(jax.vmap(lambda t, x: amount(given, t, x))(times, points))
 
-    ends, payments, unseen = [zero + jnp.inf], [zero], zero
+    ends, payments, unseen, paid = [zero + jnp.inf], [zero], zero, zero
     if isinstance(boundary, Absorbing):
         ends += [jnp.min(values := sampled(boundary.value))]
         rises = finite(values - jax.vmap(lambda x: terminal(problem, x))(points))
         unseen = jnp.max(jnp.abs(rises), where=~jax.vmap(boundary.holds)(points), initial=0)
+        paid = jnp.max(jnp.abs(rises[: len(x)]))
     elif (flux := getattr(boundary, "flux", None)) is not None:
-        payments += [jnp.min(sampled(flux))]
+        payments += [jnp.min(values := sampled(flux))]
+        paid = jnp.where(jnp.any(values != 0), jnp.inf, zero)  # no count of the hits is at hand
     if events is not None and events.ends is not None:
         ends += [zero]
     if events is not None and events.pay is not None:
         payments += [jnp.min(values := sampled(events.pay, jax.vmap(events.coming)(times)))]
         unseen = jnp.maximum(unseen, jnp.ptp(values))
+        paid += len(events.times) * jnp.max(jnp.abs(values[: len(x)]))
     if jumps is not None and jumps.term is not None:
         payments += [jnp.min(sampled(lambda t, x: jumps.valued(t, x, zero)))]
     return Survey(
@@ -63,6 +73,8 @@ def survey(problem: Problem, x: Float[Array, "paths d"], wider: Float[Array, "pa
         _has_corner(problem, x),
         jnp.where(jnp.min(jnp.stack(payments)) < 0, -jnp.inf, jnp.min(jnp.stack(ends))),
         unseen,
+        paid,
+        zero if boundary is None else _exit_rate(problem, boundary, seed, x),
     )
 
 
@@ -80,6 +92,30 @@ def try_count(problem: Problem, x: Float[Array, "paths d"]) -> Int[Array, ""] | 
     peak = jnp.max(finite(jax.vmap(rate)(shares, ends)))
     wanted = jnp.ceil(problem.T * peak / _JUMPS_PER_TRY + 0.75)
     return jnp.clip(wanted, 1, _MOST_TRIES).astype(jnp.int32)
+
+
+def _exit_rate(problem: Problem, boundary: Boundary, seed: Seed, x: Array) -> Scalar:
+    """The chance of reaching a wall by T, over the mean time before that, from the deepest point.
+
+    The steps grow with the time, so they suit a domain of any size.
+    """
+    points = jnp.concatenate([problem.x0[None], jnp.mean(x, axis=0, keepdims=True), x])
+    depths = jax.vmap(boundary.depths)(points)
+    depths = jnp.min(depths * inverse(jnp.max(finite(depths), axis=0))[None], axis=1)
+    dynamics, paths = dynamics_of(problem), jnp.arange(_EXIT_PATHS, dtype=jnp.int32)
+    times = problem.T * jnp.asarray(_EXIT_TIMES, x.dtype)
+
+    def step(state: tuple, k: Array) -> tuple[tuple, Scalar]:
+        (x, is_inside), dt = state, times[k + 1] - times[k]
+        dw = jnp.sqrt(dt) * noises(seed, Stream.EXITS, paths, k, problem.audible, x.dtype)
+        x = jax.vmap(dynamics.substep, (None, 0, None, 0))(times[k], x, dt, dw)
+        goes_on = is_inside & jax.vmap(boundary.holds)(x)
+        return (x, goes_on), dt * jnp.mean(is_inside.astype(dt.dtype))
+
+    deepest = points[jnp.argmax(jnp.where(jnp.isnan(depths), -jnp.inf, depths))]
+    start = jnp.broadcast_to(deepest, (_EXIT_PATHS, problem.d)), jnp.ones(_EXIT_PATHS, bool)
+    (_, is_inside), lived = lax.scan(step, start, jnp.arange(len(times) - 1, dtype=jnp.int32))
+    return jnp.mean((~is_inside).astype(x.dtype)) / jnp.sum(lived)
 
 
 def _wall_noise(problem: Problem, boundary: Boundary, x: Array) -> Float[Array, " m"]:

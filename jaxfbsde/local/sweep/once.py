@@ -9,6 +9,7 @@ from ...core.noise import Stream
 from ...core.paths import Step, Stretch, clipped, fold_backward
 from ...core.status import Status
 from ...core.step import backward_step, sweep_status
+from ...equation.schedules import during
 from ...runtime import flow
 from ...runtime.arrays import xp
 from ...runtime.execution import Execution
@@ -21,6 +22,8 @@ from .lead import g_alone
 from .parts import WHOLE, Part, in_parts
 from .sweep import Carry, Sweep
 from .swept import Record, Swept, is_misguided
+
+_INSIDE = 1e-3  # of a step, so that at a node on a switch each step reads its own side
 
 
 def sweep_once(
@@ -38,7 +41,9 @@ def sweep_once(
         taking = dataclasses.replace(
             sweep, part=part, seed=sweep.seed + xp.asarray(part.number).astype(np.uint32)
         )
-        carry, info = backward_step(softened(problem, length), taking, carry, step)
+        margin = _INSIDE * step.dt
+        within = during(problem, step.t + margin, step.t + step.dt - margin)
+        carry, info = backward_step(softened(within, length), taking, carry, step)
         record = Record(info.y_mean, info.z_squared, info.newton_iterations, *info.kept)
         drift_squared = xp.where(info.status == 0, finite(record.drift_squared), 0.0)
         return carry, record._replace(drift_squared=drift_squared), info.status

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, without
+from ...equation.schedules import during
 from ...equation.system import component_numbers, drivers
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
@@ -110,6 +111,7 @@ def _curvature(
     problem: Problem, reach: Array, node: Node, first: Errors, second: Errors
 ) -> tuple[Values, Bool[Array, ""]]:
     """firstᵀ·H·second by differences of gradients, and whether f is quadratic that far."""
+    problem = during(problem, node.reading)
     both = jax.tree.map(lambda *rows: jnp.stack(rows), first, second)
 
     def slopes(step: Array) -> Float[Array, "2 m"]:
@@ -131,6 +133,7 @@ def _jump_curvature(
     here: Values,
 ) -> tuple[Values, Values, Bool[Array, ""]]:
     """The error w in the rise of u, rate·firstᵀ·Φ″·w, and whether Φ is quadratic that far."""
+    problem = during(problem, node.reading)
     drawn, _, rate = probed_landing(without(problem, "boundary"), seed, path, node.t, node.x)
     toll = landed(problem, node.t, node.x, drawn)[1]
     rises, errors = toll.worth(after.y) - node.y, toll.odds * there - here

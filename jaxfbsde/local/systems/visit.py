@@ -19,6 +19,7 @@ from ...core.noise import Stream
 from ...core.status import first_failure
 from ...equation.dynamics import Noise, State, finite_derivatives
 from ...equation.problem import Problem, dynamics_of
+from ...equation.schedules import depends_on_time, during
 from ...equation.system import component, component_numbers, drivers
 from ...equation.toll import Toll, free
 from ...equation.traits import driver_reads
@@ -43,7 +44,7 @@ from .coupling import Coupling, Matrix, Values, couple, identity, in_domain, sha
 from .jumps import Lookups, jumped
 
 # The fields of a node that differ between components.
-_ROWS = Node._make((None, None, 0, 0, 0, None, None, None))
+_ROWS = Node._make((None, None, 0, 0, 0, None, None, None, None))
 
 
 class Discount(NamedTuple):
@@ -93,7 +94,9 @@ def starting(problem: Problem, B: int) -> SystemWalker:
         xp.zeros((B, *shape), dtype) for shape in [(), (m,), (m, m), (m, q), (q,)]
     )
     x0, nothing = xp.broadcast_to(problem.x0, (B, problem.d)), Sum(none, none, none)
-    node = Node(zero, x0, none, z, none, square, theta)
+    node = Node(
+        zero, x0, none, z, none, square, theta, None, zero if depends_on_time(problem) else None
+    )
     one, sound = Discount(zero + 1, square + np.eye(m, dtype=dtype)[None]), xp.zeros(B, np.int32)
     tilt = one.matrix if has_jump_term(problem) else None
     return SystemWalker(
@@ -124,18 +127,26 @@ def _visit(
     pieces: Array | None,
     signs: Noise | None,
 ) -> SystemWalker:
+    reading, last = terrain.reading(lane, leg, walker.node), walker.node.reading
+    earlier = during(terrain.problem, last)
+    terrain = terrain._replace(problem=during(terrain.problem, reading))
     problem, (j, k, _, t, dt, *_), fitted = terrain.problem, leg, leg.fitted.unpack()
     numbers, kick = component_numbers(problem), jnp.where(k == lane.branch, lane.kick, 0.0)
     dw, pieces = dw + kick, None if pieces is None else pieces + kick[None]
     ask = functools.partial(_ask, terrain, leg, walker.x, dw, signs)
     asked: _Asked = jax.vmap(ask)(numbers, fitted, leg.traces)
     x, y = asked.x[0], in_domain(problem, fitted.y_range, t, asked.x[0], asked.y, asked.z)
-    node, f = _node(problem, t, x, y, asked.z)
-    arrived = node
+    node, f = _node(problem, reading, t, x, y, asked.z)
+
+    def on_arrival(x: State, y: Values, gradient: Array) -> Node:
+        """With the coefficients of the step that led here."""
+        z = jax.vmap(earlier.z, (None, None, 0))(t, finite_derivatives(x), gradient)
+        return _node(earlier, last, t, x, y, z)[0]
+
+    after = arrived = node if reading is None else on_arrival(x, y, asked.gradient)
     if problem.events is not None:
-        z = jax.vmap(problem.z, (None, None, 0))(t, finite_derivatives(walker.x), asked.before[1])
-        before = functools.partial(_node, problem, t, walker.x, asked.before[0], z)
-        arrived = lax.cond(problem.events.fall_on(t), lambda: before()[0], lambda: node)
+        before = functools.partial(on_arrival, walker.x, *asked.before)
+        arrived = lax.cond(problem.events.fall_on(t), before, lambda: after)
     walker = _branch(_settle(walker, arrived, j == 0), arrived, j == lane.branch)
     y, z = finite_derivatives((y, node.z))
     node = node._replace(theta=shared_drift(problem, t, x, y, z, walker.discount.matrix))
@@ -174,9 +185,11 @@ def _visit(
     )
 
 
-def _node(problem: Problem, t: Scalar, x: State, y: Values, z: Array) -> tuple[Node, Coupling]:
+def _node(
+    problem: Problem, reading: Scalar | None, t: Scalar, x: State, y: Values, z: Array
+) -> tuple[Node, Coupling]:
     f = couple(problem, t, x, *finite_derivatives((y, z)))
-    return Node(t, x, y, z, f.f, f.f_y, f.theta), f
+    return Node(t, x, y, z, f.f, f.f_y, f.theta, None, reading), f
 
 
 def _ask(

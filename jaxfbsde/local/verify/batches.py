@@ -13,6 +13,7 @@ from ...runtime.execution import Execution
 from ..control.probe import PolicyProber
 from ..stopping import stopping_rules
 from ..systems.probe import SystemProber
+from .mixture import with_shifted
 from .probe import Prober
 
 PATHS_PER_PROBE = 16  # a probe walks four lanes, so the probes add a quarter of a pass
@@ -30,7 +31,7 @@ FIRST, SECOND = FLOCKS + 1, FLOCKS + 2  # the jobs that are a probe's continuati
 class Plan(NamedTuple):
     """How a pass is cut into batches."""
 
-    paths: int
+    paths: int  # the plain ones, and then the shifted ones of `mixture`
     lanes: int  # in each batch: a multiple of twice the repeats
     probes: int
     repeats: int  # of each continuation of a probe. A flock has twice as many lanes.
@@ -56,7 +57,7 @@ def plan_pass(
     problem: Problem, paths: int, execution: Execution, paths_per_probe: int = PATHS_PER_PROBE
 ) -> Plan:
     """Once there are probes enough to sample the time, more effort goes into repeating them."""
-    pairs = max(paths // paths_per_probe, _FEWEST_PROBES)
+    pairs, paths = max(paths // paths_per_probe, _FEWEST_PROBES), with_shifted(paths)
     repeats = min(1 << (pairs // _FEWEST_PROBES).bit_length() - 1, _MOST_REPEATS)
     repeats = max(repeats, prober_of(problem).fewest_repeats)
     each = int(np.clip(_BATCH_NUMBERS // _lane_numbers(problem), *_BATCH_LANES))

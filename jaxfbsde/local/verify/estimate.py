@@ -199,7 +199,8 @@ def _time_part(
 
 
 def _rounding(value: Scalar) -> Scalar:
-    return _ROUNDING * xp.finfo(value.dtype).eps * xp.abs(value)
+    precision = xp.finfo(value.dtype)
+    return _ROUNDING * (precision.eps * xp.abs(value) + precision.tiny)
 
 
 class Estimate(NamedTuple):
@@ -227,7 +228,10 @@ def estimate(tally: Tally, unseen: Scalar, is_rough: ArrayLike = False) -> Estim
     nonlinear = _BIAS_SAFETY * xp.hypot(_left_bias(tally), _BIAS_SAFETY * bias.stderr)
     nonlinear = xp.maximum(nonlinear, tally.disagreement)
     regression = nonlinear + xp.maximum(gap.mean, 0) + gap.half_width
-    lower = start + tally.stopped.mean - tally.stopped.half_width - nonlinear
+    stopped = start + xp.minimum(tally.stopped.mean, correction.mean)
+    lower = (
+        stopped - (sampling - correction.half_width + tally.stopped.half_width) - nonlinear - time
+    )
     sampling, time, regression = (
         xp.where(xp.isnan(part), xp.inf, part) for part in (sampling, time, regression)
     )

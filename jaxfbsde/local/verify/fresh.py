@@ -26,7 +26,7 @@ from ..systems.components import over_components
 from .batches import FIRST, FLOCKS, LEVELS, PATHS_PER_PROBE, SECOND, Plan, plan_pass, prober_of
 from .curvature import has_curvature, traces_of
 from .estimate import Moments, Tally, counting, moments, no_tally, wants_probes, with_probes
-from .levels import level_nodes, next_term, overlap, tally_levels, unpadded
+from .levels import level_nodes, next_term, overlap, tally_levels, unpadded, weighted_sums
 from .probe import Bias, choose_probes
 from .strata import Layout, layout
 from .walk import Course, Flocks, Walked, walk
@@ -51,6 +51,7 @@ class Found(NamedTuple):
     status: Int[Array, "*jobs B"]
     trail: Float[Array, "*jobs N+1 3"]
     bias: Bias
+    weights: Float[Array, "*jobs B"]  # as in `mixture`
 
 
 def plain_lanes(problem: Problem, paths: Int[Array, " B"], count: int = 0) -> Lanes:
@@ -78,8 +79,8 @@ class Pass(NamedTuple):
         course, plan, execution, *_ = self
         (kind, first), problem, P = job, course.problem, plan.batch_probes
         prober, is_second = prober_of(problem), kind == SECOND
-        lanes = plain_lanes(problem, first + execution.particles(plan.lanes), plan.paths)
-        strata = self.layout.strata(course.seed, lanes.before, kind < LEVELS)
+        lanes = plain_lanes(problem, first + execution.particles(plan.lanes), course.paths)
+        strata = self.layout.strata(course.seed, lanes.before, course.paths, kind < LEVELS)
         if may_probe := plan.probes and flow.may_hold(kind >= FIRST):
             probes = choose_probes(
                 problem, course.grid, course.seed, first + execution.particles(P)
@@ -89,29 +90,32 @@ class Pass(NamedTuple):
         nodes = level_nodes(problem, course.grid)[xp.where(kind < LEVELS, kind, 0)]
         flocks = Flocks(2 * plan.repeats, kind == FLOCKS) if plan.walks > LEVELS else None
         (walked,) = walk(course, jax.tree.map(execution.shard, lanes), [nodes], flocks, strata)
+        found = self._found(walked, self.layout.weights(xp.asarray(walked.increments)))
         if not may_probe:
-            return product, self._found(walked)
+            return product, found
         ramped = softened(problem, problem.T / (len(course.grid.times) - 1))
         product, bias = prober.read(ramped, course.seed, probes, is_second, product, walked)
-        return product, self._found(walked)._replace(bias=bias)
+        return product, found._replace(bias=bias)
 
     def do_batch(self, jobs: np.ndarray, is_wanted: ArrayLike) -> list[Found]:
         """All the jobs of one batch, in NumPy. The levels draw their noise only once."""
         course, product, found = self.course, self.unprobed, list[Found]()
         if is_wanted and jobs[0, 0] == 0:
             paths = jobs[0, 1] + self.execution.particles(self.plan.lanes)
-            lanes = plain_lanes(course.problem, paths, self.plan.paths)
-            strata = self.layout.strata(course.seed, paths, xp.array(True))
+            lanes = plain_lanes(course.problem, paths, course.paths)
+            strata = self.layout.strata(course.seed, paths, course.paths, xp.array(True))
             levels = list(level_nodes(course.problem, course.grid))
-            found += map(self._found, walk(course, lanes, levels, None, strata))
+            walked = walk(course, lanes, levels, None, strata)
+            weights = self.layout.weights(xp.asarray(walked[0].increments))
+            found += [self._found(level, weights) for level in walked]
         for job in jobs[len(found) :]:
             product, one = (self.do if is_wanted else self.skip)(product, job)
             found.append(one)
         return found
 
-    def _found(self, walked: Walked) -> Found:
+    def _found(self, walked: Walked, weights: Array) -> Found:
         ends = walked.start, walked.lower, walked.upper, walked.status
-        return Found(*ends, walked.trail, Bias(*[self._zeros(self.plan.batch_probes)] * 2))
+        return Found(*ends, walked.trail, Bias(*[self._zeros(self.plan.batch_probes)] * 2), weights)
 
     def _zeros(self, *shape: int) -> Array:
         return xp.zeros(shape + value_shape(self.course.problem), self.course.problem.x0.dtype)
@@ -121,7 +125,7 @@ class Pass(NamedTuple):
         zero, bias = self._zeros(self.plan.lanes), self._zeros(self.plan.batch_probes)
         trail = self._zeros(len(self.course.grid.times), 3)
         ends = zero, no_sum(self.course.problem, zero), zero, xp.zeros(len(zero), xp.int32)
-        return product, Found(*ends, trail, Bias(bias, bias))
+        return product, Found(*ends, trail, Bias(bias, bias), xp.zeros(len(zero), zero.dtype) + 1)
 
     def tally(self, found: Found) -> Tally:
         """From the stacked results of all the jobs, in the plan's order.
@@ -130,17 +134,17 @@ class Pass(NamedTuple):
         """
         if self.course.problem.system is None:
             return self._tally_one(found)
-        columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), found._replace(status=found.start))
-        each = flow.over_rows(
-            lambda one: self._tally_one(one._replace(status=found.status)), columns
-        )
+        shared = {"status": found.status, "weights": found.weights}
+        columns = found._replace(**dict.fromkeys(shared, found.start))
+        columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), columns)
+        each = flow.over_rows(lambda one: self._tally_one(one._replace(**shared)), columns)
         return jax.tree.map(lambda a: xp.moveaxis(a, 0, -1), each)._replace(status=each.status[0])
 
     def _tally_one(self, found: Found) -> Tally:
         problem, plan = self.course.problem, self.plan
         probe_jobs = 2 * -(-plan.probes // plan.batch_probes)
         walks = jax.tree.map(lambda a: a[probe_jobs:].reshape(-1, plan.walks, *a.shape[1:]), found)
-        start, lower, _, status, trails, _ = jax.tree.map(lambda a: a[:, :LEVELS], walks)
+        start, lower, _, status, trails, _, weights = jax.tree.map(lambda a: a[:, :LEVELS], walks)
         gaps = (walks.upper - walks.lower.plain + walks.lower.control)[:, -1, :: 2 * plan.repeats]
         gaps = gaps if plan.walks > LEVELS else xp.zeros_like(gaps)
         gap = moments(gaps, unpadded(-(-plan.paths // (2 * plan.repeats)), gaps))
@@ -153,9 +157,8 @@ class Pass(NamedTuple):
 
         biases = of_probes(found.bias.whole), of_probes(found.bias.exact)
         nodes = level_nodes(problem, self.course.grid)
-        return tally_levels(
-            problem, nodes, plan.paths, start[0, 0, 0], biases, gap, lower, status, trails
-        )
+        sums = weighted_sums(lower, weights[:, 0], status, self.course.paths)
+        return tally_levels(problem, nodes, plan.paths, start[0, 0, 0], biases, gap, *sums, trails)
 
 
 def prepare_pass(
@@ -177,11 +180,17 @@ def prepare_pass(
         traces = over_components(traces_of, model)
         traces = jax.tree.map(lambda a: a.swapaxes(0, len(value_shape(problem))), traces)
     unprobed = prober_of(problem).unprobed(problem, plan.batch_probes)
-    course = Course(problem, model, fitted.grid, fitted.pilot.needs, seed, traces)
+    course = Course(problem, model, fitted.grid, fitted.pilot.needs, seed, traces, paths)
     gradients = over_components(_first_gradient, model).reshape(-1, problem.d)
     z = heard(problem, z_at(problem, 0 * problem.T, problem.x0[None], gradients))
     z0 = z[xp.argmax(size(finite(z), 1))] if len(z) > 1 else z[0]
-    return Pass(course, plan, execution, unprobed, layout(z0, fitted.grid.times))
+    return Pass(
+        course,
+        plan,
+        execution,
+        unprobed,
+        layout(z0, fitted.grid.times, fitted.pilot.design_points, problem.audible),
+    )
 
 
 def _first_gradient(model: Model) -> Array:

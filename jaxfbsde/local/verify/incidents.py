@@ -18,15 +18,19 @@ from ..tolls import Passed
 from .walker import Lanes, Leg, Node, Walker
 
 
+def node_at(problem: Problem, like: Node, x: State, y: Scalar, gradient: State) -> Node:
+    """Another node of the same time, with f linearised there."""
+    z = problem.z(like.t, finite_derivatives(x), gradient)
+    f = linearise(problem, like.t, x, *finite_derivatives((y, z)))
+    return like._replace(x=x, y=y, z=z, f=f.f, f_y=f.f_y, theta=f.theta)
+
+
 def before_date(problem: Problem, passed: Passed, x: State, after: Node, gradient: State) -> Node:
     """The node as a path reaches it, at x. The model holds only on the other side of a date."""
     assert problem.events is not None
 
     def before() -> Node:
-        y, slope = passed.before(after.y, gradient)
-        z = problem.z(after.t, finite_derivatives(x), slope)
-        f = linearise(problem, after.t, x, *finite_derivatives((y, z)))
-        return Node(after.t, x, y, z, f.f, f.f_y, f.theta, after.a)
+        return node_at(problem, after, x, *passed.before(after.y, gradient))
 
     return lax.cond(problem.events.fall_on(after.t), before, lambda: after)
 

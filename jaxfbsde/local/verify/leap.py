@@ -26,9 +26,11 @@ from ...runtime.kernels import Batched
 from ..fitted import Fitted
 from ..linearised import is_linear, linearise
 from ..model.slice import evaluate, z_at
+from ..plan.design_points import DesignPoints
 from ..scaling import finite, inverse, size
 from ..sweep.dense import spectrum
 from .estimate import Moments, Tally, moments, no_tally, pooled
+from .mixture import mixture_for, reweighted, with_shifted
 from .strata import SOBOL_COORDINATES, grouped_moments, scrambled_normals
 
 _SCOUTS = 64  # paths, at whose midpoints the model is asked
@@ -79,27 +81,34 @@ def main_axes(fitted: Fitted, seed: Seed) -> Float[Array, "q k"]:
     model, problem = fitted.model, fitted.model.basis.problem
     halfway, blank = model.slice(xp.argmin(xp.abs(model.times - problem.T / 2))), no_axes(problem)
     t, scouts = halfway.frame.t, Execution().particles(_SCOUTS)
-    x = _leap((problem, seed, blank, t), scouts)[0]
+    x = _leap((problem, seed, blank, t), (scouts, xp.zeros((_SCOUTS, problem.q), t.dtype)))[0]
     z = finite(z_at(problem, t, x, evaluate(model.basis, halfway, x).gradient))
     z = z * inverse(size(z))
     variances, weights = spectrum(z @ z.T)
     return xp.linalg.qr(z.T @ weights[:, xp.argsort(-variances)[: blank.shape[1]]])[0]
 
 
-def land(problem: Problem, axes: Float[Array, "q k"], seed: Seed, paths: int) -> Landed:
-    """So many paths."""
-    _, values, are_finite = _leap((problem, seed, axes, problem.T), Execution().particles(paths))
+def land(
+    problem: Problem, points: DesignPoints | None, axes: Float[Array, "q k"], seed: Seed, paths: int
+) -> Landed:
+    """So many plain paths, and the shifted ones that go with them."""
+    mixture = mixture_for(points, xp.arange(2, dtype=axes.dtype), problem.audible)
+    numbers = Execution().particles(with_shifted(paths))
+    rows, is_plain = (numbers, mixture.shifts(seed, numbers, paths)[:, 0]), numbers < paths
+    _, values, are_finite, noise = _leap((problem, seed, axes, problem.T), rows)
     status = first_failure(
-        unless(are_finite, Status.NONFINITE_PATHS), unless(xp.isfinite(values), Status.NONFINITE_G)
+        unless(are_finite[:paths], Status.NONFINITE_PATHS),
+        unless(xp.isfinite(values[:paths]), Status.NONFINITE_G),
     )
-    grouped = grouped_moments(values[None], xp.ones((1, paths), bool))
-    return Landed(grouped, moments(values).deviation, xp.ptp(values), status)
+    weights = xp.where(is_plain | xp.isfinite(values), mixture.weights(noise[:, None]), 0.0)
+    grouped = grouped_moments(reweighted(values, weights, (0,))[None], (numbers >= 0)[None])
+    return Landed(grouped, moments(values[:paths]).deviation, xp.ptp(values[:paths]), status)
 
 
 @Batched
-def _leap(shared: tuple, paths: Int[Array, " B"]) -> tuple[Array, Array, Array]:
-    """Each path's place at t, what it would pay if that were T, and whether it is finite."""
-    problem, seed, axes, t = shared
+def _leap(shared: tuple, rows: tuple) -> tuple[Array, ...]:
+    """Each path's place at t, what it would pay if that were T, whether it is finite; its noise."""
+    (problem, seed, axes, t), (paths, shifts) = shared, rows
     plain, zero = normals(seed, Stream.FRESH, paths, 0, problem.q, t.dtype), jnp.zeros_like(t)
     even = scrambled_normals(seed, paths, t.dtype)[:, : axes.shape[1]]
     f = linearise(problem, zero, problem.x0, zero, jnp.zeros(problem.q, t.dtype))
@@ -109,4 +118,5 @@ def _leap(shared: tuple, paths: Int[Array, " B"]) -> tuple[Array, Array, Array]:
         value = jnp.exp(t * f.f_y) * terminal(problem, x) + t * exprel(t * f.f_y) * f.f
         return x, value, jnp.all(jnp.isfinite(x))
 
-    return jax.vmap(one)(plain + (even - plain @ axes) @ axes.T)
+    noise = plain + (even - plain @ axes) @ axes.T + shifts
+    return *jax.vmap(one)(noise), noise

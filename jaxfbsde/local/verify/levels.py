@@ -6,6 +6,7 @@ fourth. The first two give an extrapolation in Δt, and the third tells how far 
 
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...equation.problem import Problem, dynamics_of
@@ -18,6 +19,7 @@ from ..softened import jumps_in_y
 from .batches import LEVELS
 from .controls import controlled
 from .estimate import Moments, Tally
+from .mixture import reweighted, with_shifted
 from .strata import grouped_moments
 from .walker import Sum
 
@@ -90,6 +92,25 @@ def unpadded(count: int, batches: Float[Array, "batches B"]) -> Bool[Array, "bat
     """Marks all but the last batch's padding. Flattening would gather the devices' lanes."""
     rows, B = batches.shape
     return B * xp.arange(rows)[:, None] + xp.arange(B)[None] < count
+
+
+def weighted_sums(
+    sums: Sum,
+    weights: Float[Array, "batches B"],
+    status: Int[Array, "batches levels B"],
+    plain: int,
+) -> tuple[Sum, Array]:
+    """The sums as plain paths would have them, and the statuses that count.
+
+    A shifted path may go where a function is not defined, and is then left out.
+    """
+    is_plain = unpadded(plain, weights)
+    is_sound = xp.all((status == 0) & xp.isfinite(sums.plain + sums.control + sums.hedge), axis=1)
+    counts = is_plain | (is_sound & unpadded(with_shifted(plain), weights))
+    weights = xp.where(counts, weights, 0.0)[:, None]
+    control, hedge = (xp.where(weights > 0, weights * rows, 0.0) for rows in sums[1:3])
+    total, mended = jax.tree.map(lambda rows: reweighted(rows, weights, (0, 2)), sums[::3])
+    return Sum(total, control, hedge, mended), xp.where(is_plain[:, None], status, 0)
 
 
 def tally_levels(

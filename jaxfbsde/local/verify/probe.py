@@ -27,6 +27,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, normals
 from ...equation.problem import Problem, driver
+from ...equation.schedules import during
 from ...equation.traits import has_controlled_noise
 from ...runtime.arrays import xp
 from ...runtime.kernels import each
@@ -187,6 +188,7 @@ def _curvature(
     A difference of gradients sees a kink in f, which its Hessian does not. The estimate of z − ẑ is
     √q times too long, and is shortened so as to stay near the point.
     """
+    problem = during(problem, node.reading)
     steps = (problem.q**-0.25 * SECANTS).astype(e.dtype)
     gradient = jax.grad(lambda y, z: driver(problem, node.t, node.x, y, z), (0, 1))
     f_y, theta = jax.vmap(lambda s: gradient(node.y + s * e, node.z + s * delta))(steps)
@@ -202,6 +204,7 @@ def _jump_curvature(
     problem: Problem, seed: Seed, path: Array, landed: Node, there: Scalar, node: Node, here: Scalar
 ) -> tuple[Scalar, Scalar, Array]:
     """The error w in the rise of u, rate·Φ″·w, and whether Φ is quadratic that far."""
+    problem = during(problem, node.reading)
     assert problem.jumps is not None
     _, toll, rate = probed_landing(problem, seed, path, node.t, node.x)
     rise, error = toll.worth(landed.y) - node.y, toll.odds * there - here

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import Seed, Stream, bridge, normal_from_bits, of_stream, threefry
+from ...core.noise import GROUPS, Seed, Stream, bridge, normal_from_bits, of_stream, threefry
 from ...equation.dynamics import Noise
+from ...runtime import flow
 from ...runtime.arrays import xp
+from ..plan.design_points import DesignPoints
 from ..scaling import finite, inverse, size
 from .estimate import Moments, moments
+from .mixture import Mixture, mixture_for
 
-_GROUPS = 32  # path p is in group p mod this
 _HALVINGS = 3
 _BLOCKS = SOBOL_COORDINATES = 2**_HALVINGS
 _DIGITS = 10  # a group of more than 2¹⁰ paths takes further, independent sets of points
@@ -38,6 +40,7 @@ class Strata(NamedTuple):
 
     direction: Noise  # of length 1, or zero to leave the noise plain
     blocks: Float[Array, "B blocks"]
+    drifts: Float[Array, "B blocks q"]  # added to each lane's noise, as in `mixture`
 
     def step(self, turn: "Turn", noise: Array, rest: Array) -> tuple[Array, Array]:
         """The noise of one step, and the increment left in its block."""
@@ -70,14 +73,29 @@ class Layout(NamedTuple):
 
     direction: Noise
     rotation: Float[Array, "blocks blocks"]  # from the coordinates of a point to the increments
+    mixture: Mixture
+    roots: Float[Array, " blocks"]  # of their lengths
 
-    def strata(self, seed: Seed, paths: Int[Array, " B"], wanted: Bool[Array, ""]) -> Strata:
-        """Those of the numbered paths."""
+    def strata(
+        self, seed: Seed, paths: Int[Array, " B"], plain: int, wanted: Bool[Array, ""]
+    ) -> Strata:
+        """Those of the numbered paths, of which the first so many have no drift."""
         points = scrambled_normals(seed, paths, self.rotation.dtype)
-        return Strata(xp.where(wanted, self.direction, 0.0), points @ self.rotation.T)
+        drifts = flow.cond(
+            wanted & xp.any(paths >= plain),
+            lambda: self.mixture.shifts(seed, paths, plain) * inverse(self.roots)[None, :, None],
+            lambda: xp.zeros((*points.shape, len(self.direction)), points.dtype),
+        )
+        return Strata(xp.where(wanted, self.direction, 0.0), points @ self.rotation.T, drifts)
+
+    def weights(self, increments: Float[Array, "B blocks q"]) -> Float[Array, " B"]:
+        """Of the paths whose noise had these sums over the blocks."""
+        return self.mixture.weights(increments * inverse(self.roots)[None, :, None])
 
 
-def layout(z: Noise, times: Float[Array, " N+1"]) -> Layout:
+def layout(
+    z: Noise, times: Float[Array, " N+1"], points: DesignPoints | None, audible: np.ndarray
+) -> Layout:
     """Strata along z, on this grid."""
     z = finite(z * inverse(size(z)))
     edges, own = times[_edges(len(times) - 1)], xp.eye(_BLOCKS, dtype=z.dtype)
@@ -87,13 +105,14 @@ def layout(z: Noise, times: Float[Array, " N+1"]) -> Layout:
         share = halves[:, :1] * inverse(xp.sum(halves, axis=1, keepdims=True))
         rows = xp.stack(bridge(own[count : 2 * count], rows, xp.minimum(share, 1)), axis=1)
         rows = rows.reshape(-1, _BLOCKS)
-    return Layout(z * inverse(xp.linalg.norm(z)), rows)
+    mixture = mixture_for(points, edges / times[-1], audible)
+    return Layout(z * inverse(xp.linalg.norm(z)), rows, mixture, xp.sqrt(xp.diff(edges)))
 
 
 def scrambled_normals(seed: Seed, paths: Int[Array, " B"], dtype: np.dtype) -> Array:
     """Owen's scrambling: each digit is flipped by a coin that belongs to the digits before it."""
-    turn, place = xp.divmod(paths // _GROUPS, 2**_DIGITS)
-    copies = (turn * _GROUPS + paths % _GROUPS).astype(xp.uint32)
+    turn, place = xp.divmod(paths // GROUPS, 2**_DIGITS)
+    copies = (turn * GROUPS + paths % GROUPS).astype(xp.uint32)
     points, depths = xp.asarray(_sobol())[place], np.arange(_DIGITS + 1, dtype=np.uint32)
     before = (points[None] + 2**_DIGITS) >> (_DIGITS - depths)[:, None, None]
     nodes = before * _BLOCKS + np.arange(_BLOCKS, dtype=np.uint32)[None, None]
@@ -107,10 +126,10 @@ def scrambled_normals(seed: Seed, paths: Int[Array, " B"], dtype: np.dtype) -> A
 def grouped_moments(sample: Float[Array, "batches B"], used: Bool[Array, "batches B"]) -> Moments:
     """The moments of as many independent paths as would give the mean the same error."""
     single, (rows, B) = moments(sample, used), sample.shape
-    groups = (B * xp.arange(rows)[:, None] + xp.arange(B)[None]) % _GROUPS
+    groups = (B * xp.arange(rows)[:, None] + xp.arange(B)[None]) % GROUPS
     offsets = xp.where(used, sample - single.mean, 0.0)
-    sums = xp.sums_by(groups, offsets, _GROUPS)
-    whole = moments(sums, xp.arange(_GROUPS, dtype=sample.dtype) < single.n)
+    sums = xp.sums_by(groups, offsets, GROUPS)
+    whole = moments(sums, xp.arange(GROUPS, dtype=sample.dtype) < single.n)
     deviation: Scalar = whole.stderr * whole.n / xp.sqrt(single.n)
     return single._replace(
         deviation=xp.clip(single.deviation, _LEAST * deviation, _MOST * deviation),

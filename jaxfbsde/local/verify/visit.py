@@ -26,6 +26,7 @@ from ...equation.control.holding import holding
 from ...equation.dynamics import finite_derivatives
 from ...equation.forward import exprel
 from ...equation.problem import Problem, driver, heard, terminal
+from ...equation.schedules import depends_on_time, during
 from ...equation.traits import has_controlled_noise, incidents
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
@@ -40,7 +41,7 @@ from ..stopping import Moment, StoppingRule, stopping_rules
 from ..tolls import passed_date
 from .curvature import known_control, lure_control, rademacher, with_bend
 from .departure import Departure
-from .incidents import after_leg, before_date, faulted
+from .incidents import after_leg, before_date, faulted, node_at
 from .layer import in_layer
 from .walker import Lanes, Leg, Node, Sum, Terrain, Walker, no_sum
 
@@ -52,6 +53,7 @@ def starting(problem: Problem, B: int) -> Walker:
     node, going = Node(zero, x0, zero, still, zero, zero, still), xp.zeros(B, bool)
     if problem.control is not None and has_controlled_noise(problem):
         node = node._replace(a=zero[:, None] + xp.asarray(problem.control.box.centre)[None])
+    node = node._replace(reading=zero) if depends_on_time(problem) else node
     one, least, sound = zero + 1, zero - xp.inf, xp.zeros(B, np.int32)
     walker = Walker(
         node, x0, nothing, still, one, one, nothing, nothing, least, going, zero, node, zero, sound
@@ -84,18 +86,20 @@ def _visit(
     signs: Array | None,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
-    problem, basis, needs, seed, boldest, hedged = terrain
+    problem, basis, needs, seed, boldest, hedged, _ = terrain
     j, k, number, t, dt, is_date, _, packed, traces, stays, _ = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
+    reading = terrain.reading(lane, leg, walker.node)
+    problem, before = during(problem, reading), during(problem, walker.node.reading)
     x, fitted, chart = walker.x, packed.unpack(), basis.chart
     passed = None if problem.events is None else passed_date(problem, t, x)
     x = x if passed is None else passed.x
-    is_lured, holder, before = basis.luring.value_gain is not None, None, problem
+    is_lured, holder = basis.luring.value_gain is not None, None
     if lane.detour is not None:
         u = Arriving(problem, basis, fitted, is_date, None)
         holder = holder_at(u, t, x, lane.detour, (j == lane.branch) & (lane.detour.until < jnp.inf))
         mirror = jnp.where(holder.turns, lane.detour.mirror, 1.0)
-        problem, before = holding(problem, holder.a), holding(problem, walker.node.a)
+        problem, before = holding(problem, holder.a), holding(before, walker.node.a)
         dw, pieces = mirror * dw, None if pieces is None else mirror * pieces
     kick = jnp.where(k == lane.branch, lane.kick, 0.0)
     dw = dw + kick
@@ -116,8 +120,11 @@ def _visit(
         z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)
     # Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature.
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
-    node = start = arrived = Node(t, x, y, z, f.f, f.f_y, f.theta, holder and holder.a)
-    if holder is not None:  # the step that led here pays for the control that it held
+    node = start = arrived = Node(t, x, y, z, f.f, f.f_y, f.theta, holder and holder.a, reading)
+    # The step that led here is settled with the coefficients and the control that it had.
+    if reading is not None:
+        arrived = node_at(before, node._replace(reading=walker.node.reading), x, y, gradient)
+    elif holder is not None:
         arrived = node._replace(f=driver(before, t, x, y, z))
 
     if passed is not None:
@@ -129,7 +136,7 @@ def _visit(
     walker = _branch(walker, arrived, j == lane.branch)
     if lane.detour is not None:
         walker = walker._replace(discount=jnp.where(t < lane.detour.until, walker.discount, 0.0))
-    for rule in stopping_rules(problem):
+    for rule in stopping_rules(before):
         now = fitted.moment(is_date)
         now = now if passed is None else passed.moment(now)
         walker = _consider_stopping(rule, walker, arrived, now, needs.floor)
@@ -204,14 +211,16 @@ def _consider_stopping(
 
 def gathered(problem: Problem, size: int, now: Moment, before: Walker, settled: Walker) -> Walker:
     """Each flock at its first lane's place, with the mean of what its lanes have gained."""
-    node = settled.node
-    excess = jnp.zeros_like(node.y)
-    for rule in stopping_rules(problem):
-        payoff = jax.vmap(rule.payoff)(node.t, node.x)
-        if problem.events is not None:
-            now = jax.vmap(lambda x, now=now: passed_date(problem, now.t, x).moment(now))(node.x)
-        excess = jnp.where(rule.stops(now, payoff, node.y), payoff - node.y, excess)
-    excess *= settled.discount
+
+    def gain_by_stopping(node: Node) -> Scalar:
+        excess = jnp.zeros_like(node.y)
+        here = now if problem.events is None else passed_date(problem, now.t, node.x).moment(now)
+        for rule in stopping_rules(during(problem, node.reading)):
+            payoff = rule.payoff(node.t, node.x)
+            excess = jnp.where(rule.stops(here, payoff, node.y), payoff - node.y, excess)
+        return excess
+
+    excess = settled.discount * jax.vmap(gain_by_stopping)(settled.node)
 
     def shared(pick: Callable, lanes: Array) -> Array:
         return jnp.repeat(pick(lanes.reshape(-1, size, *lanes.shape[1:])), size, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import MOST_MERGED, Seed, Stream, bridge, noises
+from ...core.noise import MOST_MERGED, Seed, Stream, bridge, noises, strata_for
 from ...core.paths import clipped
 from ...equation.problem import Problem, undriven
 from ...equation.traits import has_controlled_noise, value_shape
@@ -49,6 +49,7 @@ class Walked(NamedTuple):
     branch_discount: Float[Array, " B"]
     status: Int[Array, " B"]
     trail: Float[Array, "N+1 3"]  # the lanes' total `Sum` and discount at each node
+    increments: Float[Array, "B blocks q"] | None  # of W, over the blocks of the strata
 
 
 class Course(NamedTuple):
@@ -60,6 +61,7 @@ class Course(NamedTuple):
     needs: Needs
     seed: Seed
     traces: Traces | None  # None goes without the curvature controls
+    paths: int  # in all the batches
     hedged: bool = True  # whether Z·ΔW is subtracted
 
 
@@ -88,6 +90,7 @@ class _Tick(NamedTuple):
     length: Scalar
     share: Scalar  # of the time left
     turn: Turn
+    is_real: Bool[Array, ""]  # and not the one past T
 
 
 class _Stride(NamedTuple):
@@ -115,10 +118,10 @@ def walk(
     strata: Strata | None = None,
 ) -> list[Walked]:
     """Walk the lanes on the same noise over the nodes that each of the levels marks."""
-    problem, model, grid, needs, seed, traces, hedged = course
+    problem, model, grid, needs, seed, traces, paths, hedged = course
     B, dtype = len(lanes.before), problem.x0.dtype
     boldest = model.basis.chart.boldest(model.slice(-2).y_range, grid.times[-1])
-    terrain = Terrain(problem, model.basis, needs, seed, boldest, hedged)
+    terrain = Terrain(problem, model.basis, needs, seed, boldest, hedged, strata_for(paths))
     signs = None if traces is None else path_signs(problem, seed, lanes.after)
     shared = (
         _Source(seed, lanes, strata, int(problem.audible.sum())),
@@ -126,14 +129,17 @@ def walk(
     )
     pieces = None if needs.substeps is None else xp.zeros((B, MOST_MERGED, problem.q), dtype)
     start = _Level(_steps(problem).starting(problem, B), xp.zeros((B, problem.q), dtype), pieces)
-    state = (lanes.ends, xp.zeros(B, dtype)), [start] * len(levels)
+    sums = None if strata is None else xp.zeros_like(strata.drifts)
+    state = (lanes.ends, xp.zeros(B, dtype), sums), [start] * len(levels)
     # One step more than the grid has, of length zero, asks the model at T.
     steps = xp.arange(1, len(grid.times) + 1, dtype=np.int32)
     strides = [functools.partial(_stride, course, _departures(nodes)) for nodes in levels]
     fold = _in_chunks if is_numpy() else _in_one_scan
-    last, trails = fold(*shared, functools.partial(_tick, grid.times), strides, state, steps)
+    (rests, last), trails = fold(
+        *shared, functools.partial(_tick, grid.times), strides, state, steps
+    )
     return [
-        Walked._make((*_steps(problem).finish(undriven(problem), level.walkers), trail))
+        Walked._make((*_steps(problem).finish(undriven(problem), level.walkers), trail, rests[-1]))
         for level, trail in zip(last, trails, strict=True)
     ]
 
@@ -145,20 +151,19 @@ def _steps(problem: Problem) -> Any:
 
 def _in_one_scan(
     source: _Source, batch: _Batch, tick: Callable, strides: list, state: tuple, steps: Array
-) -> tuple[list[_Level], list[Array]]:
+) -> tuple[tuple, list[Array]]:
     def step(state: tuple, k: Array) -> tuple[tuple, list[Array]]:
         rests, dw = _draw(source, state[0], tick(k))
         pairs = zip(state[1], strides, strict=True)
         taken = [_take(batch, level, (stride(k), dw)) for level, stride in pairs]
         return (rests, [level for level, _ in taken]), [sums for _, sums in taken]
 
-    (_, levels), trails = lax.scan(jax.checkpoint(step), state, steps)
-    return levels, trails
+    return lax.scan(jax.checkpoint(step), state, steps)
 
 
 def _in_chunks(
     source: _Source, batch: _Batch, tick: Callable, strides: list, state: tuple, steps: Array
-) -> tuple[list[_Level], list[Array]]:
+) -> tuple[tuple, list[Array]]:
     """The same, by kernels that take a fixed number of steps."""
     (rests, levels), trails = state, []
     still = levels[0].dw
@@ -174,14 +179,14 @@ def _in_chunks(
         ]
         levels = [level for level, _ in taken]
         trails.append([np.asarray(sums)[:count] for _, sums in taken])
-    return levels, list(np.concatenate(trails, axis=1))
+    return (rests, levels), list(np.concatenate(trails, axis=1))
 
 
 def _tick(times: Float[Array, " N+1"], k: Array) -> _Tick:
     to = xp.minimum(k, len(times) - 1)
     length = times[to] - times[to - 1]
     share = xp.stop_gradient(length * inverse(times[-1] - times[to - 1]))
-    return _Tick(k, length, share, turn_at(times, to))
+    return _Tick(k, length, share, turn_at(times, to), k == to)
 
 
 def _departures(nodes: Bool[Array, " N+1"]) -> tuple[Array, Array, Array]:
@@ -206,16 +211,21 @@ def _stride(course: Course, departures: tuple[Array, Array, Array], k: Array) ->
 
 
 def _draw(source: _Source, rests: tuple, tick: _Tick) -> tuple[tuple, Float[Array, "B q"]]:
-    """The increments of one step. The rests are those of the bridges to the ends and the strata."""
-    (seed, lanes, strata, audible), (ends, along) = source, rests
+    """The increments of one step.
+
+    `rests` holds those of the bridges to the ends and the strata, and the sums over the blocks.
+    """
+    (seed, lanes, strata, audible), (ends, along, sums) = source, rests
     paths = lanes.path(tick.k)
     is_audible = np.arange(lanes.kick.shape[1]) < audible
     noise = noises(seed, Stream.FRESH, paths, tick.k, is_audible, along.dtype)
     if ends is not None:
         noise, ends = bridge(noise, ends, tick.share)
-    if strata is not None:
-        noise, along = strata.step(tick.turn, noise, along)
-    return (ends, along), jnp.sqrt(tick.length) * noise
+    if strata is None:
+        return (ends, along, sums), jnp.sqrt(tick.length) * noise
+    noise, along = strata.step(tick.turn, noise, along)
+    dw = jnp.sqrt(tick.length) * noise + tick.length * strata.drifts[:, tick.turn.block]
+    return (ends, along, sums.at[:, tick.turn.block].add(jnp.where(tick.is_real, dw, 0.0))), dw
 
 
 def _take(batch: _Batch, level: _Level, row: tuple[_Stride, Array]) -> tuple[_Level, Array]:

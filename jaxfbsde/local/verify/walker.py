@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ...core.noise import Seed
+from ...core.noise import Seed, Stream, of_stream, stratified
 from ...equation.problem import Problem, State
 from ..linearised import is_mended
 from ..model.features import Basis
@@ -57,6 +57,7 @@ class Node(NamedTuple):
     f_y: Scalar
     theta: Float[Array, " q"]
     a: Float[Array, " k"] | None = None  # the control that it holds from there
+    reading: Scalar | None = None  # the time at which the coefficients were read, if that matters
 
 
 class Sum(NamedTuple):
@@ -105,6 +106,15 @@ class Terrain(NamedTuple):
     seed: Seed
     boldest: Scalar  # lure
     hedged: bool  # whether Z·ΔW is subtracted
+    strata: Array  # of the times at which a group of paths reads the coefficients of a step
+
+    def reading(self, lane: Lanes, leg: "Leg", last: Node) -> Scalar | None:
+        """A random time within the leg. One of no length keeps that of the last."""
+        if last.reading is None:
+            return None
+        seed = of_stream(self.seed, Stream.READINGS)
+        share = stratified(seed, lane.path(leg.k), leg.j, self.strata, leg.dt.dtype)
+        return jnp.where(leg.dt > 0, leg.t + share * leg.dt, last.reading)
 
 
 class Leg(NamedTuple):

@@ -17,7 +17,8 @@ from jaxfbsde.problems.entry import exact
 from jaxfbsde.problems.reductions import binomial_put, normal_cdf
 
 
-def _known(value: float, accuracy: float, origin: str) -> Callable[[], Reference]:
+def known(value: float, accuracy: float, origin: str) -> Callable[[], Reference]:
+    """A reference that was worked out beforehand."""
     return lambda: Reference(value, accuracy, origin)
 
 
@@ -26,7 +27,8 @@ def no_driver(t: Scalar, x: Array, y: Scalar, z: Array) -> float:
     return 0.0
 
 
-def _control(t: Scalar, x: Array, y: Scalar, z: Array) -> Scalar:
+def quadratic_cost(t: Scalar, x: Array, y: Scalar, z: Array) -> Scalar:
+    """f for a control of the drift that costs half its square."""
     return -z @ z / 2
 
 
@@ -45,7 +47,10 @@ def lost_mode(d: int = 20, modes: int = 4, distance: float = 9.0) -> Entry:
     """Control toward any of several distant targets."""
     targets = distance * np.eye(modes, d, dtype=np.float32)
     problem = fb.Problem(
-        _control, lambda x: -jax.nn.logsumexp(-jnp.sum((x - targets) ** 2, 1)), np.zeros(d), 1.0
+        quadratic_cost,
+        lambda x: -jax.nn.logsumexp(-jnp.sum((x - targets) ** 2, 1)),
+        np.zeros(d),
+        1.0,
     )
     return Entry(problem, exact(distance**2 / 3 - math.log(modes) + d / 2 * math.log(3)))
 
@@ -53,9 +58,13 @@ def lost_mode(d: int = 20, modes: int = 4, distance: float = 9.0) -> Entry:
 def deep_well() -> Entry:
     """Control across the barrier of a stiff double well."""
     problem = fb.Problem(
-        _control, lambda x: 3 * (x[0] - 1) ** 2, -1.0, 1.0, mu=lambda t, x: -20 * x * (x**2 - 1)
+        quadratic_cost,
+        lambda x: 3 * (x[0] - 1) ** 2,
+        -1.0,
+        1.0,
+        mu=lambda t, x: -20 * x * (x**2 - 1),
     )
-    return Entry(problem, _known(8.6675, 1e-3, "Cole–Hopf and finite differences"))
+    return Entry(problem, known(8.6675, 1e-3, "Cole–Hopf and finite differences"))
 
 
 def bond(**dynamics: object) -> Entry:
@@ -168,14 +177,14 @@ def heston_call() -> Entry:
         mu=lambda t, x: jnp.array([0.0, 0.5 * (0.04 - jnp.maximum(x[1], 0))]),
         sigma=sigma,
     )
-    return Entry(problem, _known(5.5312, 1e-4, "Fourier inversion"))
+    return Entry(problem, known(5.5312, 1e-4, "Fourier inversion"))
 
 
 def heston_model() -> Entry:
     """The same on the forward model, whose step is made for it."""
     plain, market = heston_call().problem, fb.Heston(0.0, 0.5, 0.04, 1.0, 0.1)
     problem = fb.Problem(plain.f, plain.g, plain.x0, plain.T, forward=market)
-    return Entry(problem, _known(5.5312, 1e-4, "Fourier inversion"))
+    return Entry(problem, known(5.5312, 1e-4, "Fourier inversion"))
 
 
 def _call(strike: float, volatility: float, T: float) -> Entry:
@@ -219,7 +228,7 @@ def langevin() -> Entry:
         return jnp.array([x[1], 3 * jnp.sin(x[0] + jnp.pi / 16) - 2 * x[0] - x[1]])
 
     problem = fb.Problem(no_driver, lambda x: x[0], [0.0, -1.0], 20.0, mu, [0.0, math.sqrt(2)])
-    return Entry(problem, _known(0.583, 1e-3, "the Gibbs mean"))
+    return Entry(problem, known(0.583, 1e-3, "the Gibbs mean"))
 
 
 def far_front() -> Entry:

@@ -15,7 +15,7 @@ import jaxfbsde as fb
 from jaxfbsde.problems.entry import Entry, Reference, exact
 from jaxfbsde.problems.reductions import normal_cdf
 
-from .hard_cases import no_driver
+from .hard import no_driver
 
 
 def _refined(value: Callable[[int], float], n: int, origin: str) -> Callable[[], Reference]:

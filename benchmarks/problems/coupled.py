@@ -245,7 +245,7 @@ def carts(n: int = 5) -> Entry:
     return Entry(problem, _riccati(A, B, np.eye(n), 0.5 * B, None, x0))
 
 
-def consumption(gamma: float = 0.5) -> Entry:
+def investor(gamma: float = 0.5) -> Entry:
     """Merton's investor, with three stocks and a power utility of spending and of final wealth."""
     premium, r, discount = np.array([0.03, 0.04, 0.05], np.float32), 0.02, 0.1
     root = np.linalg.cholesky(0.09 * (0.7 * np.eye(3) + 0.3)).astype(np.float32)
@@ -374,5 +374,5 @@ def feared_orders() -> Entry:
 
 
 SYSTEMS = {case.__name__: case for case in (walled_reaction, ratings, ring, coupled_jumps)}
-_CONTROLS = noisy_regulator, carts, consumption, fuel, heading, reinsurance, shaken_store
+_CONTROLS = noisy_regulator, carts, investor, fuel, heading, reinsurance, shaken_store
 CONTROLS = {case.__name__: case for case in (*_CONTROLS, feared_orders)}

@@ -13,7 +13,7 @@ import jaxfbsde as fb
 from jaxfbsde.problems.entry import Entry, exact
 from jaxfbsde.problems.reductions import normal_cdf
 
-from .hard_cases import bond, no_driver
+from .hard import bond, no_driver
 
 
 def modes(centres: np.ndarray, depths: list[float], lam: float = 1.0) -> Entry:

@@ -1,7 +1,6 @@
 """The catalogue's problems at the settings that are measured, each under a short name."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Callable
 
 from jaxfbsde.problems import CATALOGUE, FAMILIES, Entry
 
@@ -53,6 +52,8 @@ EVENTFUL: dict[str, dict] = {
     "ball heated": {"wall": "heated"},
     "ball insulated": {"wall": "insulated"},
     "box_exit": {},
+    "box_exit penalty=4": {"penalty": 4.0},
+    "box_exit penalty=-1": {"penalty": -1.0},
     "dividend_call": {},
     "dividend_call exercise": {"exercise": True},
     "asian": {},
@@ -62,6 +63,11 @@ EVENTFUL: dict[str, dict] = {
     "merton_put d=10": {"d": 10},
     "jump_entropic": {},
     "jump_rate": {},
+}
+
+EXERCISE: dict[str, dict] = {f"max_call d={d}": {"d": d} for d in (2, 5, 10)} | {
+    "geometric_put d=10": {"d": 10, "dates": None},
+    "geometric_put d=10 dates=4": {"d": 10, "dates": 4},
 }
 
 SYSTEMS_AND_CONTROLS: dict[str, dict] = {
@@ -77,11 +83,6 @@ SYSTEMS_AND_CONTROLS: dict[str, dict] = {
 }
 
 
-def entry(name: str) -> Entry:
-    """The case of this name."""
-    return CATALOGUE[name.split()[0]](**(CASES | LARGE | EVENTFUL | SYSTEMS_AND_CONTROLS)[name])
-
-
-def matching(pattern: str, names: Iterable[str]) -> list[str]:
-    """The names in which the pattern is found."""
-    return [name for name in names if re.search(pattern, name)]
+def builders(table: dict[str, dict]) -> dict[str, Callable[[], Entry]]:
+    """A name's first word is that of its entry in the catalogue."""
+    return {name: lambda name=name: CATALOGUE[name.split()[0]](**table[name]) for name in table}

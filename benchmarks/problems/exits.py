@@ -1,6 +1,5 @@
 """Control problems with a price on leaving a domain, where u has a thin layer along the walls."""
 
-import functools
 import math
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import jaxfbsde as fb
-from jaxfbsde.problems import Entry, Reference, box_exit
+from jaxfbsde.problems import Entry, Reference
 
 from .grids import differences, extrapolated, march
 
@@ -79,9 +78,6 @@ def limited_escape() -> Entry:
 
 
 EXITS = {
-    "box_exit penalty=4": functools.partial(box_exit, penalty=4.0),
-    "box_exit penalty=-1": functools.partial(box_exit, penalty=-1.0),
-} | {
     build.__name__: build
     for build in (costly_corridor, costly_cliff, costly_sphere, limited_escape)
 }

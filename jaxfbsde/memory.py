@@ -15,6 +15,7 @@ from .inputs import is_traced
 from .runtime.forms import by_form
 from .runtime.refusal import UNTRANSFORMABLE
 
+MEMORY_LIMIT = 8e9  # bytes; half the memory of an ordinary laptop
 _NEAR = 8  # an estimate within this factor of the limit is checked against the compiled program
 
 
@@ -28,6 +29,15 @@ def too_large(what: str, needed: float, limit: float) -> RunTooLarge:
         f"{what} would need about {needed / 1e9:.3g} GB of memory, and memory_limit is "
         f"{limit / 1e9:.3g} GB. Lower M or N, or raise memory_limit."
     )
+
+
+def check_paths(M: int, N: int, numbers: int, dtype: Any) -> None:
+    """Refuse paths that hold so many numbers at each node, if they would not fit."""
+    if (needed := 2 * M * (N + 1) * numbers * dtype.itemsize) > MEMORY_LIMIT:
+        raise RunTooLarge(
+            f"{M} paths of {N} steps would need about {needed / 1e9:.3g} GB of memory, and the "
+            f"most is {MEMORY_LIMIT / 1e9:.3g} GB. Draw fewer at a time."
+        )
 
 
 def is_near(estimate: float, limit: float) -> bool:

@@ -11,11 +11,13 @@ from jaxtyping import Array
 
 from .ensemble import EnsembleMean, WithTracedKernel
 from .equation.control.problem import ControlProblem
+from .equation.dynamics import coefficient_at
+from .equation.forward import row_squares
 from .equation.functions import check_transformable, traced
 from .equation.lowering import AnyProblem, solvable
-from .equation.problem import Problem, functions_of, lowered
+from .equation.problem import Problem, functions_of, lowered, source, terminal
 from .equation.tracing.snapshot import trace
-from .equation.traits import fewest_steps, incidents, named_dates
+from .equation.traits import fewest_steps, incidents, jump_sources, named_dates
 from .inputs import count, known, positive, random_key, real_array, require
 from .local.scheme import FEWEST_PARTICLES, LocalRegression
 from .memory import RunTooLarge, too_large
@@ -26,8 +28,9 @@ from .runtime.forms import by_form
 
 Scheme = LocalRegression | EnsembleMean
 
-MEMORY_LIMIT = 8e9  # bytes; half the memory of an ordinary laptop
 _MOST_PATHS = 2**30  # the noise numbers paths, and steps × dimensions, in 32 bits
+_MOST_STEPS, _MOST_JUMPS = 10**6, 10**5  # float32 cannot keep more steps apart
+_FELT = 1e-4  # of the size of g or f
 _RESOLUTION = 0.03  # rounding x by this share of a step adds 1e-4 to the variance of the noise
 
 
@@ -135,6 +138,16 @@ def _check_size(request: Request, limit: float) -> None:
         raise too_large(f"M = {M} and N = {N} at d = {problem.d}", needed, limit)
     if M > _MOST_PATHS or (N + 2) * problem.q >= 2**32:
         raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")
+    if N > _MOST_STEPS:
+        raise RunTooLarge(f"N must be at most 10⁶; got {N}. Lower N.")
+    for jumps in jump_sources(problem):
+        with jax.ensure_compile_time_eval():
+            count = known(problem.T * jumps.intensity(0 * problem.T, problem.x0))
+        if count is not None and count > _MOST_JUMPS:
+            raise RunTooLarge(
+                f"A path would take about {count:.3g} jumps, and the most is 10⁵. Put small, "
+                "frequent jumps into mu and sigma, by their mean and variance."
+            )
 
 
 @by_form
@@ -164,21 +177,40 @@ def _check_dates(problem: Problem, N: int) -> None:
 
 def _check_resolution(problem: Problem, N: int) -> None:
     """Steps that are lost in the rounding of x would go unnoticed by the error bar."""
-    sigma = problem.sigma if problem.forward is None else None
-    if not isinstance(sigma, jax.Array):
-        return
-    x0, T, noise = known(problem.x0), known(problem.T), known(sigma)
-    if x0 is None or T is None or noise is None:
-        return
-    steps = (np.linalg.norm(noise, axis=1) if noise.ndim == 2 else np.abs(noise)) * np.sqrt(T / N)
-    # A coordinate whose whole path stays within rounding is as good as constant.
-    rounding = np.abs(np.spacing(x0))
-    if np.all(steps == 0) or np.any((steps > 0) & (_RESOLUTION * steps >= rounding)):
-        return
+    with jax.ensure_compile_time_eval():
+        start, forward = 0 * problem.T, problem.forward
+        sigma = (
+            coefficient_at(problem.sigma, start, problem.x0)
+            if forward is None
+            else forward.scale(problem.x0)
+        )
+        x0, travel = known(problem.x0), known(jnp.sqrt(problem.T * row_squares(sigma, problem.x0)))
+        if x0 is None or travel is None:
+            return
+        rounding = np.abs(np.spacing(x0))
+        is_lost = (travel > 0) & (_RESOLUTION * travel / N**0.5 < rounding)
+        if not is_lost.any():
+            return
+        if not np.all(is_lost | (travel == 0)) and not _feels(problem, travel, is_lost * rounding):
+            return
     raise ValueError(
         f"x0 is so large beside sigma·√(T/N) that the steps are lost in the rounding of {x0.dtype}."
         " Shift x so that x0 is near 0, or work in float64."
     )
+
+
+def _feels(problem: Problem, travel: np.ndarray, rounding: np.ndarray) -> bool:
+    """Whether that rounding of x shows in g or f. If not, those coordinates may stand still."""
+
+    def values(x: Array) -> list:
+        return [terminal(problem, x), source(problem, problem.T / 2, x, jnp.ones_like(problem.T))]
+
+    points = [np.asarray(problem.x0) + side * travel for side in (-1, 0, 1)]
+    found = known(jnp.array([[values(x), values(x + 2 * rounding)] for x in points]))
+    if found is None:
+        return False
+    before, after = np.nan_to_num(found).swapaxes(0, 1)
+    return bool(np.any(np.abs(after - before).max(axis=0) > _FELT * np.abs(before).max(axis=0)))
 
 
 def _with_traced_functions(problem: Problem, scheme: Scheme, M: int) -> Scheme:

@@ -13,9 +13,8 @@ from .debugging import show_fault, undebugged
 from .equation.lowering import AnyProblem
 from .inputs import is_traced
 from .local import run as local
-from .memory import check_compiled, is_near, too_large
+from .memory import MEMORY_LIMIT, check_compiled, is_near, too_large
 from .request import (
-    MEMORY_LIMIT,
     Request,
     Scheme,
     check_functions,

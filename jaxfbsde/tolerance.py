@@ -27,9 +27,9 @@ from .inputs import is_traced, positive
 from .local.plan.pilot import Pilot
 from .local.scheme import MOST_ANCHORS, LocalRegression
 from .local.verify.estimate import Tally, proven_biases
-from .memory import RunTooLarge
+from .memory import MEMORY_LIMIT, RunTooLarge
 from .refinement import Fits, check_fit, fit_twice, plan, refine
-from .request import MEMORY_LIMIT, Request, checked_problem, execution_of, prepare
+from .request import Request, checked_problem, execution_of, prepare
 from .results.advice import steps_wanted
 from .results.solution import Solution
 from .runtime import progress as bar

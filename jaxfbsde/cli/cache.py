@@ -4,6 +4,7 @@ import contextlib
 import os
 import pathlib
 import re
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from ..runtime import store
 
+_ENTRY = r".+-[0-9a-f]{64}-cache"
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 
 
@@ -23,6 +25,9 @@ def program_cache(enabled: bool) -> Iterator[None]:
     folder = jax.config.values["jax_compilation_cache_dir"]
     home, switch = store.cache_home() if enabled else None, os.environ.get(store.SWITCH, "")
     chosen = None if home is None else folder or str(home)
+    if chosen and not _is_private(pathlib.Path(chosen)):
+        print(f"Other users may have written to {chosen}, so it is not used.", file=sys.stderr)
+        chosen = None
     _move_to(chosen)
     os.environ[store.SWITCH] = switch if enabled else "off"
     try:
@@ -31,6 +36,15 @@ def program_cache(enabled: bool) -> Iterator[None]:
     finally:
         os.environ[store.SWITCH] = switch
         _move_to(folder)
+        if home is not None and chosen == str(home):
+            with contextlib.suppress(OSError):
+                store.trim(home, _ENTRY)
+
+
+def _is_private(folder: pathlib.Path) -> bool:
+    """A compiled program is code, so the folder and its entries must be the user's own."""
+    paths = [folder, *folder.glob("*-cache")]
+    return all(store.is_own(path.stat()) for path in paths if path.exists())
 
 
 def _move_to(folder: str | None) -> None:

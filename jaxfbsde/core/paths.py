@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from ..equation.problem import Problem, lowered, undriven
 from ..equation.traits import has_controlled_noise, incidents
 from ..inputs import count
+from ..memory import check_paths
 from ..runtime import flow
 from ..runtime.arrays import xp
 from ..runtime.execution import Execution, numerics
@@ -102,6 +103,7 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
                 f"forward_paths draws a plain diffusion, and this problem has {' and '.join(found)}"
                 ". Solve it, and use sol.paths(key, M)."
             )
+        check_paths(M, N, problem.d + problem.q, problem.x0.dtype)
         return draw(lowered(problem), seed_of(key))
     _, (x, dw, theta) = _advance(problem, key, N, lambda *step: step)
     ks = xp.minimum(key.first + xp.arange(N + 1, dtype=xp.int32), len(key.times) - 1)

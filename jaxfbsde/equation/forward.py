@@ -39,6 +39,21 @@ class LowRank(eqx.Module):
             )
 
 
+class Equicorrelation(LowRank):
+    """The root for one correlation ρ of unknown sign.
+
+    A common factor serves for ρ > 0. Below that, each noise gives up this share of their mean.
+    """
+
+    share: Array
+
+    def __init__(self, rho: Array, d: int) -> None:
+        self.diagonal = jnp.sqrt(1 - rho)
+        common = jnp.where(rho > 0, jnp.sqrt(jnp.where(rho > 0, rho, 1.0)), 0.0)
+        self.factors, negative = jnp.full((d, 1), common), jnp.where(rho > 0, 0.0, rho)
+        self.share = 1 - jnp.sqrt(1 + d * negative / (1 - negative))
+
+
 Sigma = Array | LowRank
 
 
@@ -59,7 +74,10 @@ def apply(sigma: Sigma, dw: Float[Array, " q"]) -> Float[Array, " d"]:
     """σ·dw."""
     if isinstance(sigma, LowRank):
         d = len(sigma.factors)
-        return apply(sigma.diagonal, dw[:d]) + apply(sigma.factors, dw[d:])
+        own = dw[:d]
+        if isinstance(sigma, Equicorrelation):
+            own -= sigma.share * jnp.mean(own)
+        return apply(sigma.diagonal, own) + apply(sigma.factors, dw[d:])
     sigma = sigma.astype(dw.dtype)
     if sigma.ndim < 2:
         return sigma * dw
@@ -80,6 +98,9 @@ def gradient_from_z(sigma: Sigma) -> Callable[[Array], Array]:
     """The map from z = σᵀ∇u back to ∇u. Directions that σ does not reach come back as zero."""
     if isinstance(sigma, LowRank):
         d, reciprocal = len(sigma.factors), gradient_from_z(sigma.diagonal)
+        if isinstance(sigma, Equicorrelation):
+            gain = gradient_from_z(1 - sigma.share)(sigma.share)
+            return lambda z: reciprocal(z[:d] + gain * jnp.mean(z[:d]))
         return lambda z: reciprocal(z[:d])
     if sigma.ndim == 2:
         inverse = hang_free(jnp.linalg.pinv)(sigma.T)
@@ -98,7 +119,7 @@ def exprel(s: Array) -> Array:
 class ForwardModel(eqx.Module):
     """A diffusion with σ(x)·dw = scale(x)·correlated(dw), and a step of its own."""
 
-    is_exact: ClassVar[bool] = True  # whether a step of any length has the true law
+    is_exact: ClassVar[bool] = True  # whether a step is a smooth function of normal noise, as X is
     if TYPE_CHECKING:
         root: Sigma  # of the correlation matrix, unless the methods that read it are overridden
 
@@ -113,6 +134,11 @@ class ForwardModel(eqx.Module):
     @abc.abstractmethod
     def step(self, x: Array, dt: Array, dw: Array) -> Array:
         """The state after a time dt, given the Brownian increment dw."""
+
+    @property
+    def may_leap(self) -> bool:
+        """Whether a step of any length has the true law."""
+        return self.is_exact
 
     def correlated(self, dw: Array) -> Array:
         """Brownian increments with the model's correlation."""
@@ -137,7 +163,7 @@ class ForwardModel(eqx.Module):
     def _checked(self, length: int, dtype: Any, meaning: str) -> "ForwardModel":
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if field.name != "root" and value.shape not in ((), (length,)):
+            if field.name not in ("root", "has_full_rank") and value.shape not in ((), (length,)):
                 raise ValueError(
                     f"{field.name} must be a scalar or have {meaning}, ({length},); "
                     f"got shape {value.shape}."
@@ -191,6 +217,7 @@ class OrnsteinUhlenbeck(ForwardModel):
     mean: Array
     volatility: Array
     root: Sigma
+    has_full_rank: bool = eqx.field(static=True)  # the correlation is known to be such a matrix
 
     def __init__(
         self,
@@ -206,6 +233,13 @@ class OrnsteinUhlenbeck(ForwardModel):
         self.volatility = not_negative("volatility", volatility)
         d = d or length_of(self.rate, self.mean, self.volatility)
         self.root = correlation_root(correlation, d)
+        root = None if isinstance(self.root, LowRank) else known(self.root)
+        # Only a singular matrix has a root that is not its Cholesky factor.
+        self.has_full_rank = root is not None and not (root.ndim and np.triu(root, 1).any())
+
+    @property
+    def may_leap(self) -> bool:
+        return self.has_full_rank or not self.rate.ndim
 
     def mu(self, x: Array) -> Array:
         return self.rate * (self.mean - x)
@@ -277,8 +311,9 @@ def _equicorrelation_root(rho: Array, d: int | None) -> Sigma:
         lambda r: (lowest - _CORRELATION_SLACK <= r) & (r <= 1),
         f"correlation is not positive semidefinite unless it lies in [{lowest:.3g}, 1] at d = {d}",
     )
-    value = known(rho)
-    if value is not None and value < 0:
+    if (value := known(rho)) is None:
+        return Equicorrelation(rho, d)
+    if value < 0:
         return correlation_root((1 - value) * np.eye(d, dtype=value.dtype) + value, d)
     return LowRank(jnp.sqrt(1 - rho), jnp.full((d, 1), jnp.sqrt(rho)))
 

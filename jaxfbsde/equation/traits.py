@@ -47,7 +47,7 @@ def value_shape(problem: Problem) -> tuple[int, ...]:
 def has_exact_paths(problem: Problem) -> bool:
     """Whether a forward step of any length has the true law."""
     if problem.forward is not None:
-        return problem.forward.is_exact
+        return problem.forward.may_leap
     return isinstance(best_dynamics(problem), Constant)
 
 

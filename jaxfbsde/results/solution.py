@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar, UInt32
 from ..core.status import Status, first_failure, unless
 from ..equation.problem import Problem
 from ..inputs import count, known, random_key, real_array, require
+from ..memory import check_paths
 from ..runtime.arrays import xp
 from ..runtime.execution import numerics
 from ..runtime.refusal import without_derivatives
@@ -134,7 +135,10 @@ class Solution(eqx.Module):
 
     def paths(self, key: Array, M: int) -> SampledPaths:
         """M new paths of (X, Y, Z) from x0, on the solution's time grid, and under its policy."""
-        sampled = _sample(self._usable_field(), random_key(key), count("M", M, 1))
+        field, M = self._usable_field(), count("M", M, 1)
+        numbers = self.x0.size + self.y0.size + self.z0.size
+        check_paths(M, len(field.times) - 1, numbers, self.x0.dtype)
+        sampled = _sample(field, random_key(key), M)
         return without_derivatives(sampled, self.y0, ONLY_Y0)
 
     def replace(self, **changes: Any) -> "Solution":

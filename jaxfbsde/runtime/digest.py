@@ -32,8 +32,10 @@ class _Nameless(Exception):
 
 def digest(*parts: Any) -> str | None:
     """That of these values, in this installation and on this machine."""
+    if _SOURCE is None:
+        return None
     try:
-        text = repr([_surroundings(), os.environ.get("XLA_FLAGS"), _plain(parts)])
+        text = repr([_SOURCE, _surroundings(), os.environ.get("XLA_FLAGS"), _plain(parts)])
     except _Nameless:
         return None
     return hashlib.sha256(text.encode()).hexdigest()
@@ -86,10 +88,18 @@ def _primitives() -> frozenset[Primitive]:
 def _surroundings() -> str:
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     machine = platform.platform(), np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
-    whole = hashlib.sha256(repr([versions, machine, _processor()]).encode())
-    for file in sorted(pathlib.Path(__file__).parents[1].rglob("*.py")):
-        whole.update(file.read_bytes())
-    return whole.hexdigest()
+    return repr([versions, machine, _processor()])
+
+
+def _source() -> str | None:
+    """None if the package's code is not in plain files, as in a zip."""
+    if not (own := pathlib.Path(__file__)).is_file() or own.suffix != ".py":
+        return None
+    files = sorted(own.parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+_SOURCE = _source()  # at import, since an upgrade may replace the files under a running process
 
 
 def _processor() -> list[str]:

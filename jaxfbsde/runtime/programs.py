@@ -35,7 +35,7 @@ def brief_stage(fn: Callable) -> "_Optioned":
 
 
 class _Optioned:
-    """A stage with options for the compiler, which only an outermost program may have."""
+    """A stage with options for the compiler, which only an outermost program on a CPU may have."""
 
     def __init__(self, fn: Callable, options: dict[str, Any]) -> None:
         functools.update_wrapper(self, fn)
@@ -44,14 +44,17 @@ class _Optioned:
     def __call__(self, *args: Any) -> Any:
         if is_numpy():
             return self._fn(*args)
-        return self._part(*args) if is_transformed(args) else self._alone(*args)
+        return self._part(*args) if is_transformed(args) else self._outermost(args)(*args)
 
     def lower(self, *args: Any) -> Any:
         """The outermost program, ready to compile."""
-        return self._alone.lower(*args)
+        return self._outermost(args).lower(*args)
+
+    def _outermost(self, args: Any) -> Any:
+        return self._on_cpu if is_on_cpu(args) else self._part
 
     @functools.cached_property
-    def _alone(self) -> Any:
+    def _on_cpu(self) -> Any:
         """It shares the tracing of the part."""
         options = known_options(self._options)
         whole = functools.wraps(self._fn)(lambda *args: self._part(*args))
@@ -63,8 +66,15 @@ def is_transformed(args: Any) -> bool:
     return is_traced((args, jax.device_put(np.int32(0))))
 
 
+def is_on_cpu(args: Any) -> bool:
+    """Whether a program of these arguments runs there."""
+    arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+    devices = (device for array in arrays or [jax.device_put(0)] for device in array.devices())
+    return all(device.platform == "cpu" for device in devices)
+
+
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this compiler has."""
+    """Those that the compiler for the CPU has."""
     return dict(filter(_is_known, options.items()))
 
 
@@ -72,7 +82,8 @@ def known_options(options: dict[str, Any]) -> dict[str, Any]:
 def _is_known(option: tuple[str, Any]) -> bool:
     """XLA's options come and go with its versions."""
     try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
         return False
     return True

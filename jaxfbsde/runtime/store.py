@@ -9,6 +9,7 @@ import hashlib
 import os
 import pathlib
 import pickle
+import re
 import tempfile
 import zlib
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 SWITCH = "JAXFBSDE_CACHE"  # a folder, or "off"
 MOST_BYTES = 2**29
 _SUM_BYTES = 32
+_ENTRY = r"[0-9a-f]{64}(\.\w+\.draft)?"
 
 
 def cache_home() -> pathlib.Path | None:
@@ -36,11 +38,11 @@ def read(path: pathlib.Path) -> Any | None:
     """What was written there, if it is whole. It is code, so it must be the user's own."""
     try:
         with path.open("rb") as file:
-            is_own = not hasattr(os, "getuid") or os.fstat(file.fileno()).st_uid == os.getuid()
+            is_trusted = is_own(os.fstat(file.fileno()))
             checksum, content = file.read(_SUM_BYTES), file.read()
     except OSError:
         return None
-    if not is_own or checksum != hashlib.sha256(content).digest():
+    if not is_trusted or checksum != hashlib.sha256(content).digest():
         return None
     with contextlib.suppress(OSError):
         path.touch()
@@ -52,17 +54,23 @@ def write(path: pathlib.Path, entry: Any) -> None:
     content = zlib.compress(pickle.dumps(entry), 1)
     with contextlib.suppress(OSError):
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        handle, draft = tempfile.mkstemp(dir=path.parent)
+        handle, draft = tempfile.mkstemp(".draft", f"{path.name}.", path.parent)
         with open(handle, "wb") as file:
             file.write(hashlib.sha256(content).digest() + content)
         os.replace(draft, path)
-        _trim(path.parent)
+        trim(path.parent, _ENTRY)
 
 
-def _trim(folder: pathlib.Path) -> None:
-    files = sorted(((f.stat(), f.path) for f in os.scandir(folder)), key=lambda f: -f[0].st_mtime)
+def is_own(stat: os.stat_result) -> bool:
+    """Whether a file or a folder is this user's, and not open for everyone to write."""
+    return not hasattr(os, "getuid") or (stat.st_uid == os.getuid() and not stat.st_mode & 0o002)
+
+
+def trim(folder: pathlib.Path, pattern: str) -> None:
+    """Keep the latest files of such names, up to `MOST_BYTES`. Any other file is not ours."""
+    files = [(f.stat(), f.path) for f in os.scandir(folder) if re.fullmatch(pattern, f.name)]
     total = 0
-    for stat, name in files:
+    for stat, name in sorted(files, key=lambda file: -file[0].st_mtime):
         total += stat.st_size
         if total > MOST_BYTES:
             os.unlink(name)

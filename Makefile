@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-heavy test-newest test-slow test-thorough lint notebooks bench
+.PHONY: demo test test-heavy test-newest test-slow test-thorough lint notebooks score bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfbsde run allen_cahn
@@ -35,6 +35,11 @@ NOTEBOOK_OUTPUT ?= --inplace
 notebooks: $(VENV)/.dev
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 \
 	  $(BIN)/jupyter nbconvert --to notebook --execute $(NOTEBOOK_OUTPUT) > /dev/null
+
+# AGAINST is the commit to compare with, and ONLY holds further flags.
+AGAINST ?= HEAD
+score: $(VENV)/.core
+	$(BIN)/python -m benchmarks.score --against $(AGAINST) $(ONLY)
 
 bench: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -4,21 +4,16 @@ import argparse
 import importlib
 
 NAMES = (
-    "accuracy",
-    "coverage",
-    "hard",
     "tolerance",
     "families",
     "convergence",
     "different_rates",
     "speed",
-    "release",
     "basket",
     "scaling",
     "memory",
     "derivatives",
     "exercise",
-    "eventful",
     "coupled",
     "quantlib",
     "peers",

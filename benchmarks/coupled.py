@@ -1,4 +1,4 @@
-"""Systems and control problems: `solve_to` in a new process, coverage, policies and costs."""
+"""Systems and control problems: the errors of policies, and what these kinds cost."""
 
 import functools
 from collections.abc import Callable
@@ -8,31 +8,18 @@ import numpy as np
 
 import jaxfbsde as fb
 
-from .eventful import run_tables, tolerance
-from .measure import Runs, header, repeat, row, warm_seconds
+from .measure import header, matching, row, warm_seconds
 from .problems import entry
-from .problems.catalogue import SYSTEMS_AND_CONTROLS
-from .problems.coupled import CONTROLS, SYSTEMS, chain, regulator, ring
+from .problems.coupled import chain, regulator, ring
 
-RUNS, M, N = 40, 1024, 32
+M, N = 1024, 32
+POLICIES = "portfolio", "bounded_drift"
 KEY = jax.random.key(0)
 PAIRS: dict[str, tuple[Callable, Callable]] = {
     "regulator": (lambda: regulator().problem, lambda: regulator(by_hand=True).problem),
     "chain": (lambda: chain(20), lambda: chain(2)),
     "ring": (lambda: ring(20).problem, lambda: ring(2).problem),
 }
-
-
-def coverage(names: list[str]) -> None:
-    """A row for each component."""
-    header("problem", "RMS error", "covered", "bar/RMS")
-    covered = []
-    for name in names:
-        whole = repeat([entry(name)] * RUNS, M, N)
-        for runs in map(Runs, *(part.reshape(RUNS, -1).T for part in whole)):
-            covered.append(runs.covered.mean())
-            row(name, f"{runs.rms:.1e}", f"{covered[-1]:.1%}", f"{runs.width:.1f}")
-    row("all", "", f"{np.mean(covered):.1%}", "")
 
 
 def policies(names: list[str]) -> None:
@@ -61,12 +48,7 @@ def costs(names: list[str]) -> None:
 
 
 def main(only: str) -> None:
-    to_tolerance = functools.partial(tolerance, rtol=3e-3, seconds=120)
-    tables: dict[str, tuple[Callable, list[str]]] = {
-        "tolerance": (to_tolerance, list(SYSTEMS_AND_CONTROLS)),
-        "coverage": (coverage, list(SYSTEMS_AND_CONTROLS)),
-        "policy": (policies, ["portfolio", "bounded_drift"]),
-        "cost": (costs, list(PAIRS)),
-        "own": (to_tolerance, [*SYSTEMS, *CONTROLS]),
-    }
-    run_tables(tables, only)
+    """A row's name starts with its table: `policy` or `cost`."""
+    for kind, table, names in ("policy", policies, POLICIES), ("cost", costs, PAIRS):
+        if chosen := [name for name in names if matching(only, [f"{kind} {name}"])]:
+            table(chosen)

@@ -1,4 +1,4 @@
-"""Second derivatives of y0 against closed forms: relative errors over 8 keys."""
+"""Derivatives of y0 against closed forms: relative errors over 8 keys."""
 
 from collections.abc import Callable
 
@@ -8,8 +8,10 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import jaxfbsde as fb
+from jaxfbsde.problems import CATALOGUE
 
 from .measure import header, matching, row
+from .problems import entry
 
 _KEYS = 8
 
@@ -64,8 +66,24 @@ def regulator() -> None:
     _report(["lq_control, the sum of its columns"], product, jnp.ones(len(x0)))
 
 
+def deltas(names: list[str]) -> None:
+    """Over 8 keys, against a central difference of the reference."""
+    header("problem", "delta", "RMS error", "worst")
+    for name in names:
+        up, down = (CATALOGUE[name](x0=100 + h).reference.value for h in (0.05, -0.05))
+        truth, problem = (up - down) / 0.1, entry(name).problem
+
+        def price(x0: jax.Array, key: jax.Array, problem: fb.Problem = problem) -> jax.Array:
+            return fb.solve(problem.replace(x0=x0), key, 4096, 32).y0
+
+        delta = jax.jit(jax.grad(price))
+        errors = np.array([delta(100.0, jax.random.key(seed)) for seed in range(8)]) / truth - 1
+        row(name, f"{truth:.4f}", f"{np.sqrt(np.mean(errors**2)):.1%}", f"{abs(errors).max():.1%}")
+
+
 def main(only: str) -> None:
     header("derivative", "RMS error", "worst")
     parts = {"call": calls, "lq_control": regulator}
     for name in matching(only, parts):
         parts[name]()
+    deltas(matching(only, ["barrier_call", "dividend_call", "merton_put"]))

@@ -8,18 +8,24 @@ import numpy as np
 import jaxfbsde as fb
 
 from .measure import cold, header, matching, row
-from .problems import entry
-from .problems.catalogue import CASES, LARGE
-from .problems.coupled import CONTROLS, SYSTEMS
-from .problems.mixed import MIXED
+from .problems import SETS, entry
 
 # These are also solved to 1e-4. All have d = 100 or more.
 FINE = "allen_cahn", "hjb", "quadratic_gradient", "reaction_diffusion", "barenblatt", "lq_control"
+# For each set, the tolerance and the seconds that are allowed.
+TASKS = {
+    "catalogue": (1e-3, 60),
+    "large": (1e-3, 300),
+    "fine": (1e-4, 120),
+    "eventful": (2e-3, 90),
+    "coupled": (3e-3, 120),
+    "hard": (2e-2, 60),
+    "blind_spots": (1e-2, 60),
+}
 
 
 def measure(name: str, rtol: float, allowed: float) -> list:
-    own = MIXED | SYSTEMS | CONTROLS
-    case = own[name]() if name in own else entry(name)
+    case = entry(name)
     began = time.perf_counter()
     solution = fb.solve_to(
         case.problem, jax.random.key(0), rtol=rtol, max_seconds=allowed, throw=False
@@ -33,8 +39,9 @@ def measure(name: str, rtol: float, allowed: float) -> list:
 
 
 def main(only: str) -> None:
+    """A row's name starts with its set, so that `--only ^eventful` runs one set."""
     header("problem", "seconds", "M", "N", "error", "bar", "status")
-    for name in matching(only, CASES | LARGE):
-        row(name, *cold(measure, name, 1e-3, 300 if name in LARGE else 60))
-    for name in matching(only, [f"{name} rtol=1e-4" for name in FINE]):
-        row(name, *cold(measure, name.split()[0], 1e-4, 120))
+    for kind, (rtol, allowed) in TASKS.items():
+        for name in FINE if kind == "fine" else SETS[kind]:
+            if matching(only, [f"{kind} {name}"]):
+                row(f"{kind} {name}", *cold(measure, name, rtol, allowed))

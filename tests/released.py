@@ -4,6 +4,7 @@
 holds what that commit's `load` then gave for `ask`.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -31,6 +32,28 @@ def cases():
     }
 
 
+def cases_of_format_2():
+    """The same for `data/version2-*.npz`, from commit 5083e46. Today's models differ on these."""
+    hinged = fb.Problem(
+        lambda t, x, y, z: -y / 10,
+        lambda x: jax.nn.relu(x[0] + x[1] - 1) + jnp.maximum(x[2], 0),
+        np.float32([0.4, 0.5, 0.1]),
+        1.0,
+        events=fb.Events([0.5], pay=lambda t, x: jax.nn.relu(x[0] - x[2])),
+    )
+    spending = fb.ControlProblem(
+        lambda t, x, a: x[0] * a[0] + a @ a,
+        lambda x: x @ x,
+        [1.0, 0.5],
+        1.0,
+        lambda t, x, a: -a[0] * jnp.array([1, 0.5]),
+        0.4,
+        controls=1,
+        bounds=(0, 6),
+    )
+    return {"hinged": hinged, "spending": spending}
+
+
 def ask(solution, problem):
     """u, ∇u and the two yes-or-no questions, on and between the nodes, near and far."""
     x0 = np.asarray(problem.x0)
@@ -42,6 +65,8 @@ def ask(solution, problem):
         "grad": [solution.grad(t, x, warn=False) for t in times],
         "covers": [solution.covers(t, x) for t in times],
     }
-    if problem.obstacle is not None:
+    if isinstance(problem, fb.ControlProblem):
+        answers["control"] = [solution.control(t, x, warn=False) for t in times]
+    elif problem.obstacle is not None:
         answers["stops"] = [solution.should_stop(t, x, warn=False) for t in times]
     return {name: np.array(answer) for name, answer in answers.items()}

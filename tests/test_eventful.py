@@ -121,9 +121,9 @@ def test_they_combine(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", EXITS)
+@pytest.mark.parametrize("name", ["box_exit penalty=4", "box_exit penalty=-1", *EXITS])
 def test_a_price_on_leaving(name):
-    case = EXITS[name]()
+    case = entry(name)
     assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 0.06)
 
 

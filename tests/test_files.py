@@ -86,3 +86,14 @@ def test_a_file_of_format_1_gives_the_answers_that_it_gave(name, tmp_path):
             np.testing.assert_allclose(answer, expected, 1e-5, 1e-5 * np.abs(expected).mean())
     with pytest.raises(ValueError, match="not the problem"):
         fb.load(stored, problem.replace(x0=problem.x0 + 1), features=features)
+
+
+@pytest.mark.parametrize("name", ["hinged", "spending"])
+def test_a_file_of_format_2_gives_the_answers_that_it_gave(name, tmp_path):
+    problem, stored = released.cases_of_format_2()[name], STORED.with_name(f"version2-{name}.npz")
+    fb.save(fb.load(stored, problem), again := tmp_path / "again.npz")
+    then = np.load(STORED.with_name("version2-answers.npz"))
+    for path in (stored, again):
+        for question, answer in released.ask(fb.load(path, problem), problem).items():
+            expected = then[f"{name}/{question}"].astype(float)
+            np.testing.assert_allclose(answer, expected, 1e-5, 1e-5 * np.abs(expected).mean())

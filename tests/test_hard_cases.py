@@ -1,4 +1,4 @@
-"""A slice of `benchmarks/hard.py`: each case is right, or its bar says that it may not be."""
+"""A slice of `benchmarks/problems/hard.py`: each is right, or its bar says that it may not be."""
 
 import jax
 import pytest

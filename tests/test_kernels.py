@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import jaxfbsde as fb
-from jaxfbsde.cli.cache import _move_to
+from jaxfbsde.cli.cache import _move_to, program_cache
 from jaxfbsde.equation.problem import lowered, terminal
 from jaxfbsde.runtime import compiled, flow, kernels, store
+from jaxfbsde.runtime import digest as digests
 from jaxfbsde.runtime.arrays import using_numpy, xp
 from jaxfbsde.runtime.digest import digest
 from jaxfbsde.runtime.forms import split
@@ -124,12 +125,48 @@ def test_the_cache_can_be_off_or_unwritable(folder, monkeypatch):
 def test_the_files_that_were_used_last_stay(folder, monkeypatch):
     monkeypatch.setattr(store, "MOST_BYTES", 3500)
     content = np.random.default_rng(0).bytes(1000)
-    for age, name in enumerate("abc"):
-        store.write(folder / name, content)
-        os.utime(folder / name, (age, age))
-    assert store.read(folder / "a") == content
-    store.write(folder / "d", content)
-    assert sorted(path.name for path in folder.iterdir()) == ["a", "c", "d"]
+    folder.mkdir()
+    (mine := folder / "notes.txt").write_bytes(4 * content)
+    os.utime(mine, (0, 0))
+    a, b, c, d = (folder / (letter * 64) for letter in "abcd")
+    for age, path in enumerate([a, b, c]):
+        store.write(path, content)
+        os.utime(path, (age, age))
+    assert store.read(a) == content
+    store.write(d, content)
+    assert sorted(folder.iterdir()) == [a, c, d, mine]
+
+
+def test_the_name_is_that_of_the_code_as_it_was_imported(monkeypatch):
+    before = digest(1)
+    monkeypatch.setattr(digests, "_source", lambda: "upgraded")
+    assert digest(1) == before
+    monkeypatch.setattr(digests, "_SOURCE", "another release")
+    assert digest(1) not in (before, None)
+    monkeypatch.setattr(digests, "_SOURCE", None)
+    assert digest(1) is None
+
+
+def test_the_command_reads_no_programs_of_another_user(folder, monkeypatch, capsys):
+    with program_cache(True):
+        assert jax.config.values["jax_compilation_cache_dir"] == str(folder.parent)
+    monkeypatch.setattr(os, "getuid", lambda: folder.parent.stat().st_uid + 1)
+    with program_cache(True):
+        assert jax.config.values["jax_compilation_cache_dir"] is None
+    assert "not used" in capsys.readouterr().err
+
+
+def test_the_command_bounds_its_programs(folder, monkeypatch):
+    monkeypatch.setattr(store, "MOST_BYTES", 1500)
+    files = [
+        folder.parent / name for name in ("my-cache", *(f"jit_f-{c * 64}-cache" for c in "ab"))
+    ]
+    for age, file in enumerate(files):
+        file.write_bytes(bytes(1000))
+        os.utime(file, (age, age))
+    with program_cache(True):
+        pass
+    assert [file.exists() for file in files] == [True, False, True]
 
 
 def test_a_program_from_the_cache_of_jax_is_not_saved_again(folder, tmp_path):

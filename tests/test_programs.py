@@ -26,6 +26,14 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     np.testing.assert_allclose(programs.brief_stage(energy)(X), np.sum(np.sin(X) ** 2), rtol=1e-5)
 
 
+def test_another_backend_gets_no_options(monkeypatch):
+    monkeypatch.setattr(programs, "is_on_cpu", lambda args: False)
+    monkeypatch.setattr(programs, "known_options", lambda options: 1 / 0)
+    stage = programs.brief_stage(energy)
+    np.testing.assert_allclose(stage(X), np.sum(np.sin(X) ** 2), rtol=1e-5)
+    stage.lower(X).compile()
+
+
 def test_it_is_traced_once():
     traces = []
     stage = programs.brief_stage(lambda x: traces.append(x) or energy(x))

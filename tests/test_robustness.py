@@ -247,7 +247,8 @@ def test_paths_that_run_off_are_no_success():
     entry = fb.problems.random_problem(1_002_008, 2)
     for seed in range(4, 12):
         solution = fb.solve(entry.problem, jax.random.key(seed), 2048, 32, throw=False)
-        assert solution.status.name == "BLOW_UP" or solution.error < entry.reference.value
+        has_failed = solution.status.name in ("BLOW_UP", "UNRESOLVED")
+        assert has_failed or solution.error < entry.reference.value
 
 
 def test_paths_that_all_run_off_alike_are_no_success(monkeypatch):

@@ -119,7 +119,7 @@ def test_a_damaged_file_is_refused(file):
 
 
 def test_a_newer_file_is_refused(file):
-    header, buffer = json.dumps({"format": "jaxfbsde solution", "version": 3}), io.BytesIO()
+    header, buffer = json.dumps({"format": "jaxfbsde solution", "version": 4}), io.BytesIO()
     np.save(buffer, np.frombuffer(header.encode(), np.uint8))
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.npy", buffer.getvalue())

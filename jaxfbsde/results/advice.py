@@ -10,7 +10,7 @@ from ..core.status import Status
 if TYPE_CHECKING:
     from .solution import ErrorParts, Solution
 
-FEWEST_EXIT_STEPS = 4.0  # in the mean time to a wall, under which three grids can agree by chance
+FEWEST_EXIT_STEPS = 6.0  # in the mean time to a wall, under which three grids can agree by chance
 
 
 def steps_wanted(solution: "Solution") -> int | None:

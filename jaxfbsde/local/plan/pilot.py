@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, noises
 from ...core.paths import from_x0, last_states
-from ...equation.problem import Problem, State, driver, dynamics_of, terminal, undriven
+from ...equation.problem import Problem, State, driver, dynamics_of, obstacle, terminal, undriven
 from ...equation.traits import (
     has_controlled_noise,
     has_exact_paths,
@@ -121,13 +121,13 @@ def look(problem: Problem, N: Scalar, is_alone: bool = True) -> Pilot:
     has_roots, tries, seen = rest
     least, unseen = None if seen is None else seen.least, xp.max(xp.abs(finite(wider - values)))
     stiffness, steering, floor, sources = _driven(problem, N, x, values, gradients, wider, least)
-    source, source_span = size(sources), xp.max(xp.abs(sources))
+    source, source_span = xp.max(size(sources, 1)), xp.sum(xp.max(xp.abs(sources), axis=1))
     fans, routes = steering.is_strong() if is_alone and is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
         routes = hidden_routes(problem, SEED, stiffness)
         fans = fans | xp.any(routes != 0)
 
-    # u takes its size from g, unless f has a source of its own, or steers away from large values.
+    # u takes its size from g, unless a source or an obstacle pays more, or f steers elsewhere.
     is_charted = payoff.is_lopsided & (source <= payoff.mean) & (steering.strength < _STEERED)
     is_lured = is_alone and not has_controlled_noise(problem)
     if is_lured and seen is None:  # or walls, dates and jumps may give u another size
@@ -218,12 +218,25 @@ def _driven(
     wider: Array,
     least: Scalar | None,
 ) -> tuple[Scalar, Steering, Scalar, Array]:
-    """The stiffness and the steering of f there, the floor of u, and T times f's source."""
+    """The stiffness and the steering of f there, the floor of u, and what is paid beside g."""
     stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
     steering = steering_of(problem, x, values, wider)
     lowest = jnp.minimum(jnp.min(values), steering.span[0])
     floor = _floor(problem, x, lowest if least is None else jnp.minimum(lowest, least))
-    return stiffness, steering, floor, problem.T * finite(_sources(problem, x, 0 * problem.T))
+    others = [problem.T * _sources(problem, x, 0 * problem.T)]
+    others += [] if problem.obstacle is None else [_early_payoffs(problem)]
+    return stiffness, steering, floor, finite(jnp.stack(others))
+
+
+def _early_payoffs(problem: Problem) -> Float[Array, " paths"]:
+    """The obstacle, one leap from x0. The times are mostly early, since a late one is like g."""
+    times = problem.T * jnp.linspace(0, 1, PATHS, dtype=problem.T.dtype) ** 2
+    xi = noises(SEED, Stream.SOURCE, jnp.arange(PATHS), 0, problem.audible, times.dtype)
+
+    def payoff(t: Scalar, xi: Array) -> Scalar:
+        return obstacle(problem, t, problem.advance(0 * t, problem.x0, t, jnp.sqrt(t) * xi))
+
+    return jax.vmap(payoff)(times, xi)
 
 
 def _follows_line_and_radius(offsets: Array, gradients: Array) -> Bool[Array, ""]:

@@ -42,7 +42,8 @@ SPREAD = (
     *("uncertain_volatility", "portfolio", "carts", "fuel", "heading", "reinsurance"),
     *("deep_well", "frozen_barrier", "shock", "put_by_reaction", "heston_model", "far_call"),
     *("langevin", "sabr_call", "liquidation", "basket_call"),
-    *(name for name in SETS["blind_spots"] if name not in TRANSFORMED),
+    *("term_structure", "daily_cycle", "far_puts", "rare_source", "double_touch", "growing_payoff"),
+    *("runaway_put", "exit_time", "heston_knock_out", "s_shaped_return", "saver", "unstable_plant"),
 )
 
 

@@ -18,7 +18,7 @@ def outer_switches(fn: Traced) -> list[Traced]:
     return switches(fn, ("gt", "ge", "lt", "le", "max", "min"), nested=False)
 
 
-def middle_box(problem: Problem, control: Control, is_one_sided: bool) -> Box:
+def middle_box(problem: Problem, control: Control) -> Box:
     """As `centred_box`."""
     low, high = control.box[:2]
     side = jnp.where(jnp.isfinite(low), low, high)

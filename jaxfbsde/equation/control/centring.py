@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Scalar
+from jaxtyping import Array, Scalar
 
 from ..forward import apply
 from ..problem import Problem, State, terminal
@@ -17,26 +17,36 @@ from .hamiltonian import Control, coefficient
 from .optimum import Box, Vector
 
 _TYPICAL = 0.5  # the size of a control of which nothing is known
-_DISTANCES = np.geomspace(1e-4, 1e6, 48)  # from the bound, of the steady controls that are tried
-_PATHS, _STEPS = 16, 16
+# The steady controls that are tried, by their distance from the one nearest to zero; and then the
+# factors on the best of those.
+_DISTANCES = np.append(0, np.outer(np.geomspace(1e-4, 1e6, 34), [1, -1]))
+_FINER = np.geomspace(1 / 2, 2, len(_DISTANCES))
+_PATHS, _STEPS = 8, 16
 
 
-def centred_box(problem: Problem, control: Control, is_one_sided: bool) -> Box:
-    """About zero, if that lies inside; and otherwise about the best steady control."""
+def centred_box(problem: Problem, control: Control) -> Box:
+    """About the best steady control, but clear of a bound that keeps out zero."""
     low, high = control.box[:2]
-    lower, upper = lax.stop_gradient((low, high))
+    problem, control, lower, upper = lax.stop_gradient((problem, control, low, high))
     nearest = jnp.clip(0.0, lower, upper)
-    way = (nearest == lower).astype(low.dtype) - (nearest == upper).astype(low.dtype)
+    way, is_inside = jnp.where(nearest == upper, -1, 1).astype(low.dtype), (lower < 0) & (upper > 0)
+
+    def steady(distance: Scalar) -> Vector:
+        return jnp.clip(nearest + distance * way, lower, upper)
+
+    def improved(factor: Scalar, tried: Array) -> tuple[Scalar, None]:
+        costs = jax.vmap(lambda s: _steady_cost(problem, control, steady(s)))(factor * tried)
+        return factor * tried[jnp.argmin(jnp.where(jnp.isfinite(costs), costs, jnp.inf))], None
+
+    rounds = jnp.asarray(np.stack([_DISTANCES, _FINER]), low.dtype)
+    best = lax.scan(improved, jnp.ones((), low.dtype), rounds)[0]
+    best = jnp.where(jnp.abs(best) < _DISTANCES.max() / 2, best, 0.0)  # or there is no optimum
     room = jnp.where(nearest == 0, _TYPICAL, jnp.abs(nearest))
-    if is_one_sided:
-        distances = jnp.asarray(_DISTANCES, low.dtype)
-        tried = jnp.clip(nearest[None] + distances[:, None] * way[None], lower, upper)
-        costs = jax.vmap(lambda a: _steady_cost(*lax.stop_gradient((problem, control)), a))(tried)
-        best = jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
-        is_found = (best < len(distances) - 1) & (way != 0)
-        room = jnp.where(is_found, jnp.maximum(room, distances[best]), room)
-    scale = jnp.minimum(room, (upper - lower) / 2)
-    return Box(low, high, nearest + way * scale, jnp.where(scale > 0, scale, _TYPICAL))
+    # About zero, a control of the noise gets a better guess than so few paths can make.
+    found = jnp.where(is_inside & control.form.moves_noise, nearest, steady(best))
+    scale = jnp.minimum(jnp.maximum(room, jnp.abs(found - nearest)), (upper - lower) / 2)
+    centre = jnp.where(is_inside, found, nearest + way * scale)
+    return Box(low, high, centre, jnp.where(scale > 0, scale, _TYPICAL))
 
 
 def _steady_cost(problem: Problem, control: Control, a: Vector) -> Scalar:
@@ -55,7 +65,7 @@ def _steady_cost(problem: Problem, control: Control, a: Vector) -> Scalar:
             weight = jnp.where(is_inside, weight, 0.0)
         return (jnp.where(is_inside, end, x), weight), cost
 
-    def path(noise: jax.Array) -> Scalar:
+    def path(noise: Array) -> Scalar:
         times = dt * (jnp.arange(_STEPS, dtype=dt.dtype) + 0.5)
         start = problem.x0, jnp.ones_like(dt)
         (x, weight), costs = lax.scan(step, start, (times, jnp.sqrt(dt) * noise))

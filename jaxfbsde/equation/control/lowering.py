@@ -17,7 +17,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ...inputs import known
 from ...runtime.execution import numerics
 from ...runtime.forms import by_form
 from ...runtime.refusal import UNTRANSFORMABLE
@@ -57,11 +56,7 @@ def as_problem(stated: ControlProblem, centring: Callable = centred_box) -> Prob
     """The problem, lowered."""
     names = "g", "x0", "T", "q", "boundary", "events", "jumps"
     problem = lowered(blank_problem(**{name: getattr(stated, name) for name in names}))
-    low, high = map(known, stated.bounds or (-1, 1))
-    is_one_sided = low is None or high is None or bool(np.any((low >= 0) | (high <= 0)))
-    control, to_gradient = _settled(
-        problem, _control(stated), stated.is_elliptic, centring, is_one_sided
-    )
+    control, to_gradient = _settled(problem, _control(stated), stated.is_elliptic, centring)
     problem = holding(altered(problem, control=control), control.box.centre)
     if control.form.moves_noise:
         return problem
@@ -120,10 +115,10 @@ def _form(control: Control, x0: State, is_bounded: bool) -> Form:
 @eqx.filter_jit
 @numerics()
 def _settled(
-    problem: Problem, control: Control, is_elliptic: bool, centring: Callable, is_one_sided: bool
+    problem: Problem, control: Control, is_elliptic: bool, centring: Callable
 ) -> tuple[Control, Array | None]:
     """The control with its box and its inverse; and the map from z to ∇u, if there is one."""
-    control = dataclasses.replace(control, box=centring(problem, control, is_one_sided))
+    control = dataclasses.replace(control, box=centring(problem, control))
     if control.form.moves_noise:
         control = dataclasses.replace(control, box=_lively_box(problem, control))
         sigma = control.sigma.__call__, *control.sigma.shapes

@@ -54,7 +54,7 @@ def test_a_rare_source():
 def test_a_rare_wall():
     wall = fb.Absorbing(lambda x: 5 - along(x), 1.0)
     problem = fb.Problem(lambda t, x, y, z: 0.0, lambda x: 0.0, jnp.zeros(D), 1.0, boundary=wall)
-    assert_right(fb.solve(problem, KEY, 2048, 16), 2 * ndtr(-5), 0.6)
+    assert_right(fb.solve(problem, KEY, 4096, 16), 2 * ndtr(-5), 0.6)
 
 
 def test_the_bar_is_never_zero():
@@ -77,7 +77,7 @@ def test_the_weights_restore_the_plain_law(seed):
     paths, seed = jnp.arange(with_shifted(plain)), seed_of(jax.random.key(seed))
     noise = normals(seed, Stream.FRESH, paths, 0, 4 * D, jnp.float32).reshape(-1, 4, D)
     noise += mixture.shifts(seed, paths, plain)
-    weights = np.asarray(mixture.weights(noise), float)
+    weights = np.asarray(mixture.weights(noise, paths < plain), float)
     end = np.asarray(jax.vmap(along)(jnp.sqrt(jnp.diff(edges)) @ noise), float)
     for sample, mean in (1, 1), (end**2, 1), (end > 4, ndtr(-4)):
         terms = weights * sample

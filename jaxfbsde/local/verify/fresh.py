@@ -90,7 +90,9 @@ class Pass(NamedTuple):
         nodes = level_nodes(problem, course.grid)[xp.where(kind < LEVELS, kind, 0)]
         flocks = Flocks(2 * plan.repeats, kind == FLOCKS) if plan.walks > LEVELS else None
         (walked,) = walk(course, jax.tree.map(execution.shard, lanes), [nodes], flocks, strata)
-        found = self._found(walked, self.layout.weights(xp.asarray(walked.increments)))
+        found = self._found(
+            walked, self.layout.weights(xp.asarray(walked.increments), lanes.is_counted)
+        )
         if not may_probe:
             return product, found
         ramped = softened(problem, problem.T / (len(course.grid.times) - 1))
@@ -106,7 +108,7 @@ class Pass(NamedTuple):
             strata = self.layout.strata(course.seed, paths, course.paths, xp.array(True))
             levels = list(level_nodes(course.problem, course.grid))
             walked = walk(course, lanes, levels, None, strata)
-            weights = self.layout.weights(xp.asarray(walked[0].increments))
+            weights = self.layout.weights(xp.asarray(walked[0].increments), lanes.is_counted)
             found += [self._found(level, weights) for level in walked]
         for job in jobs[len(found) :]:
             product, one = (self.do if is_wanted else self.skip)(product, job)
@@ -134,7 +136,7 @@ class Pass(NamedTuple):
         """
         if self.course.problem.system is None:
             return self._tally_one(found)
-        shared = {"status": found.status, "weights": found.weights}
+        shared: dict[str, Any] = {"status": found.status, "weights": found.weights}
         columns = found._replace(**dict.fromkeys(shared, found.start))
         columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), columns)
         each = flow.over_rows(lambda one: self._tally_one(one._replace(**shared)), columns)

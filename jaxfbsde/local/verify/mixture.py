@@ -1,9 +1,10 @@
 """Further paths that go where plain ones seldom do: defensive importance sampling.
 
 A sample says nothing of where it has not been. So a pass has a quarter more paths, whose noise has
-a drift: toward one of the design points, or a steady random one that widens W_T. Every path is then
-weighted by the plain density over that of the whole sample. No weight exceeds 5/4,
-so the further paths cannot add much noise.
+a drift: toward one of the design points, or a steady random one that widens W_T. Let r be the
+density of these shifted paths over the plain one. The two kinds share each outcome, as in multiple
+importance sampling: the plain paths take min(1, R/r)² of it, and the shifted ones the rest. So the
+bulk is left to the plain paths and their strata, and no weight is large.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from ..plan.design_points import DesignPoints
 from ..scaling import inverse
 
 PLAIN_PER_SHIFTED = 4
+_PATHS_PER_RATIO = 128  # the plain paths over R, so that a few dozen of them reach where r = R
 # The variances of W_T/√T. A tail that spreads over many dimensions needs a small one.
 _VARIANCES = np.array([1.5, 3, 9])
 
@@ -45,7 +47,9 @@ class Mixture(NamedTuple):
             shifts = xp.where((part >= widths)[:, None, None], toward, shifts)
         return xp.where((paths >= plain)[:, None, None], shifts, 0.0)
 
-    def weights(self, noise: Float[Array, "B blocks q"]) -> Float[Array, " B"]:
+    def weights(
+        self, noise: Float[Array, "B blocks q"], is_plain: Bool[Array, " B"]
+    ) -> Float[Array, " B"]:
         """Of the paths that had this noise, shifts included."""
         variances = xp.asarray(_VARIANCES, noise.dtype)[None]
         squares = xp.sum((xp.sqrt(self.shares) @ noise) ** 2, axis=1, keepdims=True)
@@ -54,7 +58,10 @@ class Mixture(NamedTuple):
         means = self.means.reshape(len(self.means), noise[0].size)
         shifted = noise.reshape(len(noise), -1) @ means.T - xp.sum(means**2, axis=1)[None] / 2
         logs = xp.concatenate([wider, shifted], axis=1) + xp.log(self.chances)[None]
-        return (PLAIN_PER_SHIFTED + 1) / (PLAIN_PER_SHIFTED + xp.sum(xp.exp(logs), axis=1))
+        ratio = xp.maximum(xp.sum(xp.exp(logs), axis=1), _TAIL)
+        share = _TAIL / ratio
+        weights = xp.where(is_plain, share / PLAIN_PER_SHIFTED, (1 - share) / ratio)
+        return (PLAIN_PER_SHIFTED + 1) * weights
 
 
 def with_shifted(plain: int) -> int:

@@ -88,9 +88,11 @@ class Layout(NamedTuple):
         )
         return Strata(xp.where(wanted, self.direction, 0.0), points @ self.rotation.T, drifts)
 
-    def weights(self, increments: Float[Array, "B blocks q"]) -> Float[Array, " B"]:
+    def weights(
+        self, increments: Float[Array, "B blocks q"], is_plain: Array
+    ) -> Float[Array, " B"]:
         """Of the paths whose noise had these sums over the blocks."""
-        return self.mixture.weights(increments * inverse(self.roots)[None, :, None])
+        return self.mixture.weights(increments * inverse(self.roots)[None, :, None], is_plain)
 
 
 def layout(

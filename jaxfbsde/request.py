@@ -117,7 +117,10 @@ def prepare(
     settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
     scheme = _with_traced_functions(problem, scheme, M)
     _check_dates(problem, N)
-    _check_resolution(problem, N)
+    if not jax.sharding.get_abstract_mesh().manual_axes:  # where nothing can be computed at once
+        with jax.ensure_compile_time_eval():
+            _check_resolution(problem, N)
+            _check_jumps(problem)
     times, spread = _times(problem, times, N), _spread(problem, spread)
     request = Request(problem, scheme, key, settings, times, spread, execution)
     _check_size(request, positive("memory_limit", memory_limit))
@@ -140,9 +143,11 @@ def _check_size(request: Request, limit: float) -> None:
         raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")
     if N > _MOST_STEPS:
         raise RunTooLarge(f"N must be at most 10⁶; got {N}. Lower N.")
+
+
+def _check_jumps(problem: Problem) -> None:
     for jumps in jump_sources(problem):
-        with jax.ensure_compile_time_eval():
-            count = known(problem.T * jumps.intensity(0 * problem.T, problem.x0))
+        count = known(problem.T * jumps.intensity(0 * problem.T, problem.x0))
         if count is not None and count > _MOST_JUMPS:
             raise RunTooLarge(
                 f"A path would take about {count:.3g} jumps, and the most is 10⁵. Put small, "
@@ -177,22 +182,23 @@ def _check_dates(problem: Problem, N: int) -> None:
 
 def _check_resolution(problem: Problem, N: int) -> None:
     """Steps that are lost in the rounding of x would go unnoticed by the error bar."""
-    with jax.ensure_compile_time_eval():
-        start, forward = 0 * problem.T, problem.forward
-        sigma = (
-            coefficient_at(problem.sigma, start, problem.x0)
-            if forward is None
-            else forward.scale(problem.x0)
-        )
-        x0, travel = known(problem.x0), known(jnp.sqrt(problem.T * row_squares(sigma, problem.x0)))
-        if x0 is None or travel is None:
-            return
-        rounding = np.abs(np.spacing(x0))
-        is_lost = (travel > 0) & (_RESOLUTION * travel / N**0.5 < rounding)
-        if not is_lost.any():
-            return
-        if not np.all(is_lost | (travel == 0)) and not _feels(problem, travel, is_lost * rounding):
-            return
+    x0, T, forward = known(problem.x0), known(problem.T), problem.forward
+    if x0 is None or T is None:
+        return
+    start = jnp.asarray(x0)
+    sigma = (
+        coefficient_at(problem.sigma, 0 * problem.T, start)
+        if forward is None
+        else forward.scale(start)
+    )
+    if (squares := known(row_squares(sigma, start))) is None:
+        return
+    travel, rounding = np.sqrt(T * squares), np.abs(np.spacing(x0))
+    is_lost = (travel > 0) & (_RESOLUTION * travel / N**0.5 < rounding)
+    if not is_lost.any():
+        return
+    if not np.all(is_lost | (travel == 0)) and not _feels(problem, travel, is_lost * rounding):
+        return
     raise ValueError(
         f"x0 is so large beside sigma·√(T/N) that the steps are lost in the rounding of {x0.dtype}."
         " Shift x so that x0 is near 0, or work in float64."

@@ -77,7 +77,7 @@ def test_the_weights_restore_the_plain_law(seed):
     paths, seed = jnp.arange(with_shifted(plain)), seed_of(jax.random.key(seed))
     noise = normals(seed, Stream.FRESH, paths, 0, 4 * D, jnp.float32).reshape(-1, 4, D)
     noise += mixture.shifts(seed, paths, plain)
-    weights = np.asarray(mixture.weights(noise, paths < plain), float)
+    weights = np.asarray(mixture.weights(noise, paths, plain), float)
     end = np.asarray(jax.vmap(along)(jnp.sqrt(jnp.diff(edges)) @ noise), float)
     for sample, mean in (1, 1), (end**2, 1), (end > 4, ndtr(-4)):
         terms = weights * sample

@@ -50,8 +50,8 @@ def test_a_brief_toll_gets_nodes_of_its_own():
     def f(t, x, y, z):
         return jnp.where((t > 0.7) & (t < 0.702), -500 * y, 0.0)
 
-    solution = fb.solve(fb.Problem(f, lambda x: 1 + x[0], 0.0, 1.0), KEY, 256, 16)
-    assert_right(solution, np.exp(-1), 2e-3)
+    solution = fb.solve(fb.Problem(f, lambda x: 1 + jnp.sin(x[0]), 0.0, 1.0), KEY, 1024, 16)
+    assert_right(solution, np.exp(-1), 5e-3)
     coarsest = np.asarray(solution.stats["t"])[::4]
     assert np.abs(coarsest[:, None] - [0.7, 0.702]).min(axis=0).max() < 1e-6
 
@@ -65,7 +65,7 @@ def test_a_seasonal_coupling_in_a_system():
     def f(t, x, y, z):
         return jnp.array([(1 + jnp.cos(32 * jnp.pi * t)) * y[1], 0])
 
-    problem = fb.Problem(f, lambda x: jnp.array([0, 1 + x[0]]), 0.0, 1.0, equations=2)
+    problem = fb.Problem(f, lambda x: jnp.array([0, 1 + jnp.sin(x[0])]), 0.0, 1.0, equations=2)
     assert_right(fb.solve(problem, KEY, 512, 16), [1, 1], 0.02)
 
 

@@ -15,7 +15,9 @@ from tests.common import KEY, assert_right
 @pytest.mark.parametrize("N", [1, 3, 8, 21])
 def test_the_increments_are_independent_standard_normals(N):
     B, times = 20_000, jnp.linspace(0, 1, N + 1) ** 2
-    strata = layout(jnp.array([3.0, -4.0]), times).strata(seed_of(KEY), jnp.arange(B), True)
+    strata = layout(jnp.array([3.0, -4.0]), times, None, np.ones(2, bool)).strata(
+        seed_of(KEY), jnp.arange(B), B, True
+    )
 
     def step(rest, at):
         noise, rest = strata.step(turn_at(times, at[0]), at[1], rest)

@@ -161,7 +161,7 @@ def stratified(
     steps, place = 0 * paths + xp.asarray(step).astype(np.uint32), paths // GROUPS
     mask = strata - np.uint32(1)
     factor, shift = threefry(seed, paths - (place & mask) * GROUPS, steps)
-    for turn in np.uint32([0, 11, 22]):  # each maps the strata one to one
+    for turn in map(np.uint32, (0, 11, 22)):  # each maps the strata one to one
         place = (place * (factor >> turn | np.uint32(1)) + (shift >> turn)) & mask
         place = place ^ place >> np.uint32(2)
     jitter = ((threefry(~seed, paths, steps)[0] >> 9).astype(dtype) + 0.5) * 2.0**-23

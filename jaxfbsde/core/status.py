@@ -60,15 +60,14 @@ _MESSAGES = {
     ),
     Status.NEWTON_DIVERGED: (
         "Newton's iteration for the implicit step did not converge. Raise N, and M too if f is "
-        "steep in y or z. If no N helps, the solution itself blows up before t = 0."
+        "steep in y or z."
     ),
     Status.REGRESSION_DIVERGED: (
         "The regression for Z did not converge. Raise its ridge, or work in float64."
     ),
     Status.BLOW_UP: (
         "The fit blew up. Raise N fourfold, until the steps are short beside the time in which u "
-        "or the controlled paths change, and then M. If no N helps, the solution itself blows up "
-        "before t = 0, or the paths leave too fast for a fit to follow."
+        "or the controlled paths change, and then M."
     ),
     Status.OUT_OF_TIME: (
         "Time ran out before the tolerance was met; this is the best result so far. "

@@ -72,7 +72,7 @@ def has_rough_paths(problem: Problem) -> bool:
         return False
     arguments = specimens(problem.x0, problem.q, *ARGUMENTS["step"])
     return branches(
-        jax.grad(lambda *args: jnp.sum(problem.advance(*args)), 1), *arguments, on=(1, 3)
+        jax.value_and_grad(lambda *args: jnp.sum(problem.advance(*args)), 1), *arguments, on=(1, 3)
     )
 
 

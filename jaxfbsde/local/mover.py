@@ -268,9 +268,10 @@ class _Progress(NamedTuple):
 def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
     """Take in the i-th piece of the noise, and move if that completes a substep."""
     (mover, steps), dtype = given, now.t.dtype
-    assert mover.substeps is not None
-    row, place = jnp.divmod(i, mover.substeps)
-    length, left = steps.lengths[row] / mover.substeps.astype(dtype), mover.substeps - place
+    substeps = mover.substeps
+    assert substeps is not None
+    row, place = jnp.divmod(i, substeps)
+    length, left = steps.lengths[row] / substeps.astype(dtype), substeps - place
     rest = jnp.where(place == 0, steps.increments[row], now.rest)
     seed = mover.seed + np.array([0, 1], np.uint32) * (place + 1).astype(jnp.uint32)
     xi = noises(
@@ -281,7 +282,7 @@ def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
     t, (x, shock, toll), dt, dw = now.t, now.at, now.dt + length, now.dw + piece
 
     def move() -> _Progress:
-        own = mover.at_random_time(steps.path, steps.first * mover.substeps + i, t, dt)
+        own = mover.at_random_time(steps.path, steps.first * substeps + i, t, dt)
         more = own.shock(t, x, dt, dw)
         end = own.dynamics.substep(t, x, dt, dw + steps.drift * dt)
         if own is not mover:  # the added drift belongs with the σ of the whole step

@@ -65,7 +65,7 @@ def _compares_y(f: Callable) -> bool:
     return bool(_switches_in_y(f))
 
 
-def _switches_in_y(f: Callable) -> list[Callable]:
+def _switches_in_y(f: Callable) -> list[Traced]:
     if not isinstance(f, Traced):
         return []
     return [side for side in switches(f, JUMPS) if reads(side, *f.shapes)[2]][:_MOST_JUMPS]

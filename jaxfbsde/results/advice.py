@@ -27,7 +27,14 @@ def of_failure(solution: "Solution") -> str:
             "The steps are long beside the domain: a path reaches a wall in about "
             f"{float(solution.stats['exit_steps']):.2g} of them. Raise N to {N}."
         )
-    return solution.status.message
+    message, problem = solution.status.message, getattr(solution._field, "problem", None)
+    if solution.status not in (Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.UNRESOLVED):
+        return message
+    if getattr(problem, "control", None) is not None:
+        return f"{message} If neither helps, the plant is too unstable for the particles to follow."
+    if solution.status == Status.UNRESOLVED:
+        return message
+    return f"{message} If neither helps, the solution itself blows up before t = 0: shorten T."
 
 
 def of_bar(solution: "Solution", parts: "ErrorParts", may_stop: bool) -> str:

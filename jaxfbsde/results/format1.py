@@ -218,7 +218,7 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> FieldOfFormat1
     return FieldOfFormat1(kept, y0, grad0, None, None, curved=curved, **header["features"])
 
 
-def _switches(problem: Problem) -> list[Callable]:
+def _switches(problem: Problem) -> list:
     return outer_switches(problem.g)[:1] if problem.d > 1 else []  # type: ignore[arg-type]
 
 

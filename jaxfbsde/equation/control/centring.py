@@ -71,4 +71,6 @@ def _steady_cost(problem: Problem, control: Control, a: Vector) -> Scalar:
         (x, weight), costs = lax.scan(step, start, (times, jnp.sqrt(dt) * noise))
         return jnp.sum(costs) + weight * terminal(problem, x)
 
-    return control.sign * jnp.mean(jax.vmap(path)(np.concatenate([noise, -noise], dtype=dt.dtype)))
+    return control.sign * jnp.mean(
+        jax.vmap(path)(jnp.asarray(np.concatenate([noise, -noise]), dt.dtype))
+    )

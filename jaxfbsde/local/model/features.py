@@ -207,7 +207,7 @@ def standardised(feature: Feature, centre: Scalar, gain: Scalar) -> Feature:
     return xp.clip(value, -_LIMIT, _LIMIT), gradient
 
 
-def switches_of(problem: Problem, format: int) -> list[Callable]:
+def switches_of(problem: Problem, format: int = FORMAT) -> list[Callable]:
     """The functions of x at whose zeros g has a kink or a jump, such as a basket less its strike.
 
     In one dimension x itself is as good.
@@ -232,7 +232,7 @@ def _bends_g(problem: Problem) -> bool:
     try:
         return (
             driver_reads(problem, "z")["z"]
-            and not branches(gradient, problem.x0)
+            and not branches(lambda x: (terminal(problem, x), gradient(x)), problem.x0)
             and reads(lambda x, v: jax.vjp(gradient, x)[1](v), problem.x0, problem.x0)[0]
         )
     except UNTRANSFORMABLE:

@@ -73,19 +73,19 @@ def _switches_in_x(functions: list) -> list[Traced]:
     ]
 
 
-def _targets(final: int, running: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _targets(final: int, running: int, count: int) -> Int[Array, "2 starts"]:
     """A limit state and the end of a block for each start. T comes first, if there are too few."""
     pairs = [(i, BLOCKS) for i in np.random.RandomState(0).permutation(final + running)]
     for end in range(BLOCKS - 1, 0, -1):
         pairs += [(final + i, end) for i in range(min(running, count))]
-    return tuple(np.resize(np.array(pairs, np.int32), (count, 2)).T)  # type: ignore[return-value]
+    return jnp.asarray(np.resize(np.array(pairs, np.int32), (count, 2)).T)
 
 
 @Kernel
 def _search(problem: Problem, seed: Seed) -> DesignPoints:
     at_end, on_the_way = _limit_states(problem)
     count, dtype = int(np.clip(_MOST_NUMBERS // problem.q, 8, _STARTS)), problem.x0.dtype
-    sizes = (sum(side.output.size for side in sides) for sides in (at_end, on_the_way))
+    final, running = (sum(side.output.size for side in sides) for sides in (at_end, on_the_way))
 
     def limit_state(noise: Array, entry: Int[Array, ""], end: Int[Array, ""]) -> Scalar:
         t = problem.T * end.astype(dtype) / BLOCKS
@@ -106,7 +106,7 @@ def _search(problem: Problem, seed: Seed) -> DesignPoints:
 
     starts = normals(seed, Stream.MIXTURE, jnp.arange(count), 0, problem.q, dtype)
     starts = jnp.repeat(starts[:, None] / (BLOCKS * problem.q) ** 0.5, BLOCKS, axis=1)
-    noise, last_moves = jax.vmap(search)(starts, *_targets(*sizes, count))
+    noise, last_moves = jax.vmap(search)(starts, *_targets(final, running, count))
     distances = jnp.linalg.norm(noise.reshape(count, -1), axis=1)
     is_rare = (last_moves < _LONGEST_MOVE) & (distances > _NEAR) & (distances < _FAR)
     shares = jnp.where(is_rare, distances**-2, 0.0)

@@ -91,7 +91,7 @@ class Pass(NamedTuple):
         flocks = Flocks(2 * plan.repeats, kind == FLOCKS) if plan.walks > LEVELS else None
         (walked,) = walk(course, jax.tree.map(execution.shard, lanes), [nodes], flocks, strata)
         found = self._found(
-            walked, self.layout.weights(xp.asarray(walked.increments), lanes.is_counted)
+            walked, self.layout.weights(xp.asarray(walked.increments), lanes.before, course.paths)
         )
         if not may_probe:
             return product, found
@@ -108,7 +108,9 @@ class Pass(NamedTuple):
             strata = self.layout.strata(course.seed, paths, course.paths, xp.array(True))
             levels = list(level_nodes(course.problem, course.grid))
             walked = walk(course, lanes, levels, None, strata)
-            weights = self.layout.weights(xp.asarray(walked[0].increments), lanes.is_counted)
+            weights = self.layout.weights(
+                xp.asarray(walked[0].increments), lanes.before, course.paths
+            )
             found += [self._found(level, weights) for level in walked]
         for job in jobs[len(found) :]:
             product, one = (self.do if is_wanted else self.skip)(product, job)

@@ -101,7 +101,7 @@ def land(
         unless(xp.isfinite(values[:paths]), Status.NONFINITE_G),
     )
     weights = xp.where(
-        is_plain | xp.isfinite(values), mixture.weights(noise[:, None], is_plain), 0.0
+        is_plain | xp.isfinite(values), mixture.weights(noise[:, None], numbers, paths), 0.0
     )
     grouped = grouped_moments(reweighted(values, weights, (0,))[None], (numbers >= 0)[None])
     return Landed(grouped, moments(values[:paths]).deviation, xp.ptp(values[:paths]), status)

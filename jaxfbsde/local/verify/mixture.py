@@ -48,9 +48,9 @@ class Mixture(NamedTuple):
         return xp.where((paths >= plain)[:, None, None], shifts, 0.0)
 
     def weights(
-        self, noise: Float[Array, "B blocks q"], is_plain: Bool[Array, " B"]
+        self, noise: Float[Array, "B blocks q"], paths: Int[Array, " B"], plain: int
     ) -> Float[Array, " B"]:
-        """Of the paths that had this noise, shifts included."""
+        """Of the numbered paths, which had this noise, shifts included."""
         variances = xp.asarray(_VARIANCES, noise.dtype)[None]
         squares = xp.sum((xp.sqrt(self.shares) @ noise) ** 2, axis=1, keepdims=True)
         q = xp.sum(self.audible).astype(noise.dtype)
@@ -58,9 +58,10 @@ class Mixture(NamedTuple):
         means = self.means.reshape(len(self.means), noise[0].size)
         shifted = noise.reshape(len(noise), -1) @ means.T - xp.sum(means**2, axis=1)[None] / 2
         logs = xp.concatenate([wider, shifted], axis=1) + xp.log(self.chances)[None]
-        ratio = xp.maximum(xp.sum(xp.exp(logs), axis=1), _TAIL)
-        share = _TAIL / ratio
-        weights = xp.where(is_plain, share / PLAIN_PER_SHIFTED, (1 - share) / ratio)
+        edge = max(plain / _PATHS_PER_RATIO, PLAIN_PER_SHIFTED)
+        ratio = xp.maximum(xp.sum(xp.exp(logs), axis=1), edge)
+        share = (edge / ratio) ** 2
+        weights = xp.where(paths < plain, share / PLAIN_PER_SHIFTED, (1 - share) / ratio)
         return (PLAIN_PER_SHIFTED + 1) * weights
 
 

@@ -89,10 +89,10 @@ class Layout(NamedTuple):
         return Strata(xp.where(wanted, self.direction, 0.0), points @ self.rotation.T, drifts)
 
     def weights(
-        self, increments: Float[Array, "B blocks q"], is_plain: Array
+        self, increments: Float[Array, "B blocks q"], paths: Array, plain: int
     ) -> Float[Array, " B"]:
         """Of the paths whose noise had these sums over the blocks."""
-        return self.mixture.weights(increments * inverse(self.roots)[None, :, None], is_plain)
+        return self.mixture.weights(increments * inverse(self.roots)[None, :, None], paths, plain)
 
 
 def layout(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ...core.noise import Seed, Stream, of_stream, stratified
 from ...equation.problem import Problem, State
@@ -106,7 +106,7 @@ class Terrain(NamedTuple):
     seed: Seed
     boldest: Scalar  # lure
     hedged: bool  # whether Z·ΔW is subtracted
-    strata: Array  # of the times at which a group of paths reads the coefficients of a step
+    strata: ArrayLike  # of the times at which a group of paths reads the coefficients of a step
 
     def reading(self, lane: Lanes, leg: "Leg", last: Node) -> Scalar | None:
         """A random time within the leg. One of no length keeps that of the last."""

@@ -5,6 +5,7 @@ Its seconds are those of that core. The other commit's figures are kept in `.sco
 """
 
 import argparse
+import itertools
 import json
 import os
 import pathlib
@@ -84,46 +85,57 @@ class Score(NamedTuple):
         return [*counts, *sizes, f"{self.cold:.1f}", f"{self.warm:.2f}"]
 
 
-def run_rows(package: pathlib.Path, rows: list[str], size: list[int], kept: pathlib.Path) -> dict:
-    """The scores of the package in this folder. A row that cannot run there is left out."""
-    cores: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for core in sorted(os.sched_getaffinity(0)):
-        cores.put(core)
-    kept.mkdir(parents=True, exist_ok=True)
+class Side(NamedTuple):
+    """A folder that holds the package, and one that keeps what its rows gave."""
 
-    def trial(name: str) -> list[dict] | None:
-        arguments = [name, *map(str, size)]
-        if not (file := kept / " ".join(arguments)).exists():
+    package: pathlib.Path
+    kept: pathlib.Path
+
+    def trial(self, arguments: list[str], cores: queue.SimpleQueue) -> list[dict] | None:
+        """None if the row cannot run there."""
+        if not (file := self.kept / " ".join(arguments)).exists():
             core = cores.get()
             command = ["timeout", str(_PATIENCE), "taskset", "-c", str(core), sys.executable]
             done = subprocess.run(
                 [*command, "-m", "benchmarks.trial", *arguments],
-                cwd=package,
+                cwd=self.package,
                 env=os.environ | {"PYTHONPATH": str(CHECKOUT), "JAXFBSDE_CACHE": "off"},
                 capture_output=True,
                 text=True,
             )
             cores.put(core)
             if done.returncode:
-                print(name, "did not run:", *done.stderr.splitlines()[-1:], file=sys.stderr)
+                print(arguments[0], "did not run:", *done.stderr.splitlines()[-1:], file=sys.stderr)
                 return None
+            self.kept.mkdir(parents=True, exist_ok=True)
             file.write_text(done.stdout.splitlines()[-1])
         return json.loads(file.read_text())
 
-    with ThreadPoolExecutor(cores.qsize()) as pool:
-        found = dict(zip(rows, pool.map(trial, rows), strict=True))
-    return {name: Score.of(name, runs) for name, runs in found.items() if runs}
 
-
-def of_commit(commit: str, rows: list[str], size: list[int]) -> dict[str, Score]:
-    """Those of another commit."""
+def side_of(commit: str, folder: pathlib.Path) -> Side:
+    """That of another commit, which is unpacked in the folder."""
     git = ["git", "-C", str(CHECKOUT)]
     commit = subprocess.check_output([*git, "rev-parse", "--short", commit], text=True).strip()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output([*git, "archive", commit, "jaxfbsde"])
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        kept = CHECKOUT / ".score" / f"{commit} {platform.node()} {jax.__version__}"
-        return run_rows(pathlib.Path(folder), rows, size, kept)
+    archive = subprocess.check_output([*git, "archive", commit, "jaxfbsde"])
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    return Side(folder, CHECKOUT / ".score" / f"{commit} {platform.node()} {jax.__version__}")
+
+
+def run_rows(
+    sides: dict[str, Side], rows: list[str], size: list[str]
+) -> dict[str, dict[str, Score]]:
+    """The sides take each row together, so that they share the machine's moods."""
+    cores: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for core in sorted(os.sched_getaffinity(0)):
+        cores.put(core)
+    jobs = list(itertools.product(rows, sides))
+    with ThreadPoolExecutor(cores.qsize()) as pool:
+        found = list(pool.map(lambda job: sides[job[1]].trial([job[0], *size], cores), jobs))
+    scores: dict[str, dict[str, Score]] = {label: {} for label in sides}
+    for (name, label), runs in zip(jobs, found, strict=True):
+        if runs:
+            scores[label][name] = Score.of(name, runs)
+    return scores
 
 
 def totals(sides: dict[str, dict[str, Score]], rows: list[str]) -> None:
@@ -167,11 +179,12 @@ def main() -> None:
     rows = matching(args.only, SPREAD if args.set is None else SETS.get(args.set, REGISTRY))
     if not rows or args.keys < 2:
         parser.error("that leaves no row, or no key for a warm run")
-    size, sides = [args.M, args.N, args.keys], {}
-    if args.against:
-        sides[args.against] = of_commit(args.against, rows, size)
     with tempfile.TemporaryDirectory() as scratch:
-        sides["checkout"] = now = run_rows(CHECKOUT, rows, size, pathlib.Path(scratch))
+        folder = pathlib.Path(scratch)
+        chosen = {args.against: side_of(args.against, folder)} if args.against else {}
+        chosen["checkout"] = Side(CHECKOUT, folder / "kept")
+        sides = run_rows(chosen, rows, [str(args.M), str(args.N), str(args.keys)])
+    now = sides["checkout"]
     header("problem", "covered", "failed", "worst error/bar", "RMS error", "bar", "cold", "warm")
     for name, score in now.items():
         row(name, *score.cells())

@@ -19,7 +19,7 @@ from ...equation.problem import Problem, argument, dynamics_of
 from ...equation.tracing.analysis import KINKS, reads, switches
 from ...equation.tracing.snapshot import Traced
 from ...runtime.forms import by_form
-from ...runtime.kernels import Kernel
+from ...runtime.kernels import brief
 from ..scaling import finite, inverse
 from .dates import plain_grid
 from .switch_times import somewhere
@@ -81,7 +81,7 @@ def _targets(final: int, running: int, count: int) -> Int[Array, "2 starts"]:
     return jnp.asarray(np.resize(np.array(pairs, np.int32), (count, 2)).T)
 
 
-@Kernel
+@brief
 def _search(problem: Problem, seed: Seed) -> DesignPoints:
     at_end, on_the_way = _limit_states(problem)
     count, dtype = int(np.clip(_MOST_NUMBERS // problem.q, 8, _STARTS)), problem.x0.dtype

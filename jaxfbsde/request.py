@@ -182,27 +182,32 @@ def _check_dates(problem: Problem, N: int) -> None:
 
 def _check_resolution(problem: Problem, N: int) -> None:
     """Steps that are lost in the rounding of x would go unnoticed by the error bar."""
-    x0, T, forward = known(problem.x0), known(problem.T), problem.forward
+    x0, T = known(problem.x0), known(problem.T)
     if x0 is None or T is None:
         return
-    start = jnp.asarray(x0)
-    sigma = (
-        coefficient_at(problem.sigma, 0 * problem.T, start)
-        if forward is None
-        else forward.scale(start)
-    )
-    if (squares := known(row_squares(sigma, start))) is None:
-        return
-    travel, rounding = np.sqrt(T * squares), np.abs(np.spacing(x0))
-    is_lost = (travel > 0) & (_RESOLUTION * travel / N**0.5 < rounding)
-    if not is_lost.any():
-        return
-    if not np.all(is_lost | (travel == 0)) and not _feels(problem, travel, is_lost * rounding):
+    is_constant, rounding, travel = eqx.is_array(problem.sigma), np.abs(np.spacing(x0)), 0 * x0
+    for t in T * np.array([0] if is_constant else [0.5, 0, 1], T.dtype):
+        if (squares := known(_variances(problem, jnp.asarray(t), jnp.asarray(x0)))) is None:
+            return
+        travel = np.fmax(travel, np.sqrt(T * squares))
+        if not (is_lost := (travel > 0) & (_RESOLUTION * travel / N**0.5 < rounding)).any():
+            return
+    is_all_lost = is_constant and np.all(is_lost | (travel == 0))
+    if not is_all_lost and not _feels(problem, travel, is_lost * rounding):
         return
     raise ValueError(
         f"x0 is so large beside sigma·√(T/N) that the steps are lost in the rounding of {x0.dtype}."
         " Shift x so that x0 is near 0, or work in float64."
     )
+
+
+def _variances(problem: Problem, t: Array, x0: Array) -> Array:
+    """Those of the noise in unit time, about where the drift leads."""
+    if problem.forward is not None:
+        return problem.forward.scale(x0) ** 2
+    if not callable(problem.sigma):
+        return row_squares(coefficient_at(problem.sigma, t, x0), x0)
+    return row_squares(coefficient_at(problem.sigma, t, x0 + t * problem.drift(t, x0)), x0)
 
 
 def _feels(problem: Problem, travel: np.ndarray, rounding: np.ndarray) -> bool:

@@ -82,3 +82,9 @@ def test_the_weights_restore_the_plain_law(seed):
     for sample, mean in (1, 1), (end**2, 1), (end > 4, ndtr(-4)):
         terms = weights * sample
         assert abs(terms.mean() - mean) < 4 * terms.std() / len(terms) ** 0.5
+
+
+def test_a_rare_prize_that_a_cautious_driver_ignores():
+    """To first order it is worth 1, but exp(−g) does not notice it."""
+    problem = jackpot().replace(f=lambda t, x, y, z: -z @ z / 2)
+    assert_right(fb.solve(problem, KEY, 1024, 8), 0.5, np.inf)

@@ -86,3 +86,12 @@ def test_each_group_has_a_path_in_every_stratum():
     assert np.all(strata == np.arange(64)[None, :, None])
     assert kstest(draws[:, ::67].ravel(), "uniform").pvalue > 1e-3
     assert abs(np.corrcoef(draws[:-1].ravel(), draws[1:].ravel())[0, 1]) < 0.02
+
+
+def test_a_strong_pulse_that_gets_no_node_is_no_success():
+    def f(t, x, y, z):
+        return jnp.where((t > 0.703) & (t < 0.707), -250 * y, 0.0)
+
+    problem = fb.Problem(f, lambda x: 1 + jnp.sin(x[0]), 0.0, 1.0)
+    even = fb.solve(problem, KEY, 4096, 8, times=np.linspace(0, 1, 9), throw=False)
+    assert even.status == fb.Status.UNRESOLVED

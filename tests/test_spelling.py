@@ -76,7 +76,8 @@ def test_an_index_out_of_range_is_refused(g, index):
 
 
 def test_an_index_that_is_computed_or_clipped_on_purpose_is_not():
-    table = jnp.arange(3.0)
+    table, rows = jnp.arange(3.0), jnp.arange(2)
+    assert plain(lambda x: x[rows[:, None] + rows[None]].max()).g(POINT) == POINT[1]
     assert plain(lambda x: table[jnp.searchsorted(table, x[0])]).g(POINT) == 1
     assert plain(lambda x: x.at[np.array([5])].get(mode="clip").sum()).g(POINT) == POINT[2]
 

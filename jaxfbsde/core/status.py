@@ -87,7 +87,7 @@ _MESSAGES = {
     ),
     Status.UNRESOLVED: (
         "The run cannot support an answer: its bar is wider than the span of the problem's own "
-        "values, or its steps are too long for the domain. Raise N fourfold, and then M."
+        "values, or its steps are too long for it. Raise N fourfold, and then M."
     ),
 }
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
 from ..equation.problem import Problem, driver, functions_of, terminal
-from ..equation.tracing.analysis import may_jump, stops_gradients
+from ..equation.tracing.analysis import branches, stops_gradients
 from ..equation.traits import driver_reads, has_controlled_noise, has_layer
 from ..runtime.arrays import xp
 from ..runtime.forms import by_form
@@ -101,13 +101,13 @@ def has_jump_term(problem: Problem) -> bool:
 @by_form
 def has_linear_driver(problem: Problem) -> bool:
     """Whether f is visibly linear in y and z."""
-    f = functions_of(problem)["f"]
+    f = functions_of(problem)["f"] if problem.system is None else problem.system.f
     if jumps_in_y(problem):
         return False
     if not any(driver_reads(problem)[name] for name in "yz"):
         return True
     bends = any(driver_reads(problem, slope)[name] for slope in "yz" for name in "yz")
-    return not (bends or may_jump(f) or stops_gradients(f))
+    return not (bends or branches(f.__call__, *f.shapes, on=(2, 3)) or stops_gradients(f))
 
 
 def is_steered(problem: Problem) -> bool:

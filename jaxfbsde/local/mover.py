@@ -287,7 +287,8 @@ def _gather(given: tuple[Mover, Steps], i: Array, now: _Progress) -> _Progress:
         end = own.dynamics.substep(t, x, dt, dw + steps.drift * dt)
         if own is not mover:  # the added drift belongs with the σ of the whole step
             push = steps.drift * dt
-            end += mover.dynamics.diffuse(t, x, push) - own.dynamics.diffuse(t, x, push)
+            moved = end + mover.dynamics.diffuse(t, x, push) - own.dynamics.diffuse(t, x, push)
+            end = jnp.where(own.dynamics.has_roots() & (end >= 0) & (moved < 0), 0.0, moved)
         end, more, later = own.walled(Stride(t, x, dt, dw, steps.drift, end), more)
         at = Arrival(end, shock + more)
         if toll is not None and later is not None:

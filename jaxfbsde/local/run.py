@@ -12,8 +12,9 @@ from ..core.status import Status, first_failure, unless
 from ..equation.control.holding import holding
 from ..equation.events import SAME_DATE
 from ..equation.problem import Problem, undriven
+from ..equation.schedules import depends_on_time
 from ..equation.system import component_numbers
-from ..equation.traits import has_controlled_noise, incidents
+from ..equation.traits import has_controlled_noise, has_layer, incidents
 from ..results.advice import FEWEST_EXIT_STEPS
 from ..results.solution import ErrorParts, Settings, Solution, solution_of
 from ..runtime import flow
@@ -35,10 +36,11 @@ from .scheme import Fitted, LocalRegression, fit_lean, fit_model, may_be_lean, u
 from .stopping import reflected, stopping_rules
 from .systems.components import over_components
 from .tolls import passed_date
-from .verify.estimate import Estimate, Tally, estimate
+from .verify.estimate import Estimate, Tally, estimate, is_diverging
 from .verify.fresh import prepare_pass, walk_and_probe
 
 _RUNAWAY = 10.0  # a correction, or its sampling error, this many times all that û and g reach
+_LIFETIMES = 5.0  # mean times to an absorbing wall, after which no path is left
 _MOST_LOST = 0.3  # of the particles, for which the model may have no optimum
 
 
@@ -92,17 +94,14 @@ def conclude(
         stats["lost"], doubt = lost, doubt + lost
     if (missed := missed_gain(model)) is not None:
         stats["missed_gain"], doubt = missed, doubt + missed
-    if problem.boundary is not None and (survey := fitted.pilot.survey) is not None:
-        stats["exit_steps"] = 1 / (survey.exit_rate * xp.max(xp.diff(fitted.grid.times)))
-    code = swept.status
+    code, exit_steps = swept.status, _exit_steps(fitted)
+    stats |= {} if problem.boundary is None else {"exit_steps": exit_steps}
     if tally is not None:
-        code = first_failure(
-            _of_control(fitted, _status(fitted, tally, found)), _support(fitted, found, stats)
-        )
-    if spread is None and fitted.pilot.thin is not None:
-        model = dataclasses.replace(
-            model, basis=dataclasses.replace(model.basis, thin=fitted.pilot.thin)
-        )
+        code = _of_control(fitted, _status(fitted, tally, found))
+        code = first_failure(code, _support(fitted, tally, found, exit_steps))
+    if spread is None:
+        basis = dataclasses.replace(model.basis, thin=fitted.pilot.thin)
+        model = dataclasses.replace(model, basis=basis)
     stats["on_lattice"] = xp.array(False) if line is None else line.is_used()
     return solution_of(
         problem,
@@ -172,8 +171,8 @@ def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     )
 
 
-def _support(fitted: Fitted, found: Estimate, stats: dict[str, Array]) -> Int[Array, ""]:
-    """`UNRESOLVED`, if the steps are long beside the domain, or the bar tells nothing new.
+def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) -> Int[Array, ""]:
+    """`UNRESOLVED`, if the steps are too long for the problem or the bar tells nothing new.
 
     It does not if it is wider than the answer, and than the span of what a path can be paid.
     """
@@ -181,9 +180,20 @@ def _support(fitted: Fitted, found: Estimate, stats: dict[str, Array]) -> Int[Ar
         ErrorParts(found.sampling, found.time, found.regression).total(),
         fitted.pilot.span,
     )
-    is_idle = xp.isfinite(error) & (span > 0) & (error > xp.maximum(span, xp.abs(found.y0)))
-    is_coarse = stats.get("exit_steps", xp.inf) < FEWEST_EXIT_STEPS
-    return unless(~(is_idle | is_coarse), Status.UNRESOLVED)
+    fails = xp.isfinite(error) & (span > 0) & (error > xp.maximum(span, xp.abs(found.y0)))
+    # A path that reads a strong pulse suffers it for a whole step, and its effect saturates.
+    if depends_on_time(fitted.model.basis.problem):
+        fails = fails | is_diverging(tally, xp.abs(found.y0))
+    return unless(~(fails | (exit_steps < FEWEST_EXIT_STEPS)), Status.UNRESOLVED)
+
+
+def _exit_steps(fitted: Fitted) -> Scalar:
+    """The mean time to a wall, in the longest steps that paths live to take."""
+    problem, times, survey = fitted.model.basis.problem, fitted.grid.times, fitted.pilot.survey
+    if survey is None:
+        return xp.full_like(problem.T, xp.inf)
+    is_lived = (times[:-1] * survey.exit_rate < _LIFETIMES) | (not has_layer(problem))
+    return 1 / (survey.exit_rate * xp.max(xp.where(is_lived, xp.diff(times), 0.0)))
 
 
 @brief

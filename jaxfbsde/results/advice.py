@@ -23,10 +23,7 @@ def steps_wanted(solution: "Solution") -> int | None:
 def of_failure(solution: "Solution") -> str:
     """For a run that has no answer."""
     if solution.status == Status.UNRESOLVED and (N := steps_wanted(solution)):
-        return (
-            "The steps are long beside the domain: a path reaches a wall in about "
-            f"{float(solution.stats['exit_steps']):.2g} of them. Raise N to {N}."
-        )
+        return f"The steps are long beside the time that a path takes to a wall. Raise N to {N}."
     message, problem = solution.status.message, getattr(solution._field, "problem", None)
     if solution.status not in (Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.UNRESOLVED):
         return message

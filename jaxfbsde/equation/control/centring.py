@@ -40,7 +40,9 @@ def centred_box(problem: Problem, control: Control) -> Box:
 
     rounds = jnp.asarray(np.stack([_DISTANCES, _FINER]), low.dtype)
     best = lax.scan(improved, jnp.ones((), low.dtype), rounds)[0]
-    best = jnp.where(jnp.abs(best) < _DISTANCES.max() / 2, best, 0.0)  # or there is no optimum
+    best = jnp.where(
+        jnp.abs(best) < float(_DISTANCES.max()) / 2, best, 0.0
+    )  # or there is no optimum
     room = jnp.where(nearest == 0, _TYPICAL, jnp.abs(nearest))
     # About zero, a control of the noise gets a better guess than so few paths can make.
     found = jnp.where(is_inside & control.form.moves_noise, nearest, steady(best))

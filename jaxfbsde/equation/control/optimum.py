@@ -156,12 +156,20 @@ def _scanned(fn: Callable, box: Box) -> tuple[Vector, Vector, Vector]:
     rises = jax.vmap(jax.grad(fn))(middles) * jnp.diff(nodes, axis=0)
     down, up = jnp.cumsum(-rises[_CELLS - 1 :: -1], axis=0), jnp.cumsum(rises[_CELLS:], axis=0)
     heights = jnp.concatenate([down[::-1], jnp.zeros_like(up[:1]), up])
-    # Where the function is flat, the node nearest to the centre serves.
-    is_lowest = heights <= jnp.nanmin(heights, axis=0, keepdims=True)
-    lowest = jnp.argmin(jnp.where(is_lowest, np.abs(shares[::2]), 2.0), axis=0)[None]
+    distances = np.abs(shares[::2])
+
+    def lowest_within(radius: float) -> Array:
+        """Where the function is flat, the node nearest to the centre serves."""
+        near = jnp.where(distances <= radius, heights, jnp.inf)
+        is_lowest = near <= jnp.nanmin(near, axis=0, keepdims=True)
+        return jnp.argmin(jnp.where(is_lowest, distances, 2.0), axis=0)
+
+    # The outer cells may be too wide for their slopes to be summed, so values decide.
+    found = jnp.stack([lowest_within(radius) for radius in (0.34, 0.67, 1.0)])
+    lowest = found[jnp.argmin(_values(fn, jnp.take_along_axis(nodes, found, 0)))][None]
     edges = jnp.concatenate([box.low[None], middles, box.high[None]])
-    found = (jnp.take_along_axis(rows, lowest, 0)[0] for rows in (nodes, edges[:-1], edges[1:]))
-    return tuple(found)  # type: ignore[return-value]
+    bracket = (jnp.take_along_axis(rows, lowest, 0)[0] for rows in (nodes, edges[:-1], edges[1:]))
+    return tuple(bracket)  # type: ignore[return-value]
 
 
 def _best_start(fn: Callable, box: Box, count: int) -> tuple[Vector, Scalar]:

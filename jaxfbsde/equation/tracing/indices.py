@@ -13,7 +13,6 @@ _FOLDED: dict[str, Callable] = {
     "add": np.add,
     "select_n": lambda which, *cases: np.choose(which, cases),
     "convert_element_type": np.asarray,
-    "broadcast_in_dim": np.asarray,
 }
 
 
@@ -32,16 +31,22 @@ def check_indices(eqn: Any, known: dict[Any, np.ndarray]) -> None:
     values = [
         atom.val if isinstance(atom, core.Literal) else known.get(atom) for atom in eqn.invars
     ]
-    if kind in _FOLDED and _is_whole(eqn.outvars[0]) and all(v is not None for v in values):
+    is_known = all(value is not None for value in values) and all(map(_is_whole, eqn.outvars))
+    if is_known and kind in _FOLDED:
         known[eqn.outvars[0]] = _FOLDED[kind](*map(np.asarray, values))
+    elif is_known and kind == "broadcast_in_dim":
+        shape, kept = eqn.params["shape"], eqn.params["broadcast_dimensions"]
+        added = [axis for axis in range(len(shape)) if axis not in kept]
+        known[eqn.outvars[0]] = np.broadcast_to(np.expand_dims(np.asarray(values[0]), added), shape)
     elif kind == "dynamic_slice":
         for index, size in zip(values[1:], eqn.invars[0].aval.shape, strict=False):
             _check(index, size)
     elif kind in ("gather", "scatter", "scatter-add"):
         numbers = eqn.params["dimension_numbers"]
         axes = numbers.start_index_map if kind == "gather" else numbers.scatter_dims_to_operand_dims
-        # Another mode than a read's default says what is to happen out of range.
-        if len(axes) == 1 and (kind != "gather" or eqn.params["mode"].name == "PROMISE_IN_BOUNDS"):
+        # Another mode than the default says what is to happen out of range.
+        default = "PROMISE_IN_BOUNDS" if kind == "gather" else "FILL_OR_DROP"
+        if len(axes) == 1 and eqn.params["mode"].name == default:
             _check(values[1], eqn.invars[0].aval.shape[axes[0]])
 
 

@@ -260,8 +260,16 @@ class Sensitivity(eqx.Module):
         return walk(course, lanes, [level_nodes(self.problem, grid)[batch.level]])[0]
 
     def _batch_value(self, shift: Vector, batch: "_Batch") -> Scalar:
+        """Each group slides the free nodes by its own amount, to even out a jump in time."""
         problem = self._shifted(shift)
-        walked = self._walk(problem, self._times(problem), batch, hedged=True)
+        times, gaps = self._times(problem), jnp.diff(self.fitted.grid.times)
+        room = jnp.pad(jnp.minimum(gaps[:-1], gaps[1:]), 1)
+        if problem.exercise_times is not None:
+            room = jnp.where(self.fitted.grid.exercise, 0.0, room)
+        if self.problem.events is not None:
+            room = jnp.where(self.problem.events.fall_on(self.fitted.grid.times), 0.0, room)
+        slide = (batch.group.astype(times.dtype) + 0.5) / GROUPS - 0.5
+        walked = self._walk(problem, times + slide * room, batch, hedged=True)
         return batch.total(self._own(walked.start + walked.lower.plain))
 
     def _batch_slope(self, shift: Vector, batch: "_Batch") -> Scalar:

@@ -60,7 +60,7 @@ def _automatic_times(problem: Problem, pilot: Pilot, N: int) -> Float[Array, " N
     samples, effort = xp.asarray(SAMPLES, T.dtype), _effort(problem, pilot)
     if pilot.switches is not None:
         given = xp.zeros(0, T.dtype) if dates is None else dates
-        room = max(min(N // (2 * MOST_MERGED), N // MOST_MERGED - 1 - len(given)), 0)
+        room = max(min(max(N // (2 * MOST_MERGED), 2), N // MOST_MERGED - 1 - len(given)), 0)
         switches = pilot.switches.largest(room, xp.concatenate([given, xp.stack([0 * T, T])]), T)
         dates = xp.sort(xp.concatenate([given, switches]))
         stride = xp.where(xp.any(switches > 0), MOST_MERGED, 1)

@@ -120,7 +120,9 @@ def look(problem: Problem, N: Scalar, is_alone: bool = True) -> Pilot:
     x, values, gradients, wider, jumps, payoff, chart, substeps, is_rough, *rest = sample
     has_roots, tries, seen = rest
     least, unseen = None if seen is None else seen.least, xp.max(xp.abs(finite(wider - values)))
-    stiffness, steering, floor, sources = _driven(problem, N, x, values, gradients, wider, least)
+    stiffness, steering, floor, sources, growth = _driven(
+        problem, N, x, values, gradients, wider, least
+    )
     source, source_span = xp.max(size(sources, 1)), xp.sum(xp.max(xp.abs(sources), axis=1))
     fans, routes = steering.is_strong() if is_alone and is_steered(problem) else None, None
     if fans is not None and not is_carried(problem):
@@ -158,7 +160,7 @@ def look(problem: Problem, N: Scalar, is_alone: bool = True) -> Pilot:
         survey=seen,
         ends=x,
         thin=_thin(problem, chart.charted(x)[0]),
-        span=xp.ptp(finite(values)) + source_span + (0 if seen is None else seen.paid),
+        span=growth * (xp.ptp(finite(values)) + source_span + (0 if seen is None else seen.paid)),
     )
 
 
@@ -217,15 +219,21 @@ def _driven(
     gradients: Array,
     wider: Array,
     least: Scalar | None,
-) -> tuple[Scalar, Steering, Scalar, Array]:
-    """The stiffness and the steering of f there, the floor of u, and what is paid beside g."""
+) -> tuple[Scalar, Steering, Scalar, Array, Scalar]:
+    """The stiffness and the steering of f there, the floor of u, and what is paid beside g.
+
+    The last is the factor by which ∂f/∂y may make a payment grow.
+    """
     stiffness = jnp.max(jax.vmap(functools.partial(_stiffness, problem, N))(x, gradients))
     steering = steering_of(problem, x, values, wider)
     lowest = jnp.minimum(jnp.min(values), steering.span[0])
     floor = _floor(problem, x, lowest if least is None else jnp.minimum(lowest, least))
     others = [problem.T * _sources(problem, x, 0 * problem.T)]
     others += [] if problem.obstacle is None else [_early_payoffs(problem)]
-    return stiffness, steering, floor, finite(jnp.stack(others))
+    middle = jnp.mean(finite(values))
+    f_y = linearise(problem, problem.T / 2, problem.x0, middle, jnp.zeros(problem.q, x.dtype)).f_y
+    growth = jnp.exp(jnp.maximum(problem.T * f_y, 0))
+    return stiffness, steering, floor, finite(jnp.stack(others)), growth
 
 
 def _early_payoffs(problem: Problem) -> Float[Array, " paths"]:

@@ -115,7 +115,8 @@ def _exit_rate(problem: Problem, boundary: Boundary, seed: Seed, x: Array) -> Sc
     deepest = points[jnp.argmax(jnp.where(jnp.isnan(depths), -jnp.inf, depths))]
     start = jnp.broadcast_to(deepest, (_EXIT_PATHS, problem.d)), jnp.ones(_EXIT_PATHS, bool)
     (_, is_inside), lived = lax.scan(step, start, jnp.arange(len(times) - 1, dtype=jnp.int32))
-    return jnp.mean((~is_inside).astype(x.dtype)) / jnp.sum(lived)
+    rate = jnp.mean((~is_inside).astype(x.dtype)) / jnp.sum(lived)
+    return rate if boundary.has_layer else rate / 2  # a mirror bears steps that are twice as long
 
 
 def _wall_noise(problem: Problem, boundary: Boundary, x: Array) -> Float[Array, " m"]:

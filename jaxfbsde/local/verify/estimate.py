@@ -22,6 +22,7 @@ _ORDER_SAFETY = 1.4
 _BIAS_SAFETY = 1.5  # for terms beyond the second order, and for the probes' heavy tails
 _LEFT = 1 / 3  # of a bias that is taken off the answer, this share stays in the bar
 _CHANCE = 1.5  # times the 95% half-width of a difference, so about three standard errors
+_SLIGHT = 1e-3  # of the answer: terms of two orders may cancel in so small a change
 _ROUNDING = 8  # rounding errors, under which no answer claims to be
 
 
@@ -79,6 +80,7 @@ class Tally(NamedTuple):
     slowing: Moments  # how much larger the change before that was
     stopped: Moments  # the correction before extrapolation
     gap: Moments  # between stopping with hindsight and by the model's rule
+    tail: Moments  # what the shifted paths add under a nonlinear f, where no probe goes
     bias: Moments  # from the probes
     exact_bias: Moments  # the part of it that comes from where f is quadratic
     weight: Scalar  # of `change` in the extrapolation, or 0 if there are not three grids
@@ -90,7 +92,7 @@ class Tally(NamedTuple):
     overlap: Scalar | None = None  # the share of `time_error` that `bias` holds too
 
 
-_OF_PATHS = "correction", "time_error", "change", "slowing", "stopped", "gap"
+_OF_PATHS = "correction", "time_error", "change", "slowing", "stopped", "gap", "tail"
 _OF_PROBES = "bias", "exact_bias"
 
 
@@ -198,6 +200,13 @@ def _time_part(
     return left + _LEFT * size_of(change._replace(mean=tally.mended, deviation=0 * tally.mended))
 
 
+def is_diverging(tally: Tally, size: Scalar) -> Bool[Array, ""]:
+    """Whether each halving of Δt moves an answer of this size further than the last one did."""
+    amount, signed = xp.abs(tally.change.mean), xp.sign(tally.change.mean) * tally.slowing.mean
+    is_real = (tally.weight > 0) & (amount > 2 * tally.change.half_width + _SLIGHT * size)
+    return is_real & (signed < 0) & (signed > -amount - tally.slowing.half_width)
+
+
 def _rounding(value: Scalar) -> Scalar:
     precision = xp.finfo(value.dtype)
     return _ROUNDING * (precision.eps * xp.abs(value) + precision.tiny)
@@ -226,7 +235,7 @@ def estimate(tally: Tally, unseen: Scalar, is_rough: ArrayLike = False) -> Estim
     sampling += xp.where(correction.deviation <= rounding, 3 * unseen / correction.n, 0.0)
     time = _time_part(tally, is_rough, lambda found: xp.abs(found.mean))
     nonlinear = _BIAS_SAFETY * xp.hypot(_left_bias(tally), _BIAS_SAFETY * bias.stderr)
-    nonlinear = xp.maximum(nonlinear, tally.disagreement)
+    nonlinear = xp.maximum(nonlinear + xp.abs(tally.tail.mean), tally.disagreement)
     regression = nonlinear + xp.maximum(gap.mean, 0) + gap.half_width
     stopped = start + xp.minimum(tally.stopped.mean, correction.mean)
     lower = (
@@ -264,6 +273,6 @@ def proven_biases(
     bias = beyond_noise(tally.bias._replace(mean=_left_bias(tally)))
     return (
         _time_part(tally, is_rough, beyond_noise, leeway),
-        xp.maximum(_BIAS_SAFETY * bias, tally.disagreement),
+        xp.maximum(_BIAS_SAFETY * bias + beyond_noise(tally.tail), tally.disagreement),
         beyond_noise(tally.gap),
     )

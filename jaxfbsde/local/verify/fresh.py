@@ -162,7 +162,10 @@ class Pass(NamedTuple):
         biases = of_probes(found.bias.whole), of_probes(found.bias.exact)
         nodes = level_nodes(problem, self.course.grid)
         sums = weighted_sums(lower, weights[:, 0], status, self.course.paths)
-        return tally_levels(problem, nodes, plan.paths, start[0, 0, 0], biases, gap, *sums, trails)
+        is_shifted = ~unpadded(self.course.paths, weights[:, 0])
+        return tally_levels(
+            problem, nodes, plan.paths, is_shifted, start[0, 0, 0], biases, gap, *sums, trails
+        )
 
 
 def prepare_pass(

@@ -13,12 +13,13 @@ from ...equation.problem import Problem, dynamics_of
 from ...equation.traits import has_controlled_noise, jump_sources
 from ...runtime import flow
 from ...runtime.arrays import xp
+from ..linearised import is_linear
 from ..plan.grid import Grid
 from ..scaling import finite, inverse, size
 from ..softened import jumps_in_y
 from .batches import LEVELS
 from .controls import controlled
-from .estimate import Moments, Tally
+from .estimate import Moments, Tally, moments
 from .mixture import reweighted, with_shifted
 from .strata import grouped_moments
 from .walker import Sum
@@ -117,6 +118,7 @@ def tally_levels(
     problem: Problem,
     nodes: Bool[Array, "levels N+1"],
     paths: int,
+    is_shifted: Bool[Array, "batches B"],
     start: Scalar,
     biases: tuple[Moments, Moments],
     gap: Moments,
@@ -142,6 +144,7 @@ def tally_levels(
         xp.diff(rows, axis=1, prepend=rows.dtype.type(0)) for rows in (lower.control, lower.hedge)
     ]
     controls = xp.moveaxis(xp.concatenate(parts, axis=1), 1, 0)
+    tail = xp.where(is_shifted & (not is_linear(problem)), fine - xp.mean(fine, where=used), 0.0)
     samples = controlled(samples, controls, used)
     found = flow.over_rows(lambda sample: grouped_moments(sample, used), samples)
     a, b, c, d, e = (Moments(*row) for row in zip(*found, strict=True))
@@ -154,6 +157,7 @@ def tally_levels(
         slowing=d,
         stopped=e,
         gap=gap,
+        tail=moments(tail, used),
         bias=biases[0],
         exact_bias=biases[1],
         weight=xp.where(possible[1], weights[0], 0.0),

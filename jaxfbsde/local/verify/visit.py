@@ -124,6 +124,7 @@ def _visit(
     # The step that led here is settled with the coefficients and the control that it had.
     if reading is not None:
         arrived = node_at(before, node._replace(reading=walker.node.reading), x, y, gradient)
+        arrived = where(jnp.isnan(arrived.f), node, arrived)  # its z is outside f's domain
     elif holder is not None:
         arrived = node._replace(f=driver(before, t, x, y, z))
 

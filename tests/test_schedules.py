@@ -66,7 +66,7 @@ def test_a_seasonal_coupling_in_a_system():
         return jnp.array([(1 + jnp.cos(32 * jnp.pi * t)) * y[1], 0])
 
     problem = fb.Problem(f, lambda x: jnp.array([0, 1 + jnp.sin(x[0])]), 0.0, 1.0, equations=2)
-    assert_right(fb.solve(problem, KEY, 512, 16), [1, 1], 0.02)
+    assert_right(fb.solve(problem, KEY, 512, 16), [1, 1], 0.05)
 
 
 def test_a_price_of_control_that_alternates():

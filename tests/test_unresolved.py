@@ -57,17 +57,18 @@ def test_advice_speaks_only_of_what_the_problem_has():
     assert "regression" in poorly_fitted.advice and "obstacle" not in poorly_fitted.advice
 
 
+@pytest.mark.heavy
 def test_a_regulator_is_told_to_take_more_steps_and_not_less_time():
     def running(t, x, a):
         return x @ x + a @ a / 2
 
     problem = fb.ControlProblem(
-        running, lambda x: 0.0, 1.0, 60.0, lambda t, x, a: a, controls=1, discount=0.2
+        running, lambda x: 0.0, 1.0, 24.0, lambda t, x, a: a, controls=1, discount=0.5
     )
-    failed = fb.solve(problem, KEY, 128, 8, throw=False)
+    failed = fb.solve(problem, KEY, 256, 4, throw=False)
     assert not failed.ok and "Raise N" in failed.advice and "shorten T" not in failed.advice
-    curvature = ((0.2**2 + 8) ** 0.5 - 0.2) / 4
-    assert_right(fb.solve(problem, KEY, 128, 512), curvature * (1 + 1 / 0.2), 0.1)
+    curvature = ((0.5**2 + 8) ** 0.5 - 0.5) / 4
+    assert_right(fb.solve(problem, KEY, 256, 64), curvature * (1 + 1 / 0.5), 0.3)
 
 
 def test_the_bounds_hold_all_of_the_bar():

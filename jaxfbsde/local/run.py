@@ -27,7 +27,7 @@ from .derivatives.rules import differentiable
 from .derivatives.sensitivity import Sensitivity
 from .fields import field_kind
 from .lattice.table import tabled
-from .linearised import is_steered
+from .linearised import is_linear, is_steered
 from .model.features import Basis
 from .model.fingerprint import fingerprint
 from .model.slice import Model, Slice, evaluate, z_at
@@ -41,6 +41,7 @@ from .verify.fresh import prepare_pass, walk_and_probe
 
 _RUNAWAY = 10.0  # a correction, or its sampling error, this many times all that û and g reach
 _LIFETIMES = 5.0  # mean times to an absorbing wall, after which no path is left
+_SMALL_PART = 0.05
 _MOST_LOST = 0.3  # of the particles, for which the model may have no optimum
 
 
@@ -174,15 +175,18 @@ def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
 def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) -> Int[Array, ""]:
     """`UNRESOLVED`, if the steps are too long for the problem or the bar tells nothing new.
 
-    It does not if it is wider than the answer, and than the span of what a path can be paid.
+    It does not if it is wider than the span of what a path can be paid, and no small part of the
+    answer. Under a linear f a large answer is believed, since a rare event may have paid it.
     """
     error, span = (
         ErrorParts(found.sampling, found.time, found.regression).total(),
         fitted.pilot.span,
     )
-    fails = xp.isfinite(error) & (span > 0) & (error > xp.maximum(span, xp.abs(found.y0)))
+    problem = fitted.model.basis.problem
+    allowed = xp.maximum(span, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))
+    fails = xp.isfinite(error) & (span > 0) & (error > allowed)
     # A path that reads a strong pulse suffers it for a whole step, and its effect saturates.
-    if depends_on_time(fitted.model.basis.problem):
+    if depends_on_time(problem):
         fails = fails | is_diverging(tally, xp.abs(found.y0))
     return unless(~(fails | (exit_steps < FEWEST_EXIT_STEPS)), Status.UNRESOLVED)
 

@@ -22,6 +22,7 @@ _TYPICAL = 0.5  # the size of a control of which nothing is known
 _DISTANCES = np.append(0, np.outer(np.geomspace(1e-4, 1e6, 34), [1, -1]))
 _FINER = np.geomspace(1 / 2, 2, len(_DISTANCES))
 _PATHS, _STEPS = 8, 16
+_CLEAR = 3.0  # deviations of one path's cost
 
 
 def centred_box(problem: Problem, control: Control) -> Box:
@@ -34,25 +35,27 @@ def centred_box(problem: Problem, control: Control) -> Box:
     def steady(distance: Scalar) -> Vector:
         return jnp.clip(nearest + distance * way, lower, upper)
 
-    def improved(factor: Scalar, tried: Array) -> tuple[Scalar, None]:
-        costs = jax.vmap(lambda s: _steady_cost(problem, control, steady(s)))(factor * tried)
-        return factor * tried[jnp.argmin(jnp.where(jnp.isfinite(costs), costs, jnp.inf))], None
+    def improved(factor: Scalar, tried: Array) -> tuple[Scalar, tuple]:
+        costs = jax.vmap(lambda s: _steady_costs(problem, control, steady(s)))(factor * tried)
+        means = jnp.nan_to_num(jnp.mean(costs, axis=1), nan=jnp.inf, neginf=jnp.inf)
+        best = jnp.argmin(means)
+        return factor * tried[best], (means[0], means[best] + _CLEAR * jnp.std(costs[best]))
 
     rounds = jnp.asarray(np.stack([_DISTANCES, _FINER]), low.dtype)
-    best = lax.scan(improved, jnp.ones((), low.dtype), rounds)[0]
-    best = jnp.where(
-        jnp.abs(best) < float(_DISTANCES.max()) / 2, best, 0.0
-    )  # or there is no optimum
+    best, (plain, found) = lax.scan(improved, jnp.ones((), low.dtype), rounds)
+    best = jnp.where(jnp.abs(best) < float(_DISTANCES.max()) / 2, best, 0.0)  # or it has no optimum
+    # A steady control leads paths ever farther off, so zero is left only for a clear gain. And a
+    # control of the noise gets a better guess there than so few paths can make.
+    stays = is_inside & (control.form.moves_noise | ~(found[-1] < plain[0]))
     room = jnp.where(nearest == 0, _TYPICAL, jnp.abs(nearest))
-    # About zero, a control of the noise gets a better guess than so few paths can make.
-    found = jnp.where(is_inside & control.form.moves_noise, nearest, steady(best))
-    scale = jnp.minimum(jnp.maximum(room, jnp.abs(found - nearest)), (upper - lower) / 2)
-    centre = jnp.where(is_inside, found, nearest + way * scale)
+    chosen = jnp.where(stays, nearest, steady(best))
+    scale = jnp.minimum(jnp.maximum(room, jnp.abs(chosen - nearest)), (upper - lower) / 2)
+    centre = jnp.where(is_inside, chosen, nearest + way * scale)
     return Box(low, high, centre, jnp.where(scale > 0, scale, _TYPICAL))
 
 
-def _steady_cost(problem: Problem, control: Control, a: Vector) -> Scalar:
-    """Roughly, with the sign that makes less better. The paths meet no date and no jump."""
+def _steady_costs(problem: Problem, control: Control, a: Vector) -> Array:
+    """Those of a few paths, with the sign that makes less better. They meet no date or jump."""
     dt, wall = problem.T / _STEPS, problem.boundary
     noise = np.random.RandomState(0).standard_normal((_PATHS // 2, _STEPS, problem.q))
 
@@ -73,6 +76,4 @@ def _steady_cost(problem: Problem, control: Control, a: Vector) -> Scalar:
         (x, weight), costs = lax.scan(step, start, (times, jnp.sqrt(dt) * noise))
         return jnp.sum(costs) + weight * terminal(problem, x)
 
-    return control.sign * jnp.mean(
-        jax.vmap(path)(jnp.asarray(np.concatenate([noise, -noise]), dt.dtype))
-    )
+    return control.sign * jax.vmap(path)(jnp.asarray(np.concatenate([noise, -noise]), dt.dtype))

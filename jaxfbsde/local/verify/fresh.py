@@ -139,7 +139,7 @@ class Pass(NamedTuple):
         if self.course.problem.system is None:
             return self._tally_one(found)
         shared: dict[str, Any] = {"status": found.status, "weights": found.weights}
-        columns = found._replace(**dict.fromkeys(shared, found.start))
+        columns = found._replace(status=found.start, weights=found.start)
         columns = jax.tree.map(lambda a: xp.moveaxis(a, -1, 0), columns)
         each = flow.over_rows(lambda one: self._tally_one(one._replace(**shared)), columns)
         return jax.tree.map(lambda a: xp.moveaxis(a, 0, -1), each)._replace(status=each.status[0])

@@ -89,7 +89,8 @@ def test_a_wall_is_of_first_order(wall, speed, monkeypatch):
     )
     steps, errors, scheme = [4, 8, 16, 32], [], fb.LocalRegression(fit_particles=512)
     for N in steps:
-        fb.solve(problem, KEY, 2**14, N, scheme=scheme, times=np.linspace(0, 0.5, N + 1))
+        times = np.linspace(0, 0.5, N + 1)
+        fb.solve(problem, KEY, 2**14, N, scheme=scheme, times=times, throw=False)
         errors.append(tallies[-1].start + tallies[-1].stopped.mean - 0.25)
         assert abs(errors[-1]) > 8 * tallies[-1].stopped.stderr
     assert -1.25 < slope(steps, errors) < -0.8

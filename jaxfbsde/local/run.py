@@ -42,6 +42,7 @@ from .verify.fresh import prepare_pass, walk_and_probe
 _RUNAWAY = 10.0  # a correction, or its sampling error, this many times all that û and g reach
 _LIFETIMES = 5.0  # mean times to an absorbing wall, after which no path is left
 _SMALL_PART = 0.05
+_FEW_PATHS = 6  # that may be paid what only a far wider cloud shows
 _MOST_LOST = 0.3  # of the particles, for which the model may have no optimum
 
 
@@ -183,6 +184,7 @@ def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) 
         fitted.pilot.span,
     )
     problem = fitted.model.basis.problem
+    span = span + _FEW_PATHS * fitted.pilot.unseen * (span > 0) / tally.correction.n
     allowed = xp.maximum(span, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))
     fails = xp.isfinite(error) & (span > 0) & (error > allowed)
     # A path that reads a strong pulse suffers it for a whole step, and its effect saturates.

@@ -179,13 +179,10 @@ def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) 
     It does not if it is wider than the span of what a path can be paid, and no small part of the
     answer. Under a linear f a large answer is believed, since a rare event may have paid it.
     """
-    error, span = (
-        ErrorParts(found.sampling, found.time, found.regression).total(),
-        fitted.pilot.span,
-    )
-    problem = fitted.model.basis.problem
-    span = span + _FEW_PATHS * fitted.pilot.unseen * (span > 0) / tally.correction.n
-    allowed = xp.maximum(span, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))
+    problem, span = fitted.model.basis.problem, fitted.pilot.span
+    error = ErrorParts(found.sampling, found.time, found.regression).total()
+    paid = span + _FEW_PATHS * fitted.pilot.unseen / tally.correction.n
+    allowed = xp.maximum(paid, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))
     fails = xp.isfinite(error) & (span > 0) & (error > allowed)
     # A path that reads a strong pulse suffers it for a whole step, and its effect saturates.
     if depends_on_time(problem):

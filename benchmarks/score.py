@@ -24,7 +24,7 @@ from .measure import header, matching, row
 from .problems import REGISTRY, SETS, entry
 
 CHECKOUT = pathlib.Path(__file__).parents[1]
-_PATIENCE = 900  # seconds for one row
+_PATIENCE = 3600  # seconds for one row
 _WORST = 5  # rows that are shown for each measure
 
 # Under `jit` and under `grad`, a row is mostly compiling. These go first, since they take longest.

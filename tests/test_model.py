@@ -186,7 +186,7 @@ def test_only_a_bias_that_is_exact_and_clear_of_its_noise_moves_the_answer():
         bias, zero = moments(jnp.asarray(noise - noise.mean() + bias)), jnp.zeros(())
         exact = bias if is_exact else nothing
         answer = estimate(
-            Tally(zero + 1, *6 * [nothing], bias, exact, *3 * [zero], jnp.int32(0)), 0.0
+            Tally(zero + 1, *7 * [nothing], bias, exact, *3 * [zero], jnp.int32(0)), 0.0
         )
         return answer.y0, answer.regression
 
@@ -201,7 +201,7 @@ def test_two_fits_that_disagree_widen_the_bar():
     def tally(start, sample):
         found, zero = moments(jnp.asarray(sample)), jnp.zeros(())
         return Tally(
-            zero + start, found, *3 * [nothing], found, *3 * [nothing], *3 * [zero], jnp.int32(0)
+            zero + start, found, *3 * [nothing], found, *4 * [nothing], *3 * [zero], jnp.int32(0)
         )
 
     agreed = estimate(confirm(tally(1, noise[0]), tally(3, noise[1] - 2)), 0.0)

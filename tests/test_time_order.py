@@ -13,7 +13,7 @@ def extrapolated(order, noise, is_rough):
     draws = np.random.default_rng(0).normal(0, noise, (3, 4096))
     fine, half, quarter = 2 ** (order * np.arange(3))[:, None] + draws
     best, slowing = 2 * fine - half, 2 * half - quarter - fine
-    samples = best, best - 2 * half + quarter, fine - half, slowing, fine, *3 * [0 * fine]
+    samples = best, best - 2 * half + quarter, fine - half, slowing, fine, *4 * [0 * fine]
     zero, found = jnp.zeros(()), (moments(jnp.asarray(s, jnp.float32)) for s in samples)
     answer = estimate(Tally(zero, *found, zero + 1, zero, zero, jnp.int32(0)), 0.0, is_rough)
     return float(answer.y0), float(answer.time)

@@ -90,7 +90,7 @@ def test_pooled_passes_have_the_moments_of_one(seed):
 
 def test_a_half_that_was_skipped_changes_nothing():
     def tally(seed):
-        samples = np.random.default_rng(seed).exponential(size=(8, 100)).astype(np.float32)
+        samples = np.random.default_rng(seed).exponential(size=(9, 100)).astype(np.float32)
         one, offsets = np.float32(1), samples[0, :5]
         return Tally(one, *map(moments, samples), one, offsets, np.float32(0), np.int32(0))
 

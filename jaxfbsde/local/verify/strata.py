@@ -120,7 +120,7 @@ def scrambled_normals(seed: Seed, paths: Int[Array, " B"], dtype: np.dtype) -> A
     nodes = before * _BLOCKS + np.arange(_BLOCKS, dtype=np.uint32)[None, None]
     addresses = xp.broadcast_arrays(copies[None, :, None], nodes)
     coins, _ = threefry(of_stream(seed, Stream.STRATA), *addresses)
-    masks = np.append(2 ** (31 - depths[:-1]), 2 ** (32 - _DIGITS) - 1).astype(np.uint32)
+    masks = np.array([*2 ** (31 - depths[:-1]), 2 ** (32 - _DIGITS) - 1], np.uint32)
     flips = xp.sum(coins & masks[:, None, None], axis=0, dtype=xp.uint32)
     return normal_from_bits((points << (32 - _DIGITS)) ^ flips, dtype)
 

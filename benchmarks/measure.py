@@ -30,11 +30,6 @@ class Runs(NamedTuple):
         return float(np.sqrt(np.nanmean(self.errors**2)))
 
     @property
-    def width(self) -> float:
-        """The median bar over the RMS error."""
-        return float(np.median(self.bars) / self.rms)
-
-    @property
     def all_succeeded(self) -> bool:
         """Whether no run failed."""
         return bool(np.isfinite(self.errors).all())

@@ -75,9 +75,8 @@ def of_sum(fn: Callable, box: Box) -> Optimum:
         low, high = jnp.where(slope <= 0, a, low), jnp.where(slope >= 0, a, high)
         newton, end = a - slope / bend, jnp.where(slope < 0, high, low)
         stride = a - 2 * jnp.sign(slope) * (jnp.abs(a) + box.scale)
-        other = (low + high) / 2
         is_bowl = (bend > 0) & jnp.isfinite(bend + slope)
-        following = jnp.where(jnp.isfinite(end), other, stride)
+        following = jnp.where(jnp.isfinite(end), (low + high) / 2, stride)
         following = jnp.where(is_bowl & (low < newton) & (newton < high), newton, following)
         limit = tolerance * (jnp.abs(a) + box.scale / 100)
         is_near = is_bowl & (jnp.abs(newton - a) <= limit)

@@ -1,4 +1,4 @@
-"""Further paths that go where plain ones seldom do: defensive importance sampling.
+"""Further paths that go where plain ones seldom do.
 
 A sample says nothing of where it has not been. So a pass has a quarter more paths, whose noise has
 a drift: toward one of the design points, or a steady random one that widens W_T. Let r be the

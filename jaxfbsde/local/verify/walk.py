@@ -61,7 +61,7 @@ class Course(NamedTuple):
     needs: Needs
     seed: Seed
     traces: Traces | None  # None goes without the curvature controls
-    paths: int  # in all the batches
+    paths: int  # the plain ones, in all the batches
     hedged: bool = True  # whether Z·ΔW is subtracted
 
 

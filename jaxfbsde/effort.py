@@ -51,6 +51,12 @@ class Effort(NamedTuple):
         """In proportion to the time of a sweep."""
         return self.particles * self.N * (self.anchors + _FIRST_ANCHORS)
 
+    def finer(self, N: int) -> "Effort":
+        """A multiple of its steps that is at least N, paid for with fewer particles."""
+        factor, least = math.ceil(N / self.N), min(self.particles, _FEW_PARTICLES)
+        particles = _power_of_two(self.particles / factor, least, self.particles)
+        return self._replace(particles=particles, N=factor * self.N)
+
 
 @using_numpy(None)
 def first_effort(

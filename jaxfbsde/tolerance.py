@@ -212,8 +212,8 @@ def _attempts(
                 failures += solution.status != Status.UNRESOLVED
                 if solution.status not in _CURABLE or failures > _RETRIES or now >= deadline:
                     return
-                wanted_steps = steps_wanted(solution) or 4 * effort.N
-                better = effort._replace(N=effort.N * math.ceil(wanted_steps / effort.N))
+                N = steps_wanted(solution)
+                better = effort.finer(N) if N else effort._replace(N=4 * effort.N)
                 if (
                     solution.status == Status.UNRESOLVED
                     and _seconds(better, effort, fits) > deadline - now

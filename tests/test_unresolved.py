@@ -68,7 +68,8 @@ def test_a_regulator_is_told_to_take_more_steps_and_not_less_time():
     failed = fb.solve(problem, KEY, 256, 4, throw=False)
     assert not failed.ok and "Raise N" in failed.advice and "shorten T" not in failed.advice
     curvature = ((0.5**2 + 8) ** 0.5 - 0.5) / 4
-    assert_right(fb.solve(problem, KEY, 256, 64), curvature * (1 + 1 / 0.5), 0.3)
+    assert "and then M" in failed.advice
+    assert_right(fb.solve(problem, KEY, 1024, 64), curvature * (1 + 1 / 0.5), 0.05)
 
 
 def test_the_bounds_hold_all_of_the_bar():

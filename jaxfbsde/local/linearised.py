@@ -1,9 +1,11 @@
 """The driver, linearised around a point, and the quadrature in time that goes with it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..equation.dynamics import State
@@ -59,8 +61,27 @@ def tamed(theta: Float[Array, "... q"], mean_square: Scalar, time: Scalar) -> Ar
     Outside its cloud the model may grow where u does not. Under a steep f its drift would then
     carry a particle ever farther out. The sweep is consistent under any drift.
     """
-    limit = _PLAUSIBLE**2 * mean_square + inverse(time)
+    limit = _plausible(mean_square, time)
     return theta * xp.minimum(limit * inverse(xp.sum(theta**2, -1, keepdims=True)), 1)
+
+
+def _plausible(mean_square: Scalar, time: Scalar) -> Scalar:
+    """The largest squared drift that is taken at its word."""
+    return _PLAUSIBLE**2 * mean_square + inverse(time)
+
+
+def tamed_slope(
+    f: Callable[[Array], Scalar], z: Array, last: Array, mean_square: Scalar, dt: Scalar
+) -> Array:
+    """A z at which a path may linearise f, on the way from its `last` one to the model's.
+
+    It stops short where the drift would be `tamed`, and stays where it was if f is not defined.
+    """
+    value, theta = jax.value_and_grad(f)(lax.stop_gradient(z))
+    excess = jnp.sqrt(jnp.sum(finite(theta) ** 2) * inverse(_plausible(mean_square, dt)))
+    excess = lax.stop_gradient(jnp.where(dt > 0, excess, 0.0))
+    nearer = jnp.where(excess > 1, last + (z - last) / jnp.maximum(excess, 1), z)
+    return jnp.where(jnp.isnan(value), last, nearer)
 
 
 def trust(
@@ -81,7 +102,7 @@ def trust(
     slopes = jax.value_and_grad(lambda y, z: driver(problem, t, x, y, z), (0, 1))
     (f, (f_y, theta)), (_, usually) = slopes(y, z), jax.tree.map(finite, slopes(y, usual))
     drift = jnp.minimum(jnp.sum(theta**2), jnp.sum((theta - usually[1]) ** 2))
-    excess = jnp.sqrt(finite(drift) * inverse(_PLAUSIBLE**2 * limit + inverse(dt)))
+    excess = jnp.sqrt(finite(drift) * inverse(_plausible(limit, dt)))
     if is_carried(problem):
         excess = jnp.maximum(excess, dt * finite(jnp.abs(f_y - usually[0])) / _MOST_GROWTH)
     return jnp.where(jnp.isfinite(f), jnp.where(dt > 0, 1 / jnp.maximum(excess, 1), 1), 0)

@@ -42,7 +42,7 @@ from .verify.fresh import prepare_pass, walk_and_probe
 _RUNAWAY = 10.0  # a correction, or its sampling error, this many times all that û and g reach
 _LIFETIMES = 5.0  # mean times to an absorbing wall, after which no path is left
 _SMALL_PART = 0.05
-_FEW_PATHS = 6  # that may be paid what only a far wider cloud shows
+_FEW_PATHS = 6  # that may be paid what only a far wider cloud shows, if the sampling error agrees
 _MOST_LOST = 0.3  # of the particles, for which the model may have no optimum
 
 
@@ -181,7 +181,7 @@ def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) 
     """
     problem, span = fitted.model.basis.problem, fitted.pilot.span
     error = ErrorParts(found.sampling, found.time, found.regression).total()
-    paid = span + _FEW_PATHS * fitted.pilot.unseen / tally.correction.n
+    paid = span + _FEW_PATHS * xp.minimum(fitted.pilot.unseen / tally.correction.n, found.sampling)
     allowed = xp.maximum(paid, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))
     fails = xp.isfinite(error) & (span > 0) & (error > allowed)
     # A path that reads a strong pulse suffers it for a whole step, and its effect saturates.

@@ -247,9 +247,8 @@ class Sensitivity(eqx.Module):
 
     def _walk(self, problem: Problem, times: Array, batch: "_Batch", hedged: bool) -> Walked:
         model, grid, needs = self.fitted.model, self.fitted.grid, self.fitted.pilot.needs
-        course = Course(
-            problem, model, grid._replace(times=times), needs, self.seed, None, self.paths, hedged
-        )
+        moved, usual = grid._replace(times=times), self.fitted.swept.drift_squared()
+        course = Course(problem, model, moved, needs, usual, self.seed, None, self.paths, hedged)
         # What Z·ΔW leaves is rough, and can resonate with an even pattern.
         ends = (
             None

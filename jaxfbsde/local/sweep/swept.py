@@ -47,6 +47,10 @@ class Swept(NamedTuple):
         """E∫|∂f/∂z − guide|²dt."""
         return xp.sum(finite(self.records.unpack().misguided))
 
+    def drift_squared(self) -> Scalar:
+        """The particles' mean of |∂f/∂z|², at the step where that is largest; ∞ with none."""
+        return xp.where(self.sweeps > 0, xp.max(self.records.unpack().drift_squared), xp.inf)
+
     def next_allowed_lag(self) -> Scalar:
         """The `allowed_lag` of a sweep that follows this one."""
         is_near = (self.sweeps > 0) & (self.status == 0) & (self.lag() < _SETTLED)

@@ -187,7 +187,8 @@ def prepare_pass(
         traces = over_components(traces_of, model)
         traces = jax.tree.map(lambda a: a.swapaxes(0, len(value_shape(problem))), traces)
     unprobed = prober_of(problem).unprobed(problem, plan.batch_probes)
-    course = Course(problem, model, fitted.grid, fitted.pilot.needs, seed, traces, paths)
+    needs, usual = fitted.pilot.needs, fitted.swept.drift_squared()
+    course = Course(problem, model, fitted.grid, needs, usual, seed, traces, paths)
     gradients = over_components(_first_gradient, model).reshape(-1, problem.d)
     z = heard(problem, z_at(problem, 0 * problem.T, problem.x0[None], gradients))
     z0 = z[xp.argmax(size(finite(z), 1))] if len(z) > 1 else z[0]

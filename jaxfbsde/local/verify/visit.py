@@ -31,7 +31,7 @@ from ...equation.traits import has_controlled_noise, incidents
 from ...runtime.arrays import xp
 from ...runtime.kernels import brief
 from ..control.holder import holder_at
-from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise
+from ..linearised import implicit_share, in_domain, is_moderate, is_steered, linearise, tamed_slope
 from ..model.chart import likelihood
 from ..model.lookup import Arriving, Lookup
 from ..model.slice import evaluate
@@ -86,7 +86,7 @@ def _visit(
     signs: Array | None,
 ) -> Walker:
     """Ask the model at node j, settle the step that led there, and move on to node k."""
-    problem, basis, needs, seed, boldest, hedged, _ = terrain
+    problem, basis, needs, seed, boldest, drift_squared, hedged, _ = terrain
     j, k, number, t, dt, is_date, _, packed, traces, stays, _ = leg
     problem = softened(problem, jnp.where(dt > 0, dt, t - walker.node.t))
     reading = terrain.reading(lane, leg, walker.node)
@@ -117,7 +117,8 @@ def _visit(
         control = finite(bent + known)
     y, slope = in_domain(problem, fitted.y_range, t, x, value, z), z
     if is_steered(problem):  # any z in f's domain will do as the point to linearise at
-        z = jnp.where(jnp.isnan(driver(problem, t, x, y, z)) & (j > 0), walker.node.z, z)
+        last = jnp.where(j > 0, walker.node.z, z)
+        z = tamed_slope(functools.partial(driver, problem, t, x, y), z, last, drift_squared, dt)
     # Where g is flat, z is exactly 0, and there |z|^1.5, say, has an infinite curvature.
     f = linearise(problem, t, x, *finite_derivatives((y, z)))
     node = start = arrived = Node(t, x, y, z, f.f, f.f_y, f.theta, holder and holder.a, reading)

@@ -59,6 +59,7 @@ class Course(NamedTuple):
     model: Model
     grid: Grid
     needs: Needs
+    drift_squared: Scalar  # as in `Swept`
     seed: Seed
     traces: Traces | None  # None goes without the curvature controls
     paths: int  # the plain ones, in all the batches
@@ -118,10 +119,12 @@ def walk(
     strata: Strata | None = None,
 ) -> list[Walked]:
     """Walk the lanes on the same noise over the nodes that each of the levels marks."""
-    problem, model, grid, needs, seed, traces, paths, hedged = course
+    problem, model, grid, needs, drift_squared, seed, traces, paths, hedged = course
     B, dtype = len(lanes.before), problem.x0.dtype
     boldest = model.basis.chart.boldest(model.slice(-2).y_range, grid.times[-1])
-    terrain = Terrain(problem, model.basis, needs, seed, boldest, hedged, strata_for(paths))
+    terrain = Terrain(
+        problem, model.basis, needs, seed, boldest, drift_squared, hedged, strata_for(paths)
+    )
     signs = None if traces is None else path_signs(problem, seed, lanes.after)
     shared = (
         _Source(seed, lanes, strata, int(problem.audible.sum())),

@@ -105,6 +105,7 @@ class Terrain(NamedTuple):
     needs: Needs
     seed: Seed
     boldest: Scalar  # lure
+    drift_squared: Scalar  # as in `Swept`
     hedged: bool  # whether Z·ΔW is subtracted
     strata: ArrayLike  # of the times at which a group of paths reads the coefficients of a step
 

@@ -152,19 +152,23 @@ def _scanned(fn: Callable, box: Box) -> tuple[Vector, Vector, Vector]:
     shares = np.linspace(-1, 1, 4 * _CELLS + 1, dtype=box.low.dtype)[:, None]
     points = scattered(box, jnp.broadcast_to(shares, (len(shares), len(box.low))))
     nodes, middles = points[::2], points[1::2]
-    rises = jax.vmap(jax.grad(fn))(middles) * jnp.diff(nodes, axis=0)
-    down, up = jnp.cumsum(-rises[_CELLS - 1 :: -1], axis=0), jnp.cumsum(rises[_CELLS:], axis=0)
-    heights = jnp.concatenate([down[::-1], jnp.zeros_like(up[:1]), up])
-    distances = np.abs(shares[::2])
+    # Row i has the cell that lies i cells below the centre, and the one as far above it.
+    outer = (_CELLS + np.outer(np.arange(1, _CELLS + 1), [-1, 1])).astype(np.int32)
+    inner = outer + np.array([1, -1], np.int32)
+    cells = outer, middles[np.minimum(outer, inner)], nodes[outer] - nodes[inner]
 
-    def lowest_within(radius: float) -> Array:
+    def further(state: tuple, cell: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
         """Where the function is flat, the node nearest to the centre serves."""
-        near = jnp.where(distances <= radius, heights, jnp.inf)
-        is_lowest = near <= jnp.nanmin(near, axis=0, keepdims=True)
-        return jnp.argmin(jnp.where(is_lowest, distances, 2.0), axis=0)
+        (heights, least, lowest), (ends, middle, width) = state, cell
+        heights += width * jax.vmap(jax.grad(fn))(middle)
+        for height, end in zip(heights, ends, strict=True):
+            least, lowest = jnp.fmin(least, height), jnp.where(height < least, end, lowest)
+        return (heights, least, lowest), lowest
 
+    zeros, centre = jnp.zeros_like(nodes[:2]), jnp.full(len(box.low), _CELLS, np.int32)
+    so_far = lax.scan(further, (zeros, zeros[0], centre), cells)[1]
     # The outer cells may be too wide for their slopes to be summed, so values decide.
-    found = jnp.stack([lowest_within(radius) for radius in (0.34, 0.67, 1.0)])
+    found = so_far[_CELLS // 3 - 1 :: _CELLS // 3]
     lowest = found[jnp.argmin(_values(fn, jnp.take_along_axis(nodes, found, 0)))][None]
     edges = jnp.concatenate([box.low[None], middles, box.high[None]])
     bracket = (jnp.take_along_axis(rows, lowest, 0)[0] for rows in (nodes, edges[:-1], edges[1:]))

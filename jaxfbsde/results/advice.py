@@ -28,7 +28,10 @@ def of_failure(solution: "Solution") -> str:
     if solution.status not in (Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.UNRESOLVED):
         return message
     if getattr(problem, "control", None) is not None:
-        return f"{message} If neither helps, the plant is too unstable for the particles to follow."
+        return (
+            f"{message} If neither helps, the particles cannot follow the policy: the plant is "
+            "unstable, or the horizon is hundreds of times its time to settle."
+        )
     if solution.status == Status.UNRESOLVED:
         return message
     return f"{message} If neither helps, the solution itself blows up before t = 0: shorten T."

@@ -157,7 +157,7 @@ def _scanned(fn: Callable, box: Box) -> tuple[Vector, Vector, Vector]:
     inner = outer + np.array([1, -1], np.int32)
     cells = outer, middles[np.minimum(outer, inner)], nodes[outer] - nodes[inner]
 
-    def further(state: tuple, cell: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
+    def further(state: tuple, cell: tuple) -> tuple[tuple, Array]:
         """Where the function is flat, the node nearest to the centre serves."""
         (heights, least, lowest), (ends, middle, width) = state, cell
         heights += width * jax.vmap(jax.grad(fn))(middle)

@@ -49,6 +49,7 @@ def test_a_bar_that_is_wider_than_all_that_can_be_paid(monkeypatch):
     solution = fb.solve(problem, KEY, 256, 8, throw=False)
     assert solution.status == fb.Status.UNRESOLVED and np.isnan(solution.y0)
     assert "wider than" in solution.advice
+    assert "front" in solution.replace(stats=solution.stats | {"unplaced": 1.0}).advice
 
 
 def test_advice_speaks_only_of_what_the_problem_has():

@@ -177,9 +177,10 @@ def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) 
     """`UNRESOLVED`, if the steps are too long for the problem or the bar tells nothing new.
 
     It does not if it is wider than the span of what a path can be paid, and no small part of the
-    answer. Under a linear f a large answer is believed, since a rare event may have paid it.
+    answer. Under a linear f a large answer is believed, since a rare event may have paid it. A
+    front may carry values to x0 that none of the pilot's paths is paid.
     """
-    problem, span = fitted.model.basis.problem, fitted.pilot.span
+    problem, span = fitted.model.basis.problem, xp.maximum(fitted.pilot.span, fitted.doubt())
     error = ErrorParts(found.sampling, found.time, found.regression).total()
     paid = span + _FEW_PATHS * xp.minimum(fitted.pilot.unseen / tally.correction.n, found.sampling)
     allowed = xp.maximum(paid, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))

@@ -11,6 +11,11 @@ if TYPE_CHECKING:
     from .solution import ErrorParts, Solution
 
 FEWEST_EXIT_STEPS = 6.0  # in the mean time to a wall, under which three grids can agree by chance
+_FRONT = (
+    "u carries itself into a front near x0 that is too sharp for the fit to place, so "
+    "the bar spans all of g. If u varies along one direction only, N = 128 resolves a "
+    "front that is four times sharper than N = 32 does. A larger sigma widens it."
+)
 
 
 def steps_wanted(solution: "Solution") -> int | None:
@@ -24,6 +29,8 @@ def of_failure(solution: "Solution") -> str:
     """For a run that has no answer."""
     if solution.status == Status.UNRESOLVED and (N := steps_wanted(solution)):
         return f"The steps are long beside the time that a path takes to a wall. Raise N to {N}."
+    if solution.status == Status.UNRESOLVED and solution.stats.get("unplaced", 0) > 0:
+        return _FRONT
     message, problem = solution.status.message, getattr(solution._field, "problem", None)
     if solution.status not in (Status.NEWTON_DIVERGED, Status.BLOW_UP, Status.UNRESOLVED):
         return message
@@ -53,11 +60,7 @@ def of_bar(solution: "Solution", parts: "ErrorParts", may_stop: bool) -> str:
             "of the bar. Solve with bounds about each valley, and compare."
         )
     if stats.get("unplaced", 0) > 0:
-        return (
-            "u carries itself into a front near x0 that is too sharp for the fit to place, so "
-            "the bar spans all of g. If u varies along one direction only, N = 128 resolves a "
-            "front that is four times sharper than N = 32 does. A larger sigma widens it."
-        )
+        return _FRONT
     if stats.get("on_lattice", False):
         return (
             "A lattice solved this plane front, so M and max_seconds play no part. It grows "

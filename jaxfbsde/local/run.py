@@ -100,7 +100,7 @@ def conclude(
     stats |= {} if problem.boundary is None else {"exit_steps": exit_steps}
     if tally is not None:
         code = _of_control(fitted, _status(fitted, tally, found))
-        code = first_failure(code, _support(fitted, tally, found, exit_steps))
+        code = first_failure(code, _support(fitted, tally, found, exit_steps, stats["unplaced"]))
     if spread is None:
         basis = dataclasses.replace(model.basis, thin=fitted.pilot.thin)
         model = dataclasses.replace(model, basis=basis)
@@ -173,14 +173,16 @@ def _status(fitted: Fitted, tally: Tally, found: Estimate) -> Int[Array, ""]:
     )
 
 
-def _support(fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar) -> Int[Array, ""]:
+def _support(
+    fitted: Fitted, tally: Tally, found: Estimate, exit_steps: Scalar, unplaced: Scalar
+) -> Int[Array, ""]:
     """`UNRESOLVED`, if the steps are too long for the problem or the bar tells nothing new.
 
     It does not if it is wider than the span of what a path can be paid, and no small part of the
-    answer. Under a linear f a large answer is believed, since a rare event may have paid it. A
-    front may carry values to x0 that none of the pilot's paths is paid.
+    answer. Under a linear f a large answer is believed, since a rare event may have paid it. An
+    unplaced front may carry values to x0 that none of the pilot's paths is paid.
     """
-    problem, span = fitted.model.basis.problem, xp.maximum(fitted.pilot.span, fitted.doubt())
+    problem, span = fitted.model.basis.problem, xp.maximum(fitted.pilot.span, unplaced)
     error = ErrorParts(found.sampling, found.time, found.regression).total()
     paid = span + _FEW_PATHS * xp.minimum(fitted.pilot.unseen / tally.correction.n, found.sampling)
     allowed = xp.maximum(paid, xp.abs(found.y0) * (1 if is_linear(problem) else _SMALL_PART))

@@ -17,6 +17,7 @@ NAMES = (
     "coupled",
     "quantlib",
     "peers",
+    "gpu",
 )
 
 

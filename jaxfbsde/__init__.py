@@ -4,24 +4,24 @@ from . import drivers, problems
 from .core.newton import newton_y
 from .core.paths import Step, forward_paths
 from .core.regression import llr_gradient
-from .core.status import SolveError, Status
 from .core.step import backward_step
-from .ensemble import EnsembleMean
+from .dynamics.events import Events
+from .dynamics.jumps import Jumps
+from .dynamics.walls import Absorbing, Reflecting
 from .equation.control.problem import ControlProblem
-from .equation.events import Events
-from .equation.forward import GeometricBrownian, LowRank, OrnsteinUhlenbeck
 from .equation.gradient_driver import from_gradient
-from .equation.jumps import Jumps
-from .equation.merton import Merton
 from .equation.pde import initial_value_problem, residual
 from .equation.problem import Problem
-from .equation.square_root import CoxIngersollRoss, Heston
-from .equation.walls import Absorbing, Reflecting
-from .local.scheme import LocalRegression
+from .markets.forward import GeometricBrownian, LowRank, OrnsteinUhlenbeck
+from .markets.merton import Merton
+from .markets.square_root import CoxIngersollRoss, Heston
 from .results.solution import OutsideParticlesWarning, Solution
 from .results.storage import load, save
+from .schemes.ensemble import EnsembleMean
+from .schemes.local import LocalRegression
 from .solver import solve
-from .tolerance import solve_to
+from .status import SolveError, Status
+from .tolerance.loop import solve_to
 
 __version__ = "0.1.0"
 

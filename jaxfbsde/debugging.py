@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 
-from .core.status import Status
+from .arguments.signatures import ARGUMENTS
 from .equation.control import problem as controlled
-from .equation.functions import ARGUMENTS
 from .equation.lowering import AnyProblem, solvable
 from .equation.problem import functions_of
-from .equation.tracing.snapshot import function_of
+from .status import Status
+from .tracing.snapshot import function_of
 
 _PATHS, _STEPS = 1024, 16
 _NONFINITE = Status.NONFINITE_PATHS, Status.NONFINITE_G, Status.NONFINITE_F, Status.NO_OPTIMUM
@@ -44,7 +44,7 @@ def _failing_calls(stated: AnyProblem) -> Iterator[Callable]:
     dt, x = problem.T / _STEPS, jnp.broadcast_to(problem.x0, (_PATHS, problem.d))
     for k, key in enumerate(jax.random.split(jax.random.key(0), _STEPS + 1)):
         dw = jnp.sqrt(dt) * jax.random.normal(key, (_PATHS, problem.q), x.dtype)
-        dw, y = jnp.where(problem.audible[None], dw, 0.0), jax.vmap(stated.g)(x)
+        dw, y = jnp.where(problem.driving[None], dw, 0.0), jax.vmap(stated.g)(x)
         known = {"t": jnp.full(_PATHS, k * dt), "dt": jnp.full(_PATHS, dt), "x": x}
         known |= {"y": jnp.nan_to_num(y), "dw": dw[:, : stated.q]}
         known["z"] = jnp.zeros((*y.shape, stated.q), x.dtype)

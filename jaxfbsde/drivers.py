@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from .equation.forward import ForwardModel
 from .equation.gradient_driver import gradient_of
 from .inputs import real_array, require
+from .markets.forward import ForwardModel
 
 __all__ = ["counterparty_risk", "different_rates", "discounting"]
 

@@ -9,11 +9,10 @@ from typing import Any
 import jax
 
 from .equation.problem import Problem, functions_of, lowered
-from .equation.tracing.analysis import footprint
-from .equation.tracing.snapshot import Traced
-from .inputs import is_traced
 from .runtime.forms import by_form
 from .runtime.refusal import UNTRANSFORMABLE
+from .tracing.analysis import footprint
+from .tracing.snapshot import Traced
 
 MEMORY_LIMIT = 8e9  # bytes; half the memory of an ordinary laptop
 _NEAR = 8  # an estimate within this factor of the limit is checked against the compiled program
@@ -45,12 +44,9 @@ def is_near(estimate: float, limit: float) -> bool:
     return _NEAR * estimate >= limit
 
 
-def check_compiled(program: Any, argument: Any, estimate: float, limit: float) -> None:
+def check_compiled(compiled: Any, limit: float) -> None:
     """No estimate knows all that a user's function holds, so near the limit ask the compiler."""
-    if is_traced(argument) or not is_near(estimate, limit):
-        return
-    found = program.lower(argument).compile().compiled.memory_analysis()
-    if found is None:
+    if (found := compiled.memory_analysis()) is None:
         return
     needed = found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
     if needed > limit:

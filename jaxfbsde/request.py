@@ -9,22 +9,22 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from .ensemble import EnsembleMean, WithTracedKernel
+from .arguments.signatures import check_transformable, traced
+from .dynamics.diffusion import coefficient_at
 from .equation.control.problem import ControlProblem
-from .equation.dynamics import coefficient_at
-from .equation.forward import row_squares
-from .equation.functions import check_transformable, traced
 from .equation.lowering import AnyProblem, solvable
-from .equation.problem import Problem, functions_of, lowered, source, terminal
-from .equation.tracing.snapshot import trace
+from .equation.problem import Problem, functions_of, lowered
+from .equation.system import payoffs, sources
 from .equation.traits import fewest_steps, incidents, jump_sources, named_dates
 from .inputs import count, known, positive, random_key, real_array, require
-from .local.scheme import FEWEST_PARTICLES, LocalRegression
+from .markets.forward import row_squares
 from .memory import RunTooLarge, too_large
 from .results.solution import Settings
-from .runtime.arrays import using_numpy
 from .runtime.execution import Execution
 from .runtime.forms import by_form
+from .schemes.ensemble import EnsembleMean, WithTracedKernel
+from .schemes.local import FEWEST_PARTICLES, LocalRegression
+from .tracing.snapshot import trace
 
 Scheme = LocalRegression | EnsembleMean
 
@@ -75,7 +75,6 @@ def checked_problem(problem: Any) -> AnyProblem:
     return problem
 
 
-@using_numpy(None)
 def prepare(
     problem: Any,
     key: Any,
@@ -214,7 +213,7 @@ def _feels(problem: Problem, travel: np.ndarray, rounding: np.ndarray) -> bool:
     """Whether that rounding of x shows in g or f. If not, those coordinates may stand still."""
 
     def values(x: Array) -> list:
-        return [terminal(problem, x), source(problem, problem.T / 2, x, jnp.ones_like(problem.T))]
+        return [y := payoffs(problem, x), sources(problem, problem.T / 2, x, jnp.ones_like(y))]
 
     points = [np.asarray(problem.x0) + side * travel for side in (-1, 0, 1)]
     found = known(jnp.array([[values(x), values(x + 2 * rounding)] for x in points]))

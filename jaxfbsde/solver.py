@@ -7,13 +7,13 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from . import eager, ensemble
-from .core.status import SolveError, Status
 from .debugging import show_fault, undebugged
+from .derivatives.rules import with_derivatives
+from .derivatives.sensitivity import Sensitivity
 from .equation.lowering import AnyProblem
 from .inputs import is_traced
-from .local import run as local
 from .memory import MEMORY_LIMIT, check_compiled, is_near, too_large
+from .pipeline import solved
 from .request import (
     Request,
     Scheme,
@@ -24,10 +24,15 @@ from .request import (
 )
 from .results.solution import ONLY_Y0, Solution
 from .runtime.execution import numerics
-from .runtime.programs import is_transformed
 from .runtime.progress import shown
-from .runtime.refusal import refuse_derivatives, without_derivatives
+from .runtime.refusal import refuse_derivatives, stopped, without_derivatives
 from .runtime.sharding import unsharded
+from .runtime.stages import is_transformed
+from .runtime.workers import SERIAL_BLAS
+from .schemes.ensemble import EnsembleMean, run_ensemble
+from .schemes.local import LocalRegression
+from .staging import is_plain_call, prepare_stages, run_of, trimmed
+from .status import SolveError, Status
 
 
 def solve(
@@ -86,39 +91,55 @@ def reported(problem: AnyProblem, solution: Solution, throw: bool) -> Solution:
 
 def _within(limit: float, request: Request) -> Solution:
     """Run, unless that or its derivative would take too much memory."""
-    traced = is_traced(request.problem)
-    if traced and (needed := memory_needed(request, differentiated=True)) > limit:
+    if (
+        is_traced(request.problem)
+        and (needed := memory_needed(request, differentiated=True)) > limit
+    ):
         refusal = too_large("The derivative", needed, limit)
         request = request._replace(problem=refuse_derivatives(request.problem, refusal))
-
-    needed = memory_needed(request)
-    # Only a single program can be asked how much memory it takes.
-    if eager.can_run(request) and not is_near(needed, limit):
-        return eager.run(request)
+    if isinstance(request.scheme, LocalRegression) and is_plain_call(request):
+        return _by_stages(request, limit)
 
     def run(request: Request) -> Solution:
-        check_compiled(_run, request, needed, limit)
-        solution = _run(request)
+        if not is_transformed(request) and is_near(memory_needed(request), limit):
+            check_compiled(_as_one_program.lower(request).compile().compiled, limit)  # type: ignore[attr-defined]
+        solution = _as_one_program(request)
         return jax.block_until_ready(solution) if request.execution.progress else solution
 
     return unsharded(run)(request)
+
+
+def _by_stages(request: Request, limit: float) -> Solution:
+    problem, scheme, _, settings, *_ = request
+    assert isinstance(scheme, LocalRegression)
+    check_functions(problem, scheme)
+    with SERIAL_BLAS, jax.transfer_guard("allow"):
+        run = run_of(request, is_plain=True)
+        prepare_stages(run, memory_needed(request), limit)
+        solution = jax.block_until_ready(solved(run, settings.M, scheme.sweeps)[0])
+        return trimmed(solution, run).replace(settings=settings)
 
 
 def _guarded(solution: Solution, request: Request) -> Solution:
     """Refuse the derivative of each field that does not have one."""
     problem, scheme, _, _, times, spread, _ = request
     names = ["z0", "grad0", "stderr", "error", "errors", "lower", "upper"]
-    names += [] if isinstance(scheme, ensemble.EnsembleMean) else ["stats"]
+    names += [] if isinstance(scheme, EnsembleMean) else ["stats"]
     fields = {name: getattr(solution, name) for name in names}
     fields = without_derivatives(fields, (solution.y0, scheme, times, spread), ONLY_Y0)
     return solution.replace(x0=problem.x0, T=problem.T, **fields)
 
 
 @eqx.filter_jit
-def _run(request: Request) -> Solution:
-    problem, scheme, key, settings, times, spread, execution = request
-    with numerics():
-        check_functions(problem, scheme)
-        if isinstance(scheme, ensemble.EnsembleMean):
-            return ensemble.run(problem, scheme, key, settings, times, execution)
-        return local.run(problem, scheme, key, settings, times, spread, execution)
+@numerics()
+def _as_one_program(request: Request) -> Solution:
+    problem, scheme, key, settings, times, _, execution = request
+    check_functions(problem, scheme)
+    if isinstance(scheme, EnsembleMean):
+        return run_ensemble(problem, scheme, key, settings, times, execution)
+    run = run_of(stopped(request), is_plain=False)
+    solution, plan, fitted = solved(run, settings.M, scheme.sweeps)
+    y0 = with_derivatives(
+        problem, solution.y0, Sensitivity.of(run, plan, fitted, settings.M, scheme.sweeps)
+    )
+    return solution.replace(y0=y0, settings=settings)

@@ -13,7 +13,7 @@ from benchmarks.problems import entry
 from benchmarks.problems.coupled import CONTROLS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
-from jaxfbsde.effort import Effort
+from jaxfbsde.tolerance.effort import Effort
 from jaxfbsde.equation.lowering import solvable
 
 

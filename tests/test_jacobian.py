@@ -9,15 +9,15 @@ from scipy.stats import qmc
 import jaxfbsde as fb
 from jaxfbsde.equation.problem import lowered
 from jaxfbsde.local.model import profiles
-from jaxfbsde.local.model.features import Frame, make_basis
-from jaxfbsde.local.model.slice import Ridges
-from jaxfbsde.local.scaling import standardise
+from jaxfbsde.model.features import Frame, make_basis
+from jaxfbsde.model.slice import Ridges
+from jaxfbsde.scaling import standardise
 from jaxfbsde.local.sweep.jacobian import jacobian_at
-from jaxfbsde.local.sweep.loss import Data, Loss
+from jaxfbsde.regression.loss import Data, Loss
 from jaxfbsde.local.sweep.rows import Rows
-from jaxfbsde.local.sweep.trend import cloud_of
+from jaxfbsde.regression.trend import cloud_of
 from jaxfbsde.local.sweep.warp import WarpedG, as_rows
-from jaxfbsde.local.verify.strata import _sobol
+from jaxfbsde.correction.strata import _sobol
 
 pytestmark = pytest.mark.usefixtures("float64")
 M, D, K, J = 20, 3, 4, profiles.RIDGE_TERMS

@@ -8,7 +8,7 @@ import pytest
 from common import KEY, assert_right
 
 import jaxfbsde as fb
-from jaxfbsde.local.plan.pilot import _follows_line_and_radius
+from jaxfbsde.plan.pilot import _follows_line_and_radius
 
 D = 24
 LINE = np.random.default_rng(0).normal(size=D) / D**0.5

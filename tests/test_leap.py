@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import jaxfbsde as fb
 from jaxfbsde.equation.problem import lowered
-from jaxfbsde.local.verify.leap import may_leap
+from jaxfbsde.schemes.leap import may_leap
 
 
 def has_leapt(solution):

@@ -10,15 +10,15 @@ import pytest
 import jaxfbsde as fb
 from jaxfbsde.equation.problem import dynamics_of, lowered
 from jaxfbsde.local.model import profiles
-from jaxfbsde.local.model.features import Basis, Frame, make_basis
-from jaxfbsde.local.model.slice import Model, evaluate
+from jaxfbsde.model.features import Basis, Frame, make_basis
+from jaxfbsde.model.slice import Model, evaluate
 from jaxfbsde.local.packing import pack
-from jaxfbsde.local.scaling import Scaling
+from jaxfbsde.scaling import Scaling
 from jaxfbsde.local.sweep.resize import resized
-from jaxfbsde.local.sweep.start import blank_slice, moved_ridges, moved_trend, moved_warp
+from jaxfbsde.regression.start import blank_slice, moved_ridges, moved_trend, moved_warp
 from jaxfbsde.local.sweep.swept import nothing_swept
-from jaxfbsde.local.sweep.trend import cloud_of, form_update
-from jaxfbsde.local.verify.estimate import Tally, confirm, estimate, moments
+from jaxfbsde.regression.trend import cloud_of, form_update
+from jaxfbsde.correction.estimate import Tally, confirm, estimate, moments
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -5,7 +5,7 @@ from common import KEY
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxfbsde.core.noise import Stream, normal_from_bits, normals, seed_of, threefry
+from jaxfbsde.noise import Stream, normal_from_bits, normals, seed_of, threefry
 
 
 def test_threefry_is_that_of_jax():

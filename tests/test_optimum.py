@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxfbsde.equation.control import optimum
-from jaxfbsde.equation.tracing.structure import curvature_reads, is_quadratic, is_separable
+from jaxfbsde.tracing.structure import curvature_reads, is_quadratic, is_separable
 
 R = (np.eye(3) + 0.4 * np.ones((3, 3))).astype(np.float32)
 SLOPES = 2 * np.random.RandomState(0).standard_normal((12, 3)).astype(np.float32)

@@ -9,10 +9,10 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 
 import jaxfbsde as fb
-from jaxfbsde.core.noise import Stream, normals, seed_of
+from jaxfbsde.noise import Stream, normals, seed_of
 from jaxfbsde.equation.lowering import solvable
-from jaxfbsde.local.plan.design_points import design_points
-from jaxfbsde.local.verify.mixture import mixture_for, with_shifted
+from jaxfbsde.plan.design_points import design_points
+from jaxfbsde.correction.mixture import mixture_for, with_shifted
 
 D = 12
 

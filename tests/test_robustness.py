@@ -10,10 +10,10 @@ from scipy.special import ndtr
 import jaxfbsde as fb
 from benchmarks.measure import repeat
 from jaxfbsde import eager
-from jaxfbsde.core.noise import seed_of
+from jaxfbsde.noise import seed_of
 from jaxfbsde.local.verify import fresh
-from jaxfbsde.local.verify.estimate import estimate
-from jaxfbsde.local.verify.fresh import prepare_pass, walk_and_probe
+from jaxfbsde.correction.estimate import estimate
+from jaxfbsde.correction.batch import prepare_pass, walk_and_probe
 
 X0 = np.array([0.3, -0.2])
 

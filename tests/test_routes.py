@@ -8,9 +8,9 @@ import pytest
 import jaxfbsde as fb
 from benchmarks.problems.kindred import hidden_mode, modes, uneven_modes
 from jaxfbsde.equation.problem import lowered
-from jaxfbsde.local.plan.pilot import SEED
-from jaxfbsde.local.plan.routes import hidden_routes
-from jaxfbsde.local.plan.steering import steering_of
+from jaxfbsde.plan.pilot import SEED
+from jaxfbsde.plan.routes import hidden_routes
+from jaxfbsde.plan.steering import steering_of
 from tests.common import KEY, assert_right, control
 
 

@@ -8,7 +8,7 @@ from common import KEY, assert_right
 from scipy.stats import kstest
 
 import jaxfbsde as fb
-from jaxfbsde.core.noise import GROUPS, seed_of, stratified
+from jaxfbsde.noise import GROUPS, seed_of, stratified
 
 PIECES = 6
 

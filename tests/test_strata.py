@@ -7,8 +7,8 @@ import pytest
 from scipy.stats import norm
 
 import jaxfbsde as fb
-from jaxfbsde.core.noise import seed_of
-from jaxfbsde.local.verify.strata import grouped_moments, layout, scrambled_normals, turn_at
+from jaxfbsde.noise import seed_of
+from jaxfbsde.correction.strata import grouped_moments, layout, scrambled_normals, turn_at
 from tests.common import KEY, assert_right
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxfbsde as fb
-from jaxfbsde.core.noise import Stream, seed_of
+from jaxfbsde.noise import Stream, seed_of
 from jaxfbsde.equation.problem import dynamics_of, lowered
-from jaxfbsde.local.mover import Steps, mover_of
-from jaxfbsde.local.plan.substeps import resolve
+from jaxfbsde.equation.transition import Steps, mover_of
+from jaxfbsde.plan.substeps import resolve
 from jaxfbsde.runtime.loops import repeat
 from tests.common import KEY
 

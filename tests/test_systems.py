@@ -15,8 +15,8 @@ from benchmarks.problems import entry
 from benchmarks.problems.coupled import SYSTEMS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
-from jaxfbsde.core.elimination import eliminate
-from jaxfbsde.effort import Effort
+from jaxfbsde.dense import eliminate
+from jaxfbsde.tolerance.effort import Effort
 from jaxfbsde.equation.lowering import solvable
 from jaxfbsde.local.systems.coupling import couple, twist
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxfbsde.local.verify.controls import controlled
-from jaxfbsde.local.verify.estimate import Tally, estimate, moments
+from jaxfbsde.correction.estimate import Tally, estimate, moments
 
 
 def extrapolated(order, noise, is_rough):

@@ -10,9 +10,9 @@ from common import KEY, assert_right, black_scholes, call, walked_call
 import jaxfbsde as fb
 from jaxfbsde import refinement, tolerance
 from jaxfbsde.inputs import is_traced
-from jaxfbsde.local.sweep.trend import has_full_form
-from jaxfbsde.local.verify.estimate import Tally, counting, moments, pool, pooled
-from jaxfbsde.refinement import Schedule
+from jaxfbsde.regression.trend import has_full_form
+from jaxfbsde.correction.estimate import Tally, counting, moments, pool, pooled
+from jaxfbsde.tolerance.refinement import Schedule
 
 SMALL = fb.LocalRegression(fit_particles=256)
 

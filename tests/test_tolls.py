@@ -7,12 +7,12 @@ import pytest
 from scipy.stats import norm
 
 import jaxfbsde as fb
-from jaxfbsde.equation.jumps import Tries, jumped
-from jaxfbsde.equation.keys import twins
+from jaxfbsde.dynamics.jumps import Tries, jumped
+from jaxfbsde.arguments.keys import twins
 from jaxfbsde.equation.problem import dynamics_of, lowered
 from jaxfbsde.equation.traits import dates_of, jump_sources
-from jaxfbsde.equation.walls import Stride
-from jaxfbsde.local.scheme import unfitted
+from jaxfbsde.dynamics.walls import Stride
+from jaxfbsde.schemes.local import unfitted
 from jaxfbsde.local.verify.layer import in_layer, step_residual
 from jaxfbsde.local.verify.walker import Node, no_sum
 

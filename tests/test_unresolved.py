@@ -10,7 +10,7 @@ from common import KEY, assert_right, control
 
 import jaxfbsde as fb
 from jaxfbsde import eager
-from jaxfbsde.local.verify.fresh import walk_and_probe
+from jaxfbsde.correction.batch import walk_and_probe
 
 
 def time_in_a_slot(T=4.0):

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ..runtime import store
+store = None
 
 _ENTRY = r".+-[0-9a-f]{64}-cache"
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"

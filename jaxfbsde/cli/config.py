@@ -8,9 +8,9 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
-from ..ensemble import EnsembleMean
 from ..inputs import count, positive, unknown
-from ..local.scheme import LocalRegression
+from ..schemes.ensemble import EnsembleMean
+from ..schemes.local import LocalRegression
 
 VERSION = 1
 SCHEMES = {"local_regression": LocalRegression, "ensemble_mean": EnsembleMean}

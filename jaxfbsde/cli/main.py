@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import __version__
-from ..core.status import SolveError
 from ..problems import CATALOGUE
+from ..status import SolveError
 from .cache import program_cache
 from .run import run
 from .study import study

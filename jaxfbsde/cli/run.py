@@ -19,7 +19,7 @@ from ..results.files import check_writable
 from ..results.solution import Solution
 from ..results.storage import save
 from ..solver import solve
-from ..tolerance import solve_to
+from ..tolerance.loop import solve_to
 from .clock import Timed, timed
 from .config import Config, config_from, read_config
 from .lookup import find_problem, find_scheme

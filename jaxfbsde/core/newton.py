@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Scalar
 
-from .elimination import eliminate
+from ..dense import eliminate
 
 _TOLERANCE = 16  # rounding errors allowed in the residual, or in y
 _LEAST_ROW = 1e-3  # of the largest in a system: a row that starts at zero counts as this large
@@ -107,8 +107,17 @@ def newton_y(
         return jnp.where(jnp.isfinite(left), y, jnp.nan), (done.astype(dtype), count)
 
     start = mean if guess is None else jnp.asarray(guess, dtype)
-    if mean.ndim:
+    if mean.size > 1:
         return _vector_root(residual, start, mean, max_iterations)
+    if mean.ndim:
+
+        def alone(t: Any, x: Any, y: Scalar, z: Any) -> Scalar:
+            return jnp.ravel(f(t, x, y[None], z))[0]
+
+        y, info = newton_y(
+            alone, t, x, mean[0], z, dt, guess=start[0], max_iterations=max_iterations
+        )
+        return y[None], info
     y, (done, n) = lax.custom_root(
         residual, start, iterate, lambda linear, b: b / linear(jnp.ones_like(b)), has_aux=True
     )

@@ -4,19 +4,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..equation.problem import Problem, lowered, undriven
-from ..equation.traits import has_controlled_noise, incidents
+from ..equation.problem import Problem, lowered
+from ..equation.traits import incidents
 from ..inputs import count
 from ..memory import check_paths
-from ..runtime import flow
-from ..runtime.arrays import xp
+from ..noise import Seed, Stream, noises, seed_of
 from ..runtime.execution import Execution, numerics
-from ..runtime.fusion import copied
-from ..runtime.kernels import Batched
+from ..runtime.loops import blank, select, unfused
 from ..runtime.sharding import unsharded
-from .noise import Seed, Stream, noises, seed_of
 
 Guide = Callable[[Int[Array, ""], Float[Array, "M d"]], Float[Array, "M q"]]
 Move = Callable[..., Float[Array, " d"]]  # (path, k, t, x, dt, dw[, control]) to the next state
@@ -53,16 +52,21 @@ class Stretch(NamedTuple):
     first: Int[Array, ""] | int = 0
     guide: Guide | None = None
     move: Move | None = None  # in place of the problem's own step
+    steps: Int[Array, ""] | None = None  # if `times` has room for more than there are
+
+    def count(self) -> Int[Array, ""] | int:
+        """The steps of the grid."""
+        return len(self.times) - 1 if self.steps is None else self.steps
 
 
 def uniform_grid(T: Scalar, N: int) -> Float[Array, " N+1"]:
     """N equal steps from 0 to T."""
-    return T * (xp.arange(N + 1, dtype=T.dtype) / N)
+    return T * (jnp.arange(N + 1, dtype=T.dtype) / N)
 
 
 def clipped(rows: Array, k: Any) -> Array:
     """rows[k], or the last row if k is past the end."""
-    return rows[xp.minimum(k, len(rows) - 1)]
+    return rows[jnp.minimum(k, len(rows) - 1)]
 
 
 def from_x0(
@@ -74,7 +78,7 @@ def from_x0(
     move: Move | None = None,
 ) -> Stretch:
     """The particles at the start of their paths."""
-    x = xp.broadcast_to(problem.x0, (len(particles), problem.d))
+    x = jnp.broadcast_to(problem.x0, (len(particles), problem.d))
     return Stretch(seed, stream, times, particles, x, move=move)
 
 
@@ -106,8 +110,8 @@ def forward_paths(problem: Problem, key: Array | Stretch, M: int, N: int) -> Pat
         check_paths(M, N, problem.d + problem.q, problem.x0.dtype)
         return draw(lowered(problem), seed_of(key))
     _, (x, dw, theta) = _advance(problem, key, N, lambda *step: step)
-    ks = xp.minimum(key.first + xp.arange(N + 1, dtype=xp.int32), len(key.times) - 1)
-    return Paths(key.times[ks], xp.concatenate([key.x[None], x]), dw, theta)
+    ks = jnp.minimum(key.first + jnp.arange(N + 1, dtype=jnp.int32), len(key.times) - 1)
+    return Paths(key.times[ks], jnp.concatenate([key.x[None], x]), dw, theta)
 
 
 def last_states(problem: Problem, start: Stretch, N: int) -> Float[Array, "M d"]:
@@ -116,34 +120,28 @@ def last_states(problem: Problem, start: Stretch, N: int) -> Float[Array, "M d"]
 
 
 def _advance(problem: Problem, start: Stretch, N: int, keep: Callable) -> tuple[Array, Any]:
-    def move(x: Array, step: tuple) -> tuple[Array, Any]:
-        k, on_grid, t, dt = step
-        theta = None if start.guide is None else start.guide(on_grid, x)
-        shared = undriven(problem), start.seed, start.stream, k, t, dt, start.move
-        x_next, dw = _move(shared, (start.particles, x, theta))
-        # The last segment of a fold may reach past the end of the grid.
-        x_next = flow.select(k < len(start.times) - 1, x_next, x)
-        return x_next, keep(x_next, dw, theta)
+    one = start.move or (lambda path, k, *step: problem.advance(*step))
 
-    ks = start.first + xp.arange(N, dtype=xp.int32)
-    inside = xp.minimum(ks, len(start.times) - 2)
-    steps = ks, inside, start.times[inside], xp.diff(start.times)[inside]
-    return flow.scan(move, start.x, steps)
+    @jax.jit
+    def move(x: Array, k: Array) -> tuple[Array, Any]:
+        t, dt, q = start.times[k], start.times[k + 1] - start.times[k], problem.q
+        xi = noises(start.seed, start.stream, start.particles, k, problem.driving, x.dtype)
+        dw = jnp.sqrt(dt) * unfused(xi, k)  # or it is drawn in the kernel that overwrites x
+        theta = None if start.guide is None else start.guide(k, x)
+        rows = [dw if theta is None else dw + theta[:, :q] * dt]
+        rows += [theta[:, q:]] if theta is not None and theta.shape[1] > q else []
+        axes = 0, None, None, 0, None, *[0] * len(rows)
+        x = jax.vmap(one, axes)(start.particles, k, t, x, dt, *rows)
+        return x, keep(x, dw, theta)
 
+    def wait(x: Array, k: Array) -> tuple[Array, Any]:
+        return x, keep(x, *(blank(move, x, k)[1] or [None] * 3)[1:])
 
-@Batched
-def _move(shared: tuple, rows: tuple) -> tuple[Float[Array, "M d"], Float[Array, "M q"]]:
-    (problem, seed, stream, k, t, dt, own), (particles, x, theta) = shared, rows
-    one = own or (lambda path, k, *step: problem.advance(*step))
-    xi = noises(seed, stream, particles, k, problem.audible, x.dtype)
-    dw = xp.sqrt(dt) * copied(xi, k)  # or it is drawn in the kernel that overwrites x
-    if has_controlled_noise(problem) and theta is not None:
-        pushed, held = dw + theta[:, : problem.q] * dt, theta[:, problem.q :]
-        return jax.vmap(one, (0, None, None, 0, None, 0, 0))(
-            particles, k, t, x, dt, pushed, held
-        ), dw
-    pushed = dw if theta is None else dw + theta * dt
-    return jax.vmap(one, (0, None, None, 0, None, 0))(particles, k, t, x, dt, pushed), dw
+    def move_or_wait(x: Array, k: Array) -> tuple[Array, Any]:
+        """The last segment of a fold may reach past the end of the grid."""
+        return lax.cond(k < start.count(), move, wait, x, k)
+
+    return lax.scan(move_or_wait, start.x, start.first + jnp.arange(N, dtype=jnp.int32))
 
 
 def fold_backward(
@@ -169,29 +167,29 @@ def fold_backward(
         x_first, later = paths.x[0], paths.x[1:]
 
         def one(state: Any, i: Array) -> tuple[Any, Any]:
-            k = xp.minimum(first + i, N - 1)
+            k = jnp.minimum(first + i, N - 1)
             theta = None if paths.theta is None else paths.theta[i]
             t, dt = start.times[k], start.times[k + 1] - start.times[k]
-            x = flow.select(i > 0, later[xp.maximum(i - 1, 0)], x_first)
+            x = select(i > 0, later[jnp.maximum(i - 1, 0)], x_first)
             new, output = step(state, Step(k, t, dt, x, later[i], theta))
-            execution.report("backward sweep", N - k, N)
+            execution.report("backward sweep", start.count() - k, start.count())
             if N % length:
-                new = flow.select(first + i < N, new, state)
+                new = select(first + i < N, new, state)
             return new, output
 
-        return flow.scan(
-            flow.checkpoint(one), state, xp.arange(length, dtype=xp.int32), reverse=True
+        return lax.scan(
+            jax.checkpoint(one), state, jnp.arange(length, dtype=jnp.int32), reverse=True
         )
 
     if length == N:
         paths = draw(0, start.x)
         return fold(begin(paths.x[-1]), 0, paths)
 
-    firsts = xp.arange(0, N, length, dtype=xp.int32)
-    skip = flow.checkpoint(
+    firsts = jnp.arange(0, N, length, dtype=jnp.int32)
+    skip = jax.checkpoint(
         lambda x, first: (last_states(problem, start._replace(x=x, first=first), length), x)
     )
-    x_last, checkpoints = flow.scan(skip, start.x, firsts)
-    redo = flow.checkpoint(lambda state, at: fold(state, at[0], draw(*at)))
-    state, outputs = flow.scan(redo, begin(x_last), (firsts, checkpoints), reverse=True)
+    x_last, checkpoints = lax.scan(skip, start.x, firsts)
+    redo = jax.checkpoint(lambda state, at: fold(state, at[0], draw(*at)))
+    state, outputs = lax.scan(redo, begin(x_last), (firsts, checkpoints), reverse=True)
     return state, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:N], outputs)

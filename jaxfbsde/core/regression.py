@@ -1,14 +1,15 @@
-"""Local linear regression: the slope of a weighted ridge fit, by conjugate gradients."""
+"""Weighted ridge regression by conjugate gradients, and the local linear fit that rests on it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
-from ..runtime import flow
-from ..runtime.arrays import is_numpy, xp
+from ..runtime.execution import full_precision
 
 _ATTAINABLE = 50  # in rounding errors; CG returns garbage when asked for less on a singular system
 
@@ -20,26 +21,42 @@ class RegressionInfo(NamedTuple):
     residual: Scalar
 
 
-def conjugate_gradients(
-    operator: Callable, right: Array, preconditioner: Callable, iterations: Any
-) -> Array:
-    """A fixed number of iterations from zero. JAX's own would compile the operator twice."""
-    least = xp.finfo(right.dtype).tiny ** 0.85
+def ridge_regression(
+    design: Callable[[Array], Any],
+    targets: Any,
+    weights: Array,
+    penalty: Array,
+    *,
+    prior: ArrayLike = 0.0,
+    preconditioner: Callable[[Array], Array] | None = None,
+    tolerance: float = 1e-10,
+    max_iterations: ArrayLike,
+) -> tuple[Array, RegressionInfo]:
+    """The β that minimises Σ weights·(design(β) − targets)² + Σ penalty·β² + 2·prior·β.
 
-    def ratio(a: Scalar, b: Scalar) -> Scalar:
-        return xp.where(b > least, a / b, 0.0)
+    `design` is linear, and gives a pytree like `targets`. `penalty` has the shape of β. No matrix is
+    formed: an iteration of CG costs one call of `design`, and one of its transpose.
+    """
+    design = jax.jit(design)  # which is then traced only once
+    transpose = jax.linear_transpose(design, penalty)
+    tolerance = max(tolerance, _ATTAINABLE * float(jnp.finfo(penalty.dtype).eps))
 
-    def iterate(_: int, state: tuple) -> tuple:
-        x, residual, direction, last = state
-        steepest = preconditioner(residual)
-        size = residual @ steepest
-        direction = steepest + ratio(size, last) * direction
-        image = operator(direction)
-        length = ratio(size, direction @ image)
-        return x + length * direction, residual - length * image, direction, size
+    def moments(rows: Any) -> Array:
+        return transpose(jax.tree.map(lambda row: weights * row, rows))[0]
 
-    zero = xp.zeros_like(right)
-    return flow.fori_loop(0, iterations, iterate, (zero, right, zero, zero[0]))[0]
+    @jax.jit
+    def normal(beta: Array) -> Array:
+        return moments(design(beta)) + penalty * beta
+
+    # `cg` returns zeros for a right-hand side that is huge, tiny or NaN, so it gets one of size 1,
+    # and the NaN comes back through `size`.
+    right = moments(targets) - prior
+    size = lax.stop_gradient(jnp.max(jnp.abs(right)))
+    right /= (size := jnp.where(size == 0, 1.0, size))
+    beta, _ = cg(normal, right, tol=tolerance, maxiter=max_iterations, M=preconditioner)
+    left, right = lax.stop_gradient((normal(lax.stop_gradient(beta)) - right, right))
+    residual = jnp.linalg.norm(left) / jnp.maximum(jnp.linalg.norm(right), 1)
+    return beta * size, RegressionInfo(residual <= tolerance**0.5, residual)
 
 
 def llr_gradient(
@@ -57,35 +74,25 @@ def llr_gradient(
     an iteration costs two products with x, and under `vmap` over the weights these become matrix
     products. Centre x first if its mean is large against its spread. Derivatives are implicit.
     """
-    x = xp.asarray(x)
-    x = x if xp.issubdtype(x.dtype, xp.floating) else x.astype(float)
-    y, w = xp.asarray(y).astype(x.dtype), xp.asarray(weights).astype(x.dtype)
+    x = jnp.asarray(x)
+    x = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+    y, w = jnp.asarray(y).astype(x.dtype), jnp.asarray(weights).astype(x.dtype)
     if x.ndim != 2 or y.shape != x.shape[:1] or w.shape != y.shape:
         raise ValueError(
             "llr_gradient needs x of shape (M, d), and y and weights of shape (M,); "
             f"got {x.shape}, {y.shape} and {w.shape}."
         )
-    w = w / xp.sum(w)
-    tolerance = max(tolerance, _ATTAINABLE * float(xp.finfo(x.dtype).eps))
+    w = w / jnp.sum(w)
 
-    def covariance_with(values: Array) -> Array:
-        return (w * (values - w @ values)) @ x
+    def centred(values: Array) -> Array:
+        return values - w @ values
 
-    def normal(slope: Array) -> Array:
-        return covariance_with(x @ slope) + ridge * slope
-
-    with jax.default_matmul_precision("highest"):
-        # `cg` returns zeros for a right-hand side that is huge, tiny or NaN, so it gets one of
-        # size 1, and the NaN comes back through `size`.
-        rhs = covariance_with(y)
-        size = xp.stop_gradient(xp.max(xp.abs(rhs)))
-        size = xp.where(size == 0, 1.0, size)
-        unit = rhs / size
-        iterations = max_iterations or 10 * min(x.shape) + 10
-        if is_numpy():
-            slope = conjugate_gradients(normal, unit, lambda residual: residual, iterations)
-        else:
-            slope, _ = cg(normal, unit, tol=tolerance, maxiter=iterations)
-        left = xp.stop_gradient(normal(slope) - unit)
-        residual = xp.linalg.norm(left) / xp.maximum(xp.linalg.norm(xp.stop_gradient(unit)), 1)
-    return slope * size, RegressionInfo(residual <= tolerance**0.5, residual)
+    with full_precision():
+        return ridge_regression(
+            lambda slope: centred(x @ slope),
+            centred(y),
+            w,
+            jnp.full(x.shape[1], ridge, x.dtype),
+            tolerance=tolerance,
+            max_iterations=max_iterations or 10 * min(x.shape) + 10,
+        )

@@ -1,28 +1,29 @@
 """One backward step, in the paper's order: X is given, a regression finds Z, Newton finds Y."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
 from ..equation.control.holding import holding
 from ..equation.problem import Problem
-from ..runtime.arrays import xp
+from ..equation.system import drivers
 from ..runtime.execution import full_precision
-from ..runtime.kernels import each
+from ..status import Status, first_failure, unless
 from .newton import newton_y
 from .paths import Step
-from .status import Status, first_failure, unless
 
 
 class Expectation(NamedTuple):
     """What is known of each particle before the implicit solve y = mean + weight·f(t, x, y, z)."""
 
     x: Float[Array, "M d"]
-    mean: Float[Array, " M"]
-    z: Float[Array, "M q"]
+    mean: Float[Array, "M *m"]
+    z: Float[Array, "M *m q"]
     weight: Float[Array, " M"]
-    guess: Float[Array, " M"]
+    guess: Float[Array, "M *m"]
     status: Int[Array, ""]
     extra: Any = None
     control: Float[Array, "M k"] | None = None  # that each holds, if f depends on one
@@ -61,32 +62,23 @@ def backward_step(
     For `EnsembleMean` the state is the vector of the particles' Y.
     """
     known = scheme.expect(problem, state, step)
-    rows = known.x, known.mean, known.z, known.weight, known.guess
-    if known.control is None:
-        f = problem.f if problem.system is None else problem.system.f
-        y, newton = each(_implicit, (f, step.t), *rows)
-    else:
-        y, newton = each(_implicit_under, (problem, step.t), known.control, *rows)
+
+    def implicit(particle: Expectation) -> tuple:
+        x, mean, z, weight, guess, *_, control = particle
+        f = functools.partial(drivers, holding(problem, control))
+        return newton_y(f, step.t, x, mean, z, weight, guess=guess)
+
+    y, newton = jax.vmap(implicit)(known._replace(status=None, extra=None))
     state, kept = scheme.update(problem, state, step, known, y)
     status = first_failure(
         known.status,
-        unless(xp.isfinite(y), Status.NONFINITE_F),
+        unless(jnp.isfinite(y), Status.NONFINITE_F),
         unless(newton.converged, Status.NEWTON_DIVERGED),
     )
-    z_squared = xp.mean(xp.sum(known.z**2, axis=-1))
-    return state, StepInfo(xp.mean(y), z_squared, xp.max(newton.iterations), status, kept)
-
-
-def _implicit(
-    f: Callable, t: Scalar, x: Array, mean: Scalar, z: Array, weight: Scalar, guess: Scalar
-) -> tuple:
-    return newton_y(f, t, x, mean, z, weight, guess=guess)
-
-
-def _implicit_under(problem: Problem, t: Scalar, a: Array, *rest: Array) -> tuple:
-    return _implicit(holding(problem, a).f, t, *rest)
+    z_squared = jnp.mean(jnp.sum(known.z**2, axis=-1))
+    return state, StepInfo(jnp.mean(y), z_squared, jnp.max(newton.iterations), status, kept)
 
 
 def sweep_status(codes: Int[Array, " N"]) -> Int[Array, ""]:
     """The failure that a backward sweep met first, which is the latest in time."""
-    return codes[::-1][xp.argmax(codes[::-1] != 0)]
+    return codes[::-1][jnp.argmax(codes[::-1] != 0)]

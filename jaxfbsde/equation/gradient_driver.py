@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from ..arguments.checks import checked_function
 from ..inputs import known, real_array
-from .checks import checked_function
-from .forward import ForwardModel, LowRank, gradient_from_z
-from .tracing.snapshot import Snapshot, function_of
+from ..markets.forward import ForwardModel, LowRank, gradient_from_z
+from ..tracing.snapshot import Snapshot, function_of
 
 
 @dataclasses.dataclass
@@ -80,16 +80,16 @@ def gradient_of(sigma: Any) -> Callable:
 
 
 class SeesGradient(eqx.Module):
-    """A driver that also takes a longer z, whose last d entries are reach·∇u."""
+    """A driver that also takes a longer z, whose last d entries are auxiliary·∇u."""
 
     f: Callable
-    reach: Float[Array, " d"] | np.ndarray
+    auxiliary: Float[Array, " d"] | np.ndarray
     q: int = eqx.field(static=True)
 
     def __call__(self, t: Scalar, x: Array, y: Scalar, z: Array) -> Scalar:
-        if jnp.size(z) != self.q + len(self.reach):
+        if jnp.size(z) != self.q + len(self.auxiliary):
             return self.f(t, x, y, z)
-        with _during(call := _Call(z[: self.q], z[self.q :] / self.reach)):
+        with _during(call := _Call(z[: self.q], z[self.q :] / self.auxiliary)):
             return self.f(t, x, y, call.z)
 
 
@@ -98,15 +98,15 @@ def checked_driver(f: Any, x0: Array, q: int, equations: int | None = None) -> S
     if equations is not None:
         return checked_function("f", f, x0, q, equations)
     if sees_gradient(f):
-        if (f.q, f.reach.shape, f.reach.dtype) == (q, x0.shape, x0.dtype):
+        if (f.q, f.auxiliary.shape, f.auxiliary.dtype) == (q, x0.shape, x0.dtype):
             return checked_function("f", f, x0, q + x0.size)
         f = f.f
     with _during(call := _Call()):
         plain = checked_function("f", f, x0, q)
     if not call.wants_gradient:
         return plain
-    reach = np.ones(x0.shape, x0.dtype)
-    return checked_function("f", SeesGradient(function_of(plain), reach, q), x0, q + x0.size)
+    auxiliary = np.ones(x0.shape, x0.dtype)
+    return checked_function("f", SeesGradient(function_of(plain), auxiliary, q), x0, q + x0.size)
 
 
 def sees_gradient(f: Any) -> bool:
@@ -114,14 +114,14 @@ def sees_gradient(f: Any) -> bool:
     return isinstance(f, Snapshot) and isinstance(function_of(f), SeesGradient)
 
 
-def with_reach(f: Callable, reach: Float[Array, " d"] | np.ndarray) -> Snapshot:
-    """Such a snapshot, for another reach."""
+def with_auxiliary(f: Callable, auxiliary: Float[Array, " d"] | np.ndarray) -> Snapshot:
+    """Such a snapshot, for another scale."""
 
     def is_it(node: Any) -> bool:
         return isinstance(node, SeesGradient)
 
     def changed(node: Any) -> Any:
-        return dataclasses.replace(node, reach=reach) if is_it(node) else node
+        return dataclasses.replace(node, auxiliary=auxiliary) if is_it(node) else node
 
     return jax.tree.map(changed, f, is_leaf=is_it)
 

@@ -1,10 +1,9 @@
 """Any kind of problem, in the one form that the default scheme takes."""
 
+from .auxiliary import steered
 from .control.lowering import as_problem
 from .control.problem import ControlProblem
-from .problem import Problem
-from .steering import steered
-from .system import as_component
+from .problem import Problem, lowered
 
 AnyProblem = Problem | ControlProblem
 
@@ -13,4 +12,4 @@ def solvable(problem: AnyProblem) -> Problem:
     """With every function traced. A problem that is in that form already stays as it is."""
     if isinstance(problem, ControlProblem):
         return as_problem(problem)
-    return steered(problem) if problem.equations is None else as_component(problem)
+    return steered(problem) if problem.equations is None else lowered(problem)

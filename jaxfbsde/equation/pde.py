@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from ..arguments.keys import twins
+from ..dynamics.jumps import Source
+from ..dynamics.walls import landed_within
 from ..inputs import real_array
 from ..runtime.execution import full_precision
 from .gradient_driver import sees_gradient
-from .jumps import Source
-from .keys import twins
 from .problem import Problem, driver, lowered
 from .traits import jump_sources
-from .walls import landed_within
 
 _LANDINGS = 2**16
 
@@ -71,8 +71,8 @@ def residual(problem: Problem, u: Callable, t: Any, x: Any) -> Scalar:
 def _of_jumps(source: Source, problem: Problem, u: Callable, t: Scalar, x: Array) -> Scalar:
     def term(words: Array) -> Scalar:
         landing, rate = source.draw(words, t, x)
-        landing, toll = landed_within(problem.boundary, t, x, landing)
-        return rate * source.valued(t, x, toll.worth(u(t, landing)) - u(t, x))
+        landing, outcome = landed_within(problem.boundary, t, x, landing)
+        return rate * source.valued(t, x, outcome.worth(u(t, landing)) - u(t, x))
 
     seeds = jax.random.bits(jax.random.key(0), (_LANDINGS // 2, 2), jnp.uint32)
     return jnp.mean(

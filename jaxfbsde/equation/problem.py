@@ -8,15 +8,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..inputs import count
-from ..runtime.arrays import xp
-from ..runtime.forms import by_form
-from .checks import (
+from ..arguments.checks import (
     checked_coefficient,
     checked_dates,
     checked_forward,
@@ -25,17 +21,18 @@ from .checks import (
     checked_noise_dimension,
     checked_point,
 )
+from ..arguments.signatures import ARGUMENTS, signature, specimens
+from ..dynamics.diffusion import Augmented, Constant, Dynamics, Euler, Exact, Heun, OwnStep, State
+from ..dynamics.events import Events
+from ..dynamics.jumps import Jumps
+from ..dynamics.positive import Positive
+from ..dynamics.walls import Absorbing, Boundary, Reflecting
+from ..inputs import count
+from ..markets.forward import ForwardModel, Sigma
+from ..runtime.forms import by_form
+from ..tracing.analysis import reads, takes_roots
 from .control.hamiltonian import Control
-from .dynamics import Constant, Dynamics, Euler, Exact, Heun, OwnStep, State, Steered
-from .events import Events
-from .forward import ForwardModel, Sigma
-from .functions import ARGUMENTS, signature, specimens
 from .gradient_driver import checked_driver
-from .jumps import Jumps
-from .positive import Positive
-from .tracing.analysis import reads, takes_roots
-from .tracing.snapshot import Traced
-from .walls import Absorbing, Boundary, Reflecting
 
 # The functions that a problem holds inside another of its arguments.
 _OWNERS = {
@@ -44,20 +41,7 @@ _OWNERS = {
     **dict.fromkeys(("rate", "land", "term"), "jumps"),
 }
 Module = TypeVar("Module", bound=eqx.Module)
-_ADDED = "reach", "control", "system"
-
-
-class System(eqx.Module):
-    """The functions that couple the components of a system: see `system`."""
-
-    f: Traced
-    g: Traced
-    term: Traced | None
-
-    @property
-    def size(self) -> int:
-        """The number m of equations."""
-        return self.g.output.size
+_ADDED = "auxiliary", "control"
 
 
 class Problem(eqx.Module):
@@ -82,7 +66,7 @@ class Problem(eqx.Module):
             y of shape `(m,)` and z of shape `(m, q)`.
 
     The problem holds what its functions compute now. A later change to a global, an attribute or an
-    array that they read does not reach it, nor its copies: make a new problem.
+    array that they read does not auxiliary it, nor its copies: make a new problem.
     """
 
     f: Callable
@@ -101,9 +85,8 @@ class Problem(eqx.Module):
     q: int = eqx.field(static=True)
     equations: int | None = eqx.field(static=True)
     # Only the solver adds these.
-    reach: State | None = None  # of the silent noises: see `steering`
+    auxiliary: State | None = None  # the scale of the auxiliary noises: see that module
     control: Control | None = None
-    system: System | None = None
 
     def __init__(
         self,
@@ -144,7 +127,7 @@ class Problem(eqx.Module):
             self.mu = self.sigma = None
             self.forward = checked_forward(forward, self.x0)
             self.q = forward.noises(self.x0.size)
-        self.reach = self.control = self.system = None
+        self.auxiliary = self.control = None
         self.g = checked_function("g", g, self.x0, self.q, m)
         self.obstacle = checked_function("obstacle", obstacle, self.x0, self.q)
         self.step = checked_function("step", step, self.x0, self.q)
@@ -159,9 +142,9 @@ class Problem(eqx.Module):
         return self.x0.shape[-1]
 
     @property
-    def audible(self) -> np.ndarray:
-        """Which of the q noises are not silent."""
-        return np.arange(self.q) < self.q - (0 if self.reach is None else self.d)
+    def driving(self) -> np.ndarray:
+        """Which of the q noises drive the paths. The others are auxiliary."""
+        return np.arange(self.q) < self.q - (0 if self.auxiliary is None else self.d)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed, checked like a new problem.
@@ -207,11 +190,11 @@ def _checked_part(name: str, part: Any, kinds: tuple[type, ...], *start: Any) ->
 
 
 def _as_stated(problem: Problem) -> Dynamics:
-    return _with_silence(problem, _audible_dynamics(problem))
+    return _with_auxiliary(problem, _driven_dynamics(problem))
 
 
-def _audible_dynamics(problem: Problem) -> Dynamics:
-    q = int(problem.audible.sum())
+def _driven_dynamics(problem: Problem) -> Dynamics:
+    q = int(problem.driving.sum())
     if problem.forward is not None:
         return Exact(q, problem.forward)
     if problem.step is not None:
@@ -219,12 +202,14 @@ def _audible_dynamics(problem: Problem) -> Dynamics:
     return Euler(q, problem.mu, problem.sigma)
 
 
-def _with_silence(problem: Problem, dynamics: Dynamics) -> Dynamics:
-    return dynamics if problem.reach is None else Steered(problem.q, dynamics, problem.reach)
+def _with_auxiliary(problem: Problem, dynamics: Dynamics) -> Dynamics:
+    return (
+        dynamics if problem.auxiliary is None else Augmented(problem.q, dynamics, problem.auxiliary)
+    )
 
 
 def best_dynamics(problem: Problem) -> Dynamics:
-    stated = _audible_dynamics(problem)
+    stated = _driven_dynamics(problem)
     if type(stated) is not Euler:
         return stated
     if (kind := _best_kind(problem)) is Positive:
@@ -234,7 +219,7 @@ def best_dynamics(problem: Problem) -> Dynamics:
 
 @by_form
 def _best_kind(problem: Problem) -> type:
-    stated = _audible_dynamics(problem)
+    stated = _driven_dynamics(problem)
     t, x, dw = specimens(problem.x0, stated.q, "t", "x", "dw")
     by_t, by_x, _ = reads(lambda *args: stated.diffuse(*args), t, x, dw)
     if by_x and takes_roots(lambda *args: stated.diffuse(*args), t, x, dw):
@@ -246,12 +231,12 @@ def _best_kind(problem: Problem) -> type:
 
 def dynamics_of(problem: Problem) -> Dynamics:
     """The transition of the highest order that the problem allows."""
-    return _with_silence(problem, best_dynamics(problem))
+    return _with_auxiliary(problem, best_dynamics(problem))
 
 
-def heard(problem: Problem, rows: Array) -> Array:
-    """These, with zeros along the silent noises."""
-    return rows if problem.reach is None else xp.where(problem.audible, rows, 0.0)
+def driving_part(problem: Problem, rows: Array) -> Array:
+    """These, with zeros along the auxiliary noises."""
+    return rows if problem.auxiliary is None else jnp.where(problem.driving, rows, 0.0)
 
 
 def driver(problem: Problem, t: Scalar, x: State, y: Scalar, z: Array) -> Scalar:
@@ -268,16 +253,6 @@ def obstacle(problem: Problem, t: Scalar, x: State) -> Scalar:
     """h, as a scalar of the working precision."""
     assert problem.obstacle is not None
     return jnp.asarray(problem.obstacle(t, x)).astype(x.dtype)
-
-
-def source(problem: Problem, t: Scalar, x: State, y: Scalar) -> Scalar:
-    """f at a z of zero; or the running cost of a typical control, which takes no search."""
-    if (control := problem.control) is not None:
-        return control.cost(t, x, control.box.centre) - control.decay(t, x, y)
-    if (system := problem.system) is not None:  # one call then serves all the components
-        flat, number = jnp.zeros((system.size, problem.q), x.dtype), jax.tree.leaves(problem.g)[0]
-        return system.f(t, x, system.g(problem.x0), flat)[number].astype(x.dtype)
-    return driver(problem, t, x, y, jnp.zeros(problem.q, x.dtype))
 
 
 def argument(problem: Problem, name: str) -> Any:
@@ -305,19 +280,14 @@ def altered(problem: Module, **fields: Any) -> Module:
 
 
 def without(problem: Problem, *names: str) -> Problem:
-    """A copy for a kernel that reads none of these, so that other problems can share it."""
+    """A copy in which these fields are None."""
     return altered(problem, **dict.fromkeys(names))
-
-
-def undriven(problem: Problem) -> Problem:
-    """One without f."""
-    return without(problem, "f")
 
 
 def lowered(problem: Problem) -> Problem:
     """The same problem with every function traced, so that all its leaves are numbers."""
     functions = functions_of(problem)
-    noises = dict.fromkeys(functions, int(problem.audible.sum())) | {"f": problem.q}
+    noises = dict.fromkeys(functions, int(problem.driving.sum())) | {"f": problem.q}
     programs = [
         signature(name, problem.x0, noises[name], problem.equations).traced(fn)
         for name, fn in functions.items()

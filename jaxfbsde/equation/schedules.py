@@ -11,9 +11,9 @@ import jax
 from jaxtyping import ArrayLike
 
 from ..runtime.forms import by_form
+from ..tracing.analysis import reads
+from ..tracing.snapshot import Traced
 from .problem import Problem, altered, without
-from .tracing.analysis import reads
-from .tracing.snapshot import Traced
 
 Tree = TypeVar("Tree")
 

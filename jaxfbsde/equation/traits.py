@@ -7,28 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..arguments.signatures import ARGUMENTS, signature, specimens
+from ..dynamics.diffusion import Constant
+from ..dynamics.events import SAME_DATE
+from ..dynamics.jumps import MertonJumps, Source
+from ..dynamics.positive import Positive
 from ..inputs import is_traced
-from ..runtime.arrays import xp
+from ..markets.merton import Merton
 from ..runtime.forms import by_form
-from .dynamics import Constant
-from .events import SAME_DATE
-from .functions import ARGUMENTS, specimens
-from .jumps import Source
-from .merton import Merton, MertonJumps
-from .positive import Positive
-from .problem import Problem, best_dynamics, driver
-from .tracing.analysis import branches, may_jump, reads
-from .tracing.snapshot import Traced
+from ..tracing.analysis import branches, may_jump, reads, stops_gradients
+from ..tracing.snapshot import Traced
+from .problem import Problem, best_dynamics, driver, functions_of
 
 
 @by_form
 def driver_reads(problem: Problem, slope: str | None = None) -> dict[str, bool]:
     """Which of t, x, y and z the driver uses, or its derivative in the one named `slope`."""
-    names, f = ARGUMENTS["f"], functools.partial(driver, problem)
-    shapes, derivative = specimens(problem.x0, problem.q, *names), jax.grad
-    if (system := problem.system) is not None:
-        f, shapes, derivative = system.f.__call__, system.f.shapes, jax.jacrev  # type: ignore[assignment]
-    used = reads(f if slope is None else derivative(f, names.index(slope)), *shapes)
+    _, names, shapes = signature("f", problem.x0, problem.q, problem.equations)
+    f = functools.partial(driver, problem)
+    used = reads(f if slope is None else jax.jacrev(f, names.index(slope)), *shapes)
     return dict(zip(names, used, strict=True))
 
 
@@ -41,7 +38,7 @@ def driver_may_jump(problem: Problem) -> bool:
 
 def value_shape(problem: Problem) -> tuple[int, ...]:
     """That of u."""
-    return () if problem.system is None else (problem.system.size,)
+    return () if problem.equations is None else (problem.equations,)
 
 
 def has_exact_paths(problem: Problem) -> bool:
@@ -110,7 +107,7 @@ def named_dates(problem: Problem) -> dict[str, Array]:
 def dates_of(problem: Problem) -> Array | None:
     """All that a grid must hit, in order. A date of both kinds is there twice."""
     lists = list(named_dates(problem).values())
-    return xp.sort(xp.concatenate(lists)) if len(lists) > 1 else next(iter(lists), None)
+    return jnp.sort(jnp.concatenate(lists)) if len(lists) > 1 else next(iter(lists), None)
 
 
 def fewest_steps(problem: Problem) -> int:
@@ -120,3 +117,36 @@ def fewest_steps(problem: Problem) -> int:
         return max(map(len, lists), default=0)
     dates = np.sort(np.concatenate([*lists, [0, problem.T]]))
     return int(np.sum(np.diff(dates) > SAME_DATE * dates[1:]))
+
+
+def has_jump_term(problem: Problem) -> bool:
+    """Whether the jumps have a `term`."""
+    return problem.jumps is not None and problem.jumps.term is not None
+
+
+@by_form
+def has_linear_driver(problem: Problem) -> bool:
+    """Whether f is visibly linear in y and z."""
+    f = functions_of(problem)["f"]
+    if not any(driver_reads(problem)[name] for name in "yz"):
+        return True
+    bends = any(driver_reads(problem, slope)[name] for slope in "yz" for name in "yz")
+    if bends or not isinstance(f, Traced):
+        return False
+    return not (branches(f.__call__, *f.shapes, on=(2, 3)) or stops_gradients(f))
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether the equation is, so that the fresh paths leave no bias to probe."""
+    is_plain = not has_jump_term(problem) and not has_controlled_noise(problem)
+    return is_plain and has_linear_driver(problem)
+
+
+def is_steered(problem: Problem) -> bool:
+    """Whether the drift ∂f/∂z depends on u."""
+    return any(driver_reads(problem, "z")[name] for name in "yz")
+
+
+def is_convective(problem: Problem) -> bool:
+    """Whether it depends on y, so that u carries itself, as in Burgers' equation."""
+    return driver_reads(problem, "z")["y"]

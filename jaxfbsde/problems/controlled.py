@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from ..equation.control.problem import ControlProblem
-from ..equation.forward import LowRank
 from ..inputs import count, positive
+from ..markets.forward import LowRank
 from .entry import Entry, Reference, geometric_mean, point, recorded
 from .reductions import Lines, runge_kutta
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ..equation.events import Events
-from ..equation.forward import GeometricBrownian
+from ..dynamics.events import Events
 from ..equation.problem import Problem
 from ..inputs import count, positive
+from ..markets.forward import GeometricBrownian
 from .entry import Entry, Reference, geometric_mean, point, recorded
 from .reductions import black_scholes_call
 

@@ -50,8 +50,8 @@ def _shapes(random: np.random.RandomState, terms: int) -> Callable[..., Any]:
     rate, phase = random.uniform(0.7, 2, terms), random.uniform(0, 2 * np.pi, terms)
 
     def shapes(s: Any, xp: Any) -> Any:
-        wave, well = 1 - xp.cos(s * rate + phase), (s**2 - 1) ** 2 / 4
-        return xp.where(is_wave, wave, well) * height
+        wave, well = 1 - jnp.cos(s * rate + phase), (s**2 - 1) ** 2 / 4
+        return jnp.where(is_wave, wave, well) * height
 
     return shapes
 
@@ -83,7 +83,7 @@ def bounded(d: int | None = None, seed: int = 0) -> Entry:
     x0, bound = random.normal(0, 0.5, d), random.uniform(0.3, 1, terms)
 
     def hamiltonian(p: Any, xp: Any) -> Any:
-        control = xp.clip(p, -bound, bound)
+        control = jnp.clip(p, -bound, bound)
         return control * (p - control / 2)
 
     problem = Problem(
@@ -129,7 +129,7 @@ def chains(d: int | None = None, seed: int = 0) -> Entry:
     x0 = random.normal(0, 0.7, d)
 
     def links(gaps: Any, xp: Any) -> Any:
-        return (1 - xp.cos(gaps - angle)) * coupling
+        return (1 - jnp.cos(gaps - angle)) * coupling
 
     problem = Problem(_quadratic_cost, lambda x: jnp.sum(links(jnp.diff(x), jnp)), x0, _T)
 

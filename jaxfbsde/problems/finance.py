@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ..equation.forward import GeometricBrownian
 from ..equation.problem import Problem
 from ..inputs import count, positive
+from ..markets.forward import GeometricBrownian
 from .entry import Entry, Reference, exact, geometric_mean, point
 from .reductions import binomial_put, normal_cdf
 

@@ -24,7 +24,7 @@ DIMENSIONS = {1: False, 2: True, 3: False, 8: True, 20: False, 60: False}
 
 def _profiles(s: Any, xp: Any) -> list[Any]:
     """A wave, a kink, a bowl, a front and a jump."""
-    return [xp.cos(s), xp.maximum(s, 0), s**2 / 4, xp.tanh(2 * s), xp.where(s > 0, 1.0, 0.0)]
+    return [jnp.cos(s), jnp.maximum(s, 0), s**2 / 4, jnp.tanh(2 * s), jnp.where(s > 0, 1.0, 0.0)]
 
 
 def random_problem(seed: int, d: int | None = None, *, family: str | None = None) -> Entry:

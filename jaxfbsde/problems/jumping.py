@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..equation.jumps import Jumps
-from ..equation.merton import Merton
+from ..dynamics.jumps import Jumps
 from ..equation.problem import Problem
 from ..inputs import positive
+from ..markets.merton import Merton
 from .entry import Entry, Reference, point, recorded
 from .reductions import chi_square_log_mean
 

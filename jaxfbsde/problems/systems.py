@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ..equation.forward import GeometricBrownian, LowRank
-from ..equation.jumps import Jumps
+from ..dynamics.jumps import Jumps
 from ..equation.problem import Problem
 from ..inputs import count, positive
+from ..markets.forward import GeometricBrownian, LowRank
 from .entry import Entry, Reference, geometric_mean, point, recorded
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..equation.events import Events
-from ..equation.forward import GeometricBrownian
+from ..dynamics.events import Events
+from ..dynamics.walls import Absorbing, Reflecting
 from ..equation.problem import Problem
-from ..equation.walls import Absorbing, Reflecting
 from ..inputs import count, positive, unknown
+from ..markets.forward import GeometricBrownian
 from .entry import Entry, Reference, exact, point, recorded
 from .reductions import black_scholes_call
 

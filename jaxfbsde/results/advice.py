@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.status import Status
+from ..status import Status
 
 if TYPE_CHECKING:
     from .solution import ErrorParts, Solution

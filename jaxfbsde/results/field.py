@@ -1,18 +1,18 @@
 """What a solution asks of a fitted u, whichever scheme or file it came from."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import json
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..core.noise import Seed, Stream, seed_of
-from ..core.paths import Move, forward_paths, from_x0
-from ..equation.dynamics import State
+from ..core.paths import forward_paths, from_x0
+from ..dynamics.diffusion import State
 from ..equation.problem import Problem
+from ..noise import Stream, seed_of
 
 SAME_TIME = 1e-6  # of T
 
@@ -62,12 +62,23 @@ class EndingPaths(SampledPaths):
         return cls.of(*fields)
 
 
-class Stored(NamedTuple):
-    """A field as numbers: its format version, entries for the header, and named arrays."""
+class Stored(eqx.Module):
+    """A field as a file holds it, without its functions."""
 
-    version: int
-    header: dict[str, Any]
+    version: int = eqx.field(static=True)
+    text: str = eqx.field(static=True)  # its entries in the header, as JSON
     arrays: dict[str, Any]
+    problem: ClassVar[None] = None
+
+    @property
+    def header(self) -> dict[str, Any]:
+        """Those entries."""
+        return json.loads(self.text)
+
+    @property
+    def exercise(self) -> Bool[Array, " n+1"]:
+        """As in `Field`."""
+        return self.arrays["model/exercise"]
 
 
 class Field(eqx.Module):
@@ -76,7 +87,7 @@ class Field(eqx.Module):
     @property
     @abc.abstractmethod
     def problem(self) -> Problem:
-        """The problem that was solved, or None after `load` without one."""
+        """The problem that was solved."""
 
     @property
     @abc.abstractmethod
@@ -87,11 +98,6 @@ class Field(eqx.Module):
     @abc.abstractmethod
     def exercise(self) -> Bool[Array, " n+1"]:
         """Which of them are exercise dates."""
-
-    @property
-    @abc.abstractmethod
-    def has_own_features(self) -> bool:
-        """Whether the user gave features."""
 
     @abc.abstractmethod
     def at(self, t: Scalar, x: State) -> tuple[Scalar, State]:
@@ -105,31 +111,19 @@ class Field(eqx.Module):
     def covers(self, t: Scalar, x: State) -> Bool[Array, ""]:
         """Whether (t, x) is among the particles of a neighbouring time."""
 
-    @abc.abstractmethod
-    def stored(self) -> Stored:
-        """All that a file must hold."""
-
-    @abc.abstractmethod
-    def attached(self, problem: Problem, features: Callable | None) -> "Field | None":
-        """The field with its functions back, or None if they are not the ones that it had."""
-
     def control(self, t: Scalar, x: State) -> Array:
         """The policy, if the problem has one."""
         raise ValueError("There is no policy, since the problem is not a ControlProblem.")
 
     def z(self, t: Scalar, x: State, gradient: State) -> Array:
         """σᵀ·gradient."""
-        return self.problem.z(t, x, gradient)[: self.problem.audible.sum()]
-
-    def move(self, seed: Seed) -> Move | None:
-        """What moves new paths, if not the problem's own step."""
-        return None
+        return self.problem.z(t, x, gradient)[: self.problem.driving.sum()]
 
     def sample(self, key: Array, M: int) -> SampledPaths:
         """New paths from x0 under the problem's own drift."""
         problem, times = self.problem, self.times
         seed, paths = seed_of(key), jnp.arange(M, dtype=jnp.int32)
-        start = from_x0(problem, seed, Stream.PATHS, times, paths, self.move(seed))
+        start = from_x0(problem, seed, Stream.PATHS, times, paths)
         x = forward_paths(problem, start, M, len(times) - 1).x
         return SampledPaths(times, x, *self.along(x))
 

@@ -5,6 +5,7 @@ coordinate and a quadratic form (the `growth`). The arrays keep their names in t
 """
 
 import dataclasses
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -14,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
-from ..equation.dynamics import State
-from ..equation.forward import exprel
-from ..equation.functions import specimens
+from ..arguments.signatures import specimens
+from ..dynamics.diffusion import State
 from ..equation.problem import Problem, driver, lowered, obstacle, terminal
 from ..equation.traits import driver_reads, incidents
+from ..markets.forward import exprel
+from ..model.landmarks import switches_in
 from ..runtime.execution import numerics
 from ..runtime.refusal import UNTRANSFORMABLE
 from .field import Field, Stored
-from .format2 import outer_switches
 
 _FEATURE_LIMIT, _EDGE, _FAR, _FAR_RADIUS = 50.0, 3.5, 8.0, 6.0  # in standard deviations
 _REQUIRED = (
@@ -53,10 +54,6 @@ class FieldOfFormat1(Field):
     @property
     def problem(self) -> Problem:
         return self.solved
-
-    @property
-    def has_own_features(self) -> bool:
-        return self.user_count > 0
 
     @property
     def times(self) -> Array:
@@ -101,7 +98,7 @@ class FieldOfFormat1(Field):
         counts = {
             name: getattr(self, name) for name in ("switch_count", "user_count", "has_source")
         }
-        return Stored(1, {"features": counts, "curved": self.curved}, self.arrays)
+        return Stored(1, json.dumps({"features": counts, "curved": self.curved}), self.arrays)
 
     @numerics()
     def attached(self, problem: Problem, features: Callable | None) -> "FieldOfFormat1 | None":
@@ -219,7 +216,7 @@ def read_field(header: dict[str, Any], arrays: dict[str, Any]) -> FieldOfFormat1
 
 
 def _switches(problem: Problem) -> list:
-    return outer_switches(problem.g)[:1] if problem.d > 1 else []  # type: ignore[arg-type]
+    return switches_in(1, problem.g)[:1] if problem.d > 1 else []  # type: ignore[arg-type]
 
 
 def _scaled(row: Row, x: State) -> State:

@@ -1,21 +1,10 @@
-"""What the model of a file of format 2 rests on, where that differs from today's.
-
-Its features come only from the switches at the top of a function, and its typical control is the
-middle of the bounds.
-"""
+"""The typical control in a file of format 2, which is the middle of the bounds."""
 
 import jax.numpy as jnp
 
 from ..equation.control.hamiltonian import Control
 from ..equation.control.optimum import Box
 from ..equation.problem import Problem
-from ..equation.tracing.analysis import switches
-from ..equation.tracing.snapshot import Traced
-
-
-def outer_switches(fn: Traced) -> list[Traced]:
-    """As `switches`. Format 1 has the same."""
-    return switches(fn, ("gt", "ge", "lt", "le", "max", "min"), nested=False)
 
 
 def middle_box(problem: Problem, control: Control) -> Box:

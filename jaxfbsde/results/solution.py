@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar, UInt32
 
-from ..core.status import Status, first_failure, unless
 from ..equation.problem import Problem
 from ..inputs import count, known, random_key, real_array, require
 from ..memory import check_paths
-from ..runtime.arrays import xp
 from ..runtime.execution import numerics
 from ..runtime.refusal import without_derivatives
 from ..runtime.sharding import unsharded
+from ..status import Status, first_failure, unless
 from . import advice
-from .field import Field, SampledPaths
+from .field import Field, SampledPaths, Stored
 
 ONLY_Y0 = (
     "Of a solution, only y0 has derivatives in the problem's parameters. Differentiate y0, twice "
@@ -47,7 +46,7 @@ class ErrorParts(NamedTuple):
 
     def total(self) -> Scalar:
         """The two biases may add up; the sampling error is independent of them."""
-        return xp.hypot(self.sampling, self.time + self.regression)
+        return jnp.hypot(self.sampling, self.time + self.regression)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +89,7 @@ class Solution(eqx.Module):
     key_data: UInt32[Array, " words"]
     settings: Settings = eqx.field(static=True)
     _code: Int[Array, ""]
-    _field: Field | None
+    _field: Field | Stored | None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -164,7 +163,7 @@ class Solution(eqx.Module):
     def _usable_field(self) -> Field:
         if self._field is None:
             raise ValueError("EnsembleMean fits no function of x. Solve with the default scheme.")
-        if self._field.problem is None:
+        if isinstance(self._field, Stored):
             raise ValueError("The model is built on f and g: pass them, with load(path, problem).")
         if self._code.ndim:
             raise ValueError("This is a batch of solutions. Ask each of them, with jax.vmap.")
@@ -225,7 +224,7 @@ def with_error(value: float, error: float) -> str:
 def solution_of(
     problem: Problem,
     key: Array,
-    settings: Settings,
+    settings: Any,
     *,
     code: Array,
     y0: Scalar,
@@ -238,18 +237,19 @@ def solution_of(
     field: Field | None = None,
 ) -> Solution:
     """Assemble a result. If the run failed, no number in it looks like an answer."""
-    valid = (problem.T > 0) & xp.isfinite(problem.T) & xp.all(xp.isfinite(problem.x0))
-    valid &= xp.all(xp.diff(stats["t"]) > 0)
+    valid = (problem.T > 0) & jnp.isfinite(problem.T) & jnp.all(jnp.isfinite(problem.x0))
     code = first_failure(
-        unless(valid, Status.INVALID_INPUT), code, unless(xp.isfinite(y0), Status.BLOW_UP)
+        unless(valid, Status.INVALID_INPUT), code, unless(jnp.isfinite(y0), Status.BLOW_UP)
     )
     # A product, since a selection would leave a failure the derivative zero.
-    y0, z0, grad0, stderr = (a * xp.where(code == 0, 1.0, xp.nan) for a in (y0, z0, grad0, stderr))
-    errors = ErrorParts(*(xp.where((code == 0) & ~xp.isnan(e), e, xp.inf) for e in errors))
+    y0, z0, grad0, stderr = (
+        a * jnp.where(code == 0, 1.0, jnp.nan) for a in (y0, z0, grad0, stderr)
+    )
+    errors = ErrorParts(*(jnp.where((code == 0) & ~jnp.isnan(e), e, jnp.inf) for e in errors))
     error = errors.total()
     if bounds is None or problem.obstacle is None:
         bounds = y0 - error, y0 + error
-    lower, upper = (xp.where(code == 0, bound, xp.nan) for bound in bounds)
+    lower, upper = (jnp.where(code == 0, bound, jnp.nan) for bound in bounds)
     return Solution(
         y0=y0,
         z0=z0,

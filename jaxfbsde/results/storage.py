@@ -13,24 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arguments.signatures import traced
 from ..equation.control.lowering import as_problem
 from ..equation.control.problem import ControlProblem
-from ..equation.functions import traced
 from ..equation.lowering import AnyProblem, solvable
 from ..equation.problem import Problem
 from ..equation.traits import value_shape
 from ..inputs import known
-from ..local.fields import field_kind
-from ..local.model.field import LocalField, read_field
 from . import format1, format2
-from .field import named
+from .field import Field, Stored, named
 from .files import atomically
 from .solution import ErrorParts, Settings, Solution
+from .stored_model import read_model, stored_model
 
 FORMAT, VERSION = "jaxfbsde solution", 3
 
 _PLAIN = ("y0", "z0", "grad0", "stderr", "error", "lower", "upper", "x0", "T", "key_data")
-_FIELD_READERS = {1: format1.read_field, 2: read_field, 3: read_field}
 
 
 def save(solution: Solution, path: str | os.PathLike) -> None:
@@ -43,8 +41,8 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "settings": settings}
     arrays = {name: getattr(solution, name) for name in _PLAIN} | {"status": solution._code}
     arrays |= named("errors", solution.errors) | named("stats", solution.stats)
-    if solution._field is not None:
-        stored = solution._field.stored()
+    if (field := solution._field) is not None:
+        stored = field if isinstance(field, Stored) else _stored(field)
         header |= {"version": stored.version} | stored.header
         arrays |= stored.arrays
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -78,6 +76,10 @@ def load(
     return solution if problem is None else _attach(solution, problem, features)
 
 
+def _stored(field: Any) -> Stored:
+    return field.stored() if isinstance(field, format1.FieldOfFormat1) else stored_model(field)
+
+
 def _unpack(raw: bytes) -> dict[str, np.ndarray]:
     """The arrays of an archive. Each entry's checksum is verified before a byte of it is used."""
     arrays = {}
@@ -97,7 +99,11 @@ def _unpack(raw: bytes) -> dict[str, np.ndarray]:
 
 def _read(header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     """Arrays stay NumPy's, so that a float64 file loses nothing in a float32 program."""
-    field = _FIELD_READERS[header["version"]](header, arrays) if "features" in header else None
+    own = {name: entry for name, entry in header.items() if name in ("features", "curved")}
+    model = {
+        name: array for name, array in arrays.items() if name.startswith(("model/", "slices/"))
+    }
+    field = Stored(header["version"], json.dumps(own), model) if own else None
     settings = header["settings"] | {"options": tuple(header["settings"]["options"].items())}
     return Solution(
         **{name: arrays[name] for name in _PLAIN},
@@ -114,7 +120,7 @@ def _attach(solution: Solution, problem: AnyProblem, features: Callable | None) 
         raise TypeError(
             f"problem must be a Problem or a ControlProblem; got {type(problem).__name__}."
         )
-    if (field := solution._field) is None:
+    if not isinstance(stored := solution._field, Stored):
         return solution
     if solution.x0.ndim > 1:
         raise ValueError("The file holds a batch of solutions, and one problem cannot serve them.")
@@ -123,18 +129,19 @@ def _attach(solution: Solution, problem: AnyProblem, features: Callable | None) 
             f"The file is in {solution.x0.dtype} and the problem in {problem.x0.dtype}. Build the "
             "problem in the file's precision; float64 needs jax_enable_x64."
         )
-    if field.has_own_features and features is None:
+    if stored.header["features"]["user_count"] and features is None:
         raise ValueError("This solution used features of your own: pass them again as features=.")
     user = None if features is None else traced("features", features, problem.x0, problem.q)
     same = (problem.d, problem.q) == (len(solution.x0), solution.z0.shape[-1])
-    if isinstance(field, LocalField):
-        if isinstance(problem, ControlProblem) and field.model.basis.format == 2:
+    field: Field | None = None
+    if same and stored.version > 1:
+        if isinstance(problem, ControlProblem) and stored.version == 2:
             problem = as_problem(problem, format2.middle_box)
-        problem = solvable(problem)
-        field = field_kind(problem)(field.model, field.correction, field.checks)
-        same = same and value_shape(problem) == solution.y0.shape
-    else:
-        same = same and isinstance(problem, Problem) and problem.equations is None
-    if same and (attached := field.attached(problem, user)) is not None:  # type: ignore[arg-type]
-        return solution.replace(_field=jax.tree.map(jnp.asarray, attached))
-    raise ValueError("This is not the problem that was solved: its x0, T or functions differ.")
+        if value_shape(problem := solvable(problem)) == solution.y0.shape:
+            field = read_model(stored, problem, user)
+    elif same and isinstance(problem, Problem) and problem.equations is None:
+        arrays = stored.arrays | {"y0": solution.y0, "grad0": solution.grad0}
+        field = format1.read_field(stored.header, arrays).attached(problem, user)
+    if field is None:
+        raise ValueError("This is not the problem that was solved: its x0, T or functions differ.")
+    return solution.replace(_field=jax.tree.map(jnp.asarray, field))

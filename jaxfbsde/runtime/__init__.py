@@ -1,1 +1,1 @@
-"""How a run meets the machine: devices, precision, progress and refused derivatives."""
+"""How a run meets the machine: compiling, devices, progress and refused derivatives."""

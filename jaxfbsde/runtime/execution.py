@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+from ..inputs import is_traced
 from . import progress
-from .arrays import is_numpy, xp
 
 # Paths up to this size are kept whole, because drawing them twice would cost more than it saves.
 _STORED_BYTES = 2**27
@@ -77,7 +78,7 @@ class Execution:
 
     def particles(self, M: int) -> Int[Array, " M"]:
         """The particles' numbers. Whatever is computed from them inherits their sharding."""
-        return self.shard(xp.arange(M, dtype=np.int32))
+        return self.shard(jnp.arange(M, dtype=np.int32))
 
     def segment_length(self, N: int, M: int, x0: Array) -> int:
         """Steps between checkpoints: all N if that is small, else the √N that needs least."""
@@ -90,7 +91,7 @@ class Execution:
         length = self.segment_length(N, M, x0)
         return -(-N // length) + 2 * (length + 1)
 
-    def report(self, label: str, done: Any, total: int) -> None:
+    def report(self, label: str, done: Any, total: Any) -> None:
         """Feed the progress bar, if there is one."""
         if self.progress:
-            (progress.draw if is_numpy() else progress.report)(label, done, total)
+            (progress.report if is_traced(done) else progress.draw)(label, done, total)

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 
-from .arrays import using_numpy
-
 _MOST_ANSWERS = 256
 
 STATIC = {"static": True}  # the metadata of a field that is part of the form
@@ -62,23 +60,20 @@ def record(kind: type[Class]) -> type[Class]:
 
 def by_form(question: Question) -> Question:
     """A function that traces its arguments, and whose answer is the same for all of one form."""
-    answers: dict[Form, Any] = {}
 
-    @functools.wraps(question)
-    def remembered(*args: Any) -> Any:
-        form = split(args)[0]
-        try:
-            return answers[form]
-        except KeyError:
-            is_hashable = True
-        except TypeError:
-            is_hashable = False
-        with using_numpy(None):
-            answer = question(*args)
-        if len(answers) >= _MOST_ANSWERS:
-            answers.clear()
-        if is_hashable:
-            answers[form] = answer
-        return answer
+    @functools.lru_cache(_MOST_ANSWERS)
+    def answer(asked: _Arguments) -> Any:
+        return question(*asked.take())
 
-    return remembered  # type: ignore[return-value]
+    return functools.wraps(question)(lambda *args: answer(_Arguments(split(args)[0], [args])))  # type: ignore[return-value]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Arguments:
+    """They compare by their form. A cache must not keep the arrays, which may be tracers."""
+
+    form: Form
+    given: list[tuple] = dataclasses.field(compare=False)
+
+    def take(self) -> tuple:
+        return self.given.pop()

@@ -7,16 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
-
-from .arrays import is_numpy
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 _CHECKPOINTS = 8
 
 
 def in_any_lane(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Whether a flag is set in any lane of a `vmap`. A loop that asks this keeps one counter."""
-    return flags.any() if is_numpy() else _any(flags)
+    return _any(flags)
 
 
 _any = jax.custom_batching.custom_vmap(lambda flags: jnp.any(flags))
@@ -70,3 +68,27 @@ def _backward(
     last = jax.tree.map(lambda a, c: jnp.zeros_like(a) if c is None else c, state, cotangent)
     nothing = jax.tree.map(jnp.zeros_like, moving)
     return lax.fori_loop(jnp.zeros_like(count), count, back, (nothing, last))
+
+
+def select(test: ArrayLike, if_so: Any, if_not: Any) -> Any:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(test, a, b), if_so, if_not)
+
+
+def blank(fn: Callable, *args: Any) -> Any:
+    """Zeros in the shape of fn(*args), from which a loop can start."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, *args))
+
+
+def row_of(stack: Any, k: ArrayLike) -> Any:
+    """Entry k of every leaf."""
+    return jax.tree.map(lambda rows: rows[k], stack)
+
+
+def unfused(arrays: Any, index: Array) -> Any:
+    """The same arrays, which were taken or drawn at this index, in buffers of their own.
+
+    A kernel that holds an indexing runs without the CPU's vectors, up to ten times slower. So may
+    one that overwrites its own input. XLA does not fuse through a branch.
+    """
+    return lax.cond(index >= 0, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))

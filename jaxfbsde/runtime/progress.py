@@ -55,13 +55,9 @@ def shown(is_wanted: bool) -> Iterator[None]:
             close()
 
 
-def report(label: str, done: Array, total: int) -> None:
-    """`draw`, from inside a compiled loop. Only the loop's own counter may be passed."""
-    jax.debug.callback(functools.partial(_receive, label, total), done)
-
-
-def _receive(label: str, total: int, done: Array) -> None:
-    draw(label, int(done), total)
+def report(label: str, done: Array, total: Array | int) -> None:
+    """`draw`, from inside a compiled loop. Only the loop's own counters may be passed."""
+    jax.debug.callback(lambda *counts: draw(label, *map(int, counts)), done, total)
 
 
 @functools.cache

@@ -150,3 +150,9 @@ ad.primitive_jvps[_missing] = _jvp
 ad.primitive_transposes[_missing] = _refuse_cotangent
 partial_eval.dce_rules[_missing] = _prune
 mlir.register_lowering(_missing, mlir.lower_fun(_compile, multiple_results=False))
+
+
+def stopped(tree: Any) -> Any:
+    """`lax.stop_gradient`, for a pytree that holds more than arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

@@ -15,15 +15,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import ManualAxisType
 from jaxtyping import Array
 
-from .arrays import is_numpy
-
 
 def unsharded(fn: Callable) -> Callable:
     """The same function of pytrees, taking arguments of any layout. Its results are replicated."""
 
     def run(*args: Any) -> Any:
-        if is_numpy():
-            return fn(*args)
         arrays, rest = eqx.partition(args, eqx.is_array)
         types = [jax.typeof(array) for array in jax.tree.leaves(arrays)]
         meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]

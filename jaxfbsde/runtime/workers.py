@@ -1,15 +1,17 @@
 """Threads for compiled programs. One program keeps only about one core of a CPU busy."""
 
+import functools
 import importlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Self
+from typing import Any
 
 import jax
 from threadpoolctl import threadpool_limits
 
+from ..inputs import is_traced
 from .execution import inherited_settings
 
 
@@ -18,8 +20,46 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def platform_of(args: Any) -> str:
+    """That on which a program of these arguments runs."""
+    for leaf in jax.tree.leaves(args):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    chosen = jax.config.values["jax_default_device"]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def in_background(fn: Callable, *args: Any) -> Future:
+    """Start fn(*args) on a thread that has the caller's JAX settings."""
+    return _compilers().submit(_as_here(fn), *args)
+
+
+def side_by_side(fn: Callable, items: Iterable) -> Iterator:
+    """`map`, on such threads. Whatever has not begun is dropped if the caller stops asking."""
+    pool = ThreadPoolExecutor(cores(), "jaxfbsde")
+    try:
+        yield from pool.map(_as_here(fn), items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _as_here(fn: Callable) -> Callable:
+    context = inherited_settings()
+
+    def run(*args: Any) -> Any:
+        with context():
+            return fn(*args)
+
+    return run
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "jaxfbsde-compile")
+
+
 class _SerialBlas:
-    """Keeps BLAS to one thread for as long as any caller needs that.
+    """Keeps BLAS to one thread for as long as any caller is inside.
 
     After each small factorisation, OpenBLAS's own threads spin on the cores that ours need.
     """
@@ -27,45 +67,18 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock, self._callers = threading.Lock(), 0
 
-    def acquire(self) -> None:
+    def __enter__(self) -> None:
         importlib.import_module("scipy.linalg")  # JAX calls its BLAS, which must be loaded by now
         with self._lock:
             if not self._callers:
                 self._limits = threadpool_limits(1, "blas")
             self._callers += 1
 
-    def release(self) -> None:
+    def __exit__(self, *_: object) -> None:
         with self._lock:
             self._callers -= 1
             if not self._callers:
                 self._limits.restore_original_limits()
 
 
-_SERIAL_BLAS = _SerialBlas()
-
-
-class Workers:
-    """Threads that have the caller's JAX settings. Leaving the context abandons their work."""
-
-    def __init__(self, count: int) -> None:
-        self.count, self.abandoned = count, threading.Event()
-        as_here, self._entered = inherited_settings(), threading.local()
-
-        def begin() -> None:
-            self._entered.context = as_here()  # which lasts as long as the thread
-            self._entered.context.__enter__()
-
-        self._executor = ThreadPoolExecutor(count, initializer=begin)
-
-    def submit(self, fn: Callable, *args: Any) -> Future:
-        """Start fn(*args). The future is done when its arrays are."""
-        return self._executor.submit(lambda: jax.block_until_ready(fn(*args)))
-
-    def __enter__(self) -> Self:
-        _SERIAL_BLAS.acquire()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.abandoned.set()
-        self._executor.shutdown(wait=False, cancel_futures=True)
-        _SERIAL_BLAS.release()
+SERIAL_BLAS = _SerialBlas()

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ..forward import apply
-from ..problem import Problem, State, terminal
-from ..toll import amount
-from ..walls import Absorbing
+from ...dynamics.diffusion import State
+from ...dynamics.outcome import amount
+from ...dynamics.walls import Absorbing
+from ...markets.forward import apply
+from ..problem import Problem, terminal
 from .hamiltonian import Control, coefficient
 from .optimum import Box, Vector
 

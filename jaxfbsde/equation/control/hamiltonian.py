@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..dynamics import State
-from ..forward import LowRank, Sigma
-from ..toll import amount
-from ..tracing.snapshot import Traced
+from ...dynamics.diffusion import State
+from ...dynamics.outcome import amount
+from ...markets.forward import LowRank, Sigma
+from ...tracing.snapshot import Traced
 from . import optimum
 from .optimum import Box, Optimum, Vector
 

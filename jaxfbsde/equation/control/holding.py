@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ..dynamics import State
-from ..forward import apply, row_squares
-from ..functions import ARGUMENTS, specimens
+from ...arguments.signatures import ARGUMENTS, specimens
+from ...dynamics.diffusion import State
+from ...markets.forward import apply, row_squares
+from ...tracing.snapshot import composed
 from ..problem import Problem, altered
-from ..tracing.snapshot import composed
 from .hamiltonian import Control, coefficient
 from .optimum import Vector
 
@@ -50,7 +50,7 @@ def holding(problem: Problem, a: Vector | None) -> Problem:
     """The problem whose μ, σ and f are those of this control. None leaves it as it is."""
     if a is None or (control := problem.control) is None:
         return problem
-    q = int(problem.audible.sum())
+    q = int(problem.driving.sum())
     shapes = specimens(problem.x0, q, "t", "x", "y", "z")
     mu, sigma = (
         composed(name, _Coefficient(given, a), shapes[:2]) if callable(given) else given
@@ -60,7 +60,7 @@ def holding(problem: Problem, a: Vector | None) -> Problem:
     step = None
     if control.is_geometric is not None:
         step = composed("step", _Step(control, a), specimens(problem.x0, q, *ARGUMENTS["step"]))
-    return altered(problem, f=f, mu=mu, sigma=sigma, step=step, reach=None, q=q)
+    return altered(problem, f=f, mu=mu, sigma=sigma, step=step, auxiliary=None, q=q)
 
 
 def held_z(problem: Problem, t: Scalar, a: Vector, x: State, gradient: State) -> Array:

@@ -17,19 +17,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from ...arguments.signatures import check_transformable, specimens, traced
+from ...dynamics.diffusion import State
+from ...markets.forward import apply, row_squares
 from ...runtime.execution import numerics
 from ...runtime.forms import by_form
 from ...runtime.refusal import UNTRANSFORMABLE
 from ...runtime.sharding import unsharded
-from ..dynamics import State
-from ..forward import apply, row_squares
-from ..functions import check_transformable, specimens, traced
+from ...tracing.analysis import reads, takes_roots
+from ...tracing.linalg import hang_free
+from ...tracing.snapshot import composed
+from ...tracing.structure import curvature_reads, is_quadratic, is_separable
+from ..auxiliary import with_auxiliary_noises
 from ..problem import Problem, altered, blank_problem, lowered, terminal
-from ..steering import with_silent_noises
-from ..tracing.analysis import reads, takes_roots
-from ..tracing.linalg import hang_free
-from ..tracing.snapshot import composed
-from ..tracing.structure import curvature_reads, is_quadratic, is_separable
 from .centring import centred_box
 from .hamiltonian import Control, Form, Hamiltonian, coefficient
 from .holding import holding
@@ -67,7 +67,9 @@ def as_problem(stated: ControlProblem, centring: Callable = centred_box) -> Prob
 
     if to_gradient is not None:
         return altered(problem, f=driver(to_gradient, problem.q))
-    return with_silent_noises(problem, lambda reach: driver(1 / reach, problem.q + problem.d))
+    return with_auxiliary_noises(
+        problem, lambda auxiliary: driver(1 / auxiliary, problem.q + problem.d)
+    )
 
 
 def _control(stated: ControlProblem) -> Control:

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from ...inputs import count, known, real_array
-from ..checks import (
+from ...arguments.checks import (
     checked_amount,
     checked_coefficient,
     checked_function,
@@ -20,13 +19,14 @@ from ..checks import (
     checked_result,
     checked_shapes,
 )
-from ..dynamics import State
-from ..events import Events
-from ..forward import ForwardModel, Sigma
-from ..functions import Signature, specimens
-from ..jumps import Jumps
+from ...arguments.signatures import Signature, specimens
+from ...dynamics.diffusion import State
+from ...dynamics.events import Events
+from ...dynamics.jumps import Jumps
+from ...dynamics.walls import Absorbing, Boundary, Reflecting
+from ...inputs import count, known, real_array
+from ...markets.forward import ForwardModel, Sigma
 from ..problem import checked_incidents
-from ..walls import Absorbing, Boundary, Reflecting
 from .optimum import Vector
 
 ARGUMENTS = "t", "x", "a"

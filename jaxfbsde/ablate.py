@@ -1,0 +1,7 @@
+"""Temporary."""
+
+import os
+
+
+def off(name: str) -> bool:
+    return name in os.environ.get("OFF", "").split(",")

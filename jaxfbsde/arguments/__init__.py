@@ -1,0 +1,1 @@
+"""The user's functions and constants: their signatures, and the checks on them."""

@@ -1,0 +1,1 @@
+"""The backward sweep, which fits the model from T down to 0."""

@@ -1,0 +1,1 @@
+"""How a path moves, and what walls, dates and jumps do to it."""

@@ -1,1 +1,0 @@
-"""The backward sweep, and the fit of each of its slices."""

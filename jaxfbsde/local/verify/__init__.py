@@ -1,1 +1,0 @@
-"""The fresh pass, which corrects the model and measures what is left."""

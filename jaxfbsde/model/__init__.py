@@ -1,0 +1,1 @@
+"""The model û of the solution: what it is made of, and how it is evaluated."""

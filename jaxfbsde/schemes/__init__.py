@@ -1,0 +1,1 @@
+"""The default scheme's options, Algorithm 1, and two schemes for special problems."""

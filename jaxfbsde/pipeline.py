@@ -7,7 +7,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,26 +29,32 @@ from .plan.pilot import Pilot, look
 from .results.solution import Solution
 from .results.verdict import solution_from
 from .runtime.execution import Execution
+from .runtime.forms import STATIC, record
 from .runtime.loops import in_any_lane, select
-from .runtime.stages import Stage, map_batches, on_host, while_loop
+from .runtime.stages import Stage, is_transformed, map_batches, on_host, while_loop
 from .schemes.lattice.table import line_of, node_count, tabled
 from .schemes.size import Size
 
 MOST_ROUNDS = 16  # of probes alone, while their noise is most of the bar
 
 
-class Run(NamedTuple):
+@record
+class Run:
     """What every stage is given. M and N are numbers in it, and not shapes."""
 
     problem: Problem
     features: Callable | None
     key: Array
-    N: Int[Array, ""]
-    times: Array | None  # the user's own
+    N: Any  # an integer array
+    times: Any  # the user's own
     spread: State | None
-    directions: int
-    size: Size
-    execution: Execution
+    directions: int = dataclasses.field(metadata=STATIC)
+    size: Size = dataclasses.field(metadata=STATIC)
+    execution: Execution = dataclasses.field(metadata=STATIC)
+
+    def replace(self, **changes: Any) -> "Run":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
 
 
 class Plan(NamedTuple):
@@ -80,7 +86,7 @@ def pilot_of(problem: Problem, N: Array) -> Pilot:
     return look(problem, N.astype(problem.T.dtype))
 
 
-@Stage
+@functools.partial(Stage, effort="fair")
 def plan_of(run: Run, pilot: Pilot) -> tuple[Plan, Fitted]:
     """The grids, and a model that is g at every time; or else the table."""
     problem, shape = run.problem, run.size
@@ -95,29 +101,22 @@ def plan_of(run: Run, pilot: Pilot) -> tuple[Plan, Fitted]:
     )
 
 
-@Stage
+@functools.partial(Stage, effort="fair")
 def fit(run: Run, plan: Plan, start: Fitted, label: Array, sweeps: Array) -> Fitted:
     """Sweep until the particles are well placed, or there have been so many sweeps."""
     seed, particles = seed_of(run.key, *label), run.execution.particles(run.size.particles)
 
-    def again(last: Fitted) -> Fitted:
-        last = last._replace(model=dataclasses.replace(start.model, slices=last.model))
-        found = sweep(
-            last,
-            plan.pilot,
-            plan.thinned,
-            seed,
-            particles,
-            run.spread,
-            run.directions,
-            run.execution,
-        )
-        return found._replace(model=found.model.slices)
+    def restored(fitted: Fitted) -> Fitted:
+        """What no sweep changes. Round a loop under `vmap`, it would differ between the lanes."""
+        return fitted._replace(model=dataclasses.replace(start.model, slices=fitted.model.slices))
 
-    # Only the slices go round the loop, so that under `vmap` the rest stays as it is.
-    last = start._replace(model=start.model.slices)
-    last = lax.while_loop(lambda last: ~last.is_done & (last.sweeps < sweeps), again, last)
-    return last._replace(model=dataclasses.replace(start.model, slices=last.model))
+    def again(last: Fitted) -> Fitted:
+        given = seed, particles, run.spread, run.directions, run.execution
+        return sweep(restored(last), plan.pilot, plan.thinned, *given)
+
+    return restored(
+        lax.while_loop(lambda last: ~last.is_done & (last.sweeps < sweeps), again, start)
+    )
 
 
 @Stage
@@ -126,7 +125,7 @@ def chart_course(plan: Plan, fitted: Fitted) -> Course:
     return course_of(fitted.model.basis.problem, plan.pilot, plan.grid, plan.thinned, fitted)
 
 
-@Stage
+@functools.partial(Stage, effort="full")
 def _batch(run: Run, course: Course, turn: Round, i: Array) -> Found:
     return walk_batch(course, run.size, run.execution, seed_of(run.key, *turn.label), turn, i)
 
@@ -148,18 +147,13 @@ def _after_round(run: Run, plan: Plan, course: Course, rounds: Rounds, found: Fo
 
 
 def first_round(run: Run, label: Sequence[int], paths: int, probes: int | None = None) -> Rounds:
-    """For so many paths. Unless the probes are given, more follow while their noise is most of the bar."""
+    """Unless the probes are counted out, more follow while their noise is most of the bar."""
     shape, now = run.size, min(paths, run.size.paths)
     extra = 0 if probes is not None else (MOST_ROUNDS - 1) * -(-paths // shape.paths)
     probes = min(shape.probes_for(now) if probes is None else probes, shape.probes)
-    turn = Round(np.array([*label, 0], np.int32), *map(np.int32, (now, probes, max(paths, 1))))
-    return Rounds(
-        no_tally(run.problem, shape.steps + 1),
-        turn,
-        np.int32(paths - now),
-        np.int32(extra),
-        np.True_,
-    )
+    turn = Round._make(np.array(n, np.int32) for n in ([*label, 0], now, probes, max(paths, 1)))
+    rest = np.int32(paths - now), np.int32(extra), np.True_
+    return Rounds._make((no_tally(run.problem, shape.steps + 1), turn, *rest))
 
 
 def correct(run: Run, plan: Plan, course: Course, rounds: Rounds) -> Tally:
@@ -184,7 +178,7 @@ def correct(run: Run, plan: Plan, course: Course, rounds: Rounds) -> Tally:
 
 @Stage
 def conclude(run: Run, plan: Plan, fitted: Fitted, tally: Tally) -> Solution:
-    """The solution that a fit and its fresh paths amount to. Its settings are the caller's to add."""
+    """The solution that a fit and its fresh paths amount to, without its settings."""
     return solution_from(
         run.problem, run.key, plan.pilot, plan.grid, plan.line, fitted, tally, run.spread is None
     )
@@ -197,9 +191,11 @@ def solved(run: Run, M: int, sweeps: int) -> tuple[Solution, Plan, Fitted]:
     """All the stages in turn."""
     plan, empty = plan_of(run, pilot_of(run.problem, run.N))
     fitted, rounds = fit(run, plan, empty, _FIT, np.int32(sweeps)), first_round(run, _PATHS, M)
-    if plan.line is not None:  # a table has no paths
-        wanted = _needs_paths(plan)
-        rounds = rounds._replace(turn=jax.tree.map(lambda a: a * on_host(wanted), rounds.turn))
+    if plan.line is not None and is_transformed():  # a table has no paths
+        is_wanted = in_any_lane(~plan.is_tabled())
+        rounds = rounds._replace(
+            turn=select(is_wanted, rounds.turn, jax.tree.map(np.zeros_like, rounds.turn))
+        )
     tally = correct(run, plan, chart_course(plan, fitted), rounds)
     return conclude(run, plan, fitted, tally), plan, fitted
 
@@ -210,9 +206,14 @@ def refitted(run: Run, pilot: Pilot, sweeps: int) -> tuple[Plan, Fitted]:
     return plan, fit(run, plan, empty, _FIT, np.int32(sweeps))
 
 
-@Stage
-def _needs_paths(plan: Plan) -> Int[Array, ""]:
-    return in_any_lane(~plan.is_tabled()).astype(jnp.int32)
+def by_table(run: Run, pilot: Pilot) -> Solution | None:
+    """In a plain call, the solution if a lattice serves. No other stage is then compiled."""
+    plan, fitted = plan_of(run, pilot)
+    return (
+        conclude(run, plan, fitted, no_tally(run.problem, run.size.steps + 1))
+        if plan.is_tabled()
+        else None
+    )
 
 
 def compile_ahead(run: Run) -> list[Future]:

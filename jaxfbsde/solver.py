@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -13,7 +14,7 @@ from .derivatives.sensitivity import Sensitivity
 from .equation.lowering import AnyProblem
 from .inputs import is_traced
 from .memory import MEMORY_LIMIT, check_compiled, is_near, too_large
-from .pipeline import solved
+from .pipeline import by_table, pilot_of, solved
 from .request import (
     Request,
     Scheme,
@@ -25,11 +26,12 @@ from .request import (
 from .results.solution import ONLY_Y0, Solution
 from .runtime.execution import numerics
 from .runtime.progress import shown
-from .runtime.refusal import refuse_derivatives, stopped, without_derivatives
+from .runtime.refusal import refuse_derivatives, without_derivatives
 from .runtime.sharding import unsharded
 from .runtime.stages import is_transformed
 from .runtime.workers import SERIAL_BLAS
 from .schemes.ensemble import EnsembleMean, run_ensemble
+from .schemes.lattice.table import node_count
 from .schemes.local import LocalRegression
 from .staging import is_plain_call, prepare_stages, run_of, trimmed
 from .status import SolveError, Status
@@ -102,7 +104,8 @@ def _within(limit: float, request: Request) -> Solution:
 
     def run(request: Request) -> Solution:
         if not is_transformed(request) and is_near(memory_needed(request), limit):
-            check_compiled(_as_one_program.lower(request).compile().compiled, limit)  # type: ignore[attr-defined]
+            check_compiled(_as_one_program.lower(request).compile().compiled, limit)  # type:
+            ignore[attr-defined]
         solution = _as_one_program(request)
         return jax.block_until_ready(solution) if request.execution.progress else solution
 
@@ -115,9 +118,11 @@ def _by_stages(request: Request, limit: float) -> Solution:
     check_functions(problem, scheme)
     with SERIAL_BLAS, jax.transfer_guard("allow"):
         run = run_of(request, is_plain=True)
-        prepare_stages(run, memory_needed(request), limit)
-        solution = jax.block_until_ready(solved(run, settings.M, scheme.sweeps)[0])
-        return trimmed(solution, run).replace(settings=settings)
+        solution = by_table(run, pilot_of(problem, run.N)) if node_count(problem, 1) else None
+        if solution is None:
+            prepare_stages(run, memory_needed(request), limit)
+            solution = solved(run, settings.M, scheme.sweeps)[0]
+        return trimmed(jax.block_until_ready(solution), run).replace(settings=settings)
 
 
 def _guarded(solution: Solution, request: Request) -> Solution:
@@ -137,9 +142,9 @@ def _as_one_program(request: Request) -> Solution:
     check_functions(problem, scheme)
     if isinstance(scheme, EnsembleMean):
         return run_ensemble(problem, scheme, key, settings, times, execution)
-    run = run_of(stopped(request), is_plain=False)
+    run = lax.stop_gradient(run_of(request, is_plain=False))
     solution, plan, fitted = solved(run, settings.M, scheme.sweeps)
     y0 = with_derivatives(
-        problem, solution.y0, Sensitivity.of(run, plan, fitted, settings.M, scheme.sweeps)
+        problem, solution.y0, Sensitivity(run, plan, fitted, settings.M, scheme.sweeps)
     )
     return solution.replace(y0=y0, settings=settings)

@@ -37,7 +37,7 @@ def run_of(request: Request, is_plain: bool) -> Run:
     assert isinstance(scheme, LocalRegression)
     shape = scheme.size(problem, M, N, execution, is_plain)
     if times is not None and shape.steps > N:
-        times = np.pad(times, (0, shape.steps - N), "edge")
+        times = jax.device_put(np.pad(times, (0, shape.steps - N), "edge"))
     return Run(
         problem,
         scheme.features,

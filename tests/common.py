@@ -61,7 +61,9 @@ def assert_right(solution, truth, tight):
 
 def programs(compilations):
     """Those of the compiled programs that do a solve's real work."""
-    return [name for name in compilations if name in ("jit(_run)", "jit(predict)", "jit(_take)")]
+    return [
+        name for name in compilations if name in ("jit(_as_one_program)", "jit(fit)", "jit(_batch)")
+    ]
 
 
 def approx(expected, **tolerances):

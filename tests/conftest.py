@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin on 
 import jax
 import pytest
 
-from jaxfbsde.runtime import compiled, store
+from jaxfbsde.runtime import stages
 
 # Compiling is most of a test's time, so XLA optimises little: lightly for the tests that are
 # marked as long-running, and not at all for the others.
@@ -34,7 +34,7 @@ def _keep_programs():
     """A later run loads what this one compiles. Programs that are three days old make room."""
     home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
     folder = pathlib.Path(home) / "jaxfbsde-tests"
-    os.environ[store.SWITCH] = str(folder)
+    os.environ["JAXFBSDE_CACHE"] = str(folder)
     if "PYTEST_XDIST_WORKER" not in os.environ:
         for entry in folder.glob("*-cache"):
             with contextlib.suppress(FileNotFoundError):
@@ -50,6 +50,7 @@ def pytest_configure(config):
     if slow:
         _keep_to_own_cores()
     os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level={level}")
+    stages._EFFORTS["fair"] = {}
     os.environ.setdefault("MPLBACKEND", "agg")
     _keep_programs()
     jax.config.update("jax_num_cpu_devices", 4)
@@ -71,7 +72,7 @@ def _make_room_for_kernels(request):
     is_large = any(map(request.node.get_closest_marker, ("slow", "thorough")))
     if maps.exists() and maps.read_bytes().count(b"\n") > (15_000 if is_large else 45_000):
         jax.clear_caches()
-        compiled.forget()
+        stages.forget()
         gc.collect()
 
 

@@ -54,12 +54,50 @@ def cases_of_format_2():
     return {"hinged": hinged, "spending": spending}
 
 
+def kinds_of_format_2():
+    """One for each kind of stored model: its problem, M, and what its file must have. N is 8."""
+    wavy = fb.Problem(
+        lambda t, x, y, z: -z @ z / 2,
+        lambda x: jnp.cos(x).prod() + jnp.sin(3 * x[0] * x[1]),
+        np.float32([0.3, 0.1, -0.4, 0.2]),
+        1.0,
+    )
+    far = fb.Problem(
+        fb.drivers.discounting(0.05),
+        lambda x: jnp.maximum(x[0] - 9, 0),
+        1.0,
+        1.0,
+        forward=fb.GeometricBrownian(0.05, 0.9),
+    )
+    front = fb.Problem(lambda t, x, y, z: 5 * y * z[0], lambda x: jnp.tanh(2 * x[0]), 0.1, 1.0)
+    walled = fb.Problem(
+        lambda t, x, y, z: y[::-1] - y + x[0],
+        lambda x: jnp.stack([x @ x, jnp.sin(x[1])]),
+        np.float32([0.1, 0.2]),
+        1.0,
+        sigma=0.5,
+        boundary=fb.Absorbing(lambda x: 1 - x @ x, np.float32([1, 0])),
+        jumps=fb.Jumps(0.5, lambda key, t, x: -x, lambda t, x, U: U[::-1] ** 2 / 10),
+        equations=2,
+    )
+    catalogue = fb.problems
+    return {
+        "lean": (catalogue.allen_cahn(d=24).problem, 256, '"is_lean": true'),
+        "f_on_g": (wavy, 512, '"has_f_on_g": true'),
+        "transformed": (far, 256, "model/chart/value_gain"),
+        "lattice": (front, 64, "model/line/values"),
+        "system": (walled, 64, "model/wall_noise"),
+        "bermudan": (catalogue.geometric_put(d=3, dates=4).problem, 64, '"switch_count": 1'),
+        "policy": (catalogue.portfolio().problem, 256, "slices/leash/low"),
+    }
+
+
 def ask(solution, problem):
     """u, ∇u and the two yes-or-no questions, on and between the nodes, near and far."""
     x0 = np.asarray(problem.x0)
     noise = np.random.RandomState(0).standard_normal((12, len(x0)))
     x = x0 + np.maximum(np.abs(x0), 1) * np.tanh(noise * np.geomspace(0.02, 2, 12)[:, None]) * 0.9
-    times = 0.0, 0.03, 0.5, 0.61, 1.0
+    times = float(problem.T) * np.array([0.0, 0.03, 0.5, 0.61, 1.0])
     answers = {
         "u": [solution.u(t, x, warn=False) for t in times],
         "grad": [solution.grad(t, x, warn=False) for t in times],

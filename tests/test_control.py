@@ -13,8 +13,8 @@ from benchmarks.problems import entry
 from benchmarks.problems.coupled import CONTROLS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
-from jaxfbsde.tolerance.effort import Effort
 from jaxfbsde.equation.lowering import solvable
+from jaxfbsde.tolerance.effort import Effort
 
 
 def steering(price=1.0, x0=1.0, **changes):
@@ -201,7 +201,7 @@ def test_the_bar_covers_the_gap_at_a_wall():
 
 @pytest.mark.thorough
 def test_solve_to_fits_again_on_a_finer_grid(monkeypatch):
-    monkeypatch.setattr("jaxfbsde.tolerance.first_effort", lambda *_: Effort(256, 16, 8))
+    monkeypatch.setattr("jaxfbsde.tolerance.loop.first_effort", lambda *_: Effort(256, 16, 8))
     case = CONTROLS["noisy_regulator"](3)
     sol = fb.solve_to(case.problem, KEY, rtol=3e-3, max_seconds=300)
     assert_right(sol, case.reference.value, 3.01e-3)

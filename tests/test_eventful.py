@@ -12,9 +12,8 @@ import jaxfbsde as fb
 from benchmarks.problems import entry
 from benchmarks.problems.exits import EXITS
 from benchmarks.problems.mixed import MIXED
-from jaxfbsde import plots
+from jaxfbsde import pipeline, plots
 from jaxfbsde.cli.main import main
-from jaxfbsde.local import run
 from jaxfbsde.problems.reductions import black_scholes_call
 
 
@@ -77,8 +76,8 @@ def radial(t, x):
 )
 def test_a_wall_is_of_first_order(wall, speed, monkeypatch):
     """Before any extrapolation. One flat wall leaves no error to fit, so these are not flat."""
-    tallies, estimate = [], run.estimate
-    monkeypatch.setattr(run, "estimate", lambda *args: tallies.append(args[0]) or estimate(*args))
+    tallies, correct = [], pipeline.correct
+    monkeypatch.setattr(pipeline, "correct", lambda *a: tallies.append(correct(*a)) or tallies[-1])
     problem = fb.Problem(
         lambda t, x, y, z: -jnp.exp(t) * (x @ x + 3 + 2 * speed * x[0]),
         lambda x: radial(0.5, x),
@@ -91,7 +90,7 @@ def test_a_wall_is_of_first_order(wall, speed, monkeypatch):
     for N in steps:
         times = np.linspace(0, 0.5, N + 1)
         fb.solve(problem, KEY, 2**14, N, scheme=scheme, times=times, throw=False)
-        errors.append(tallies[-1].start + tallies[-1].stopped.mean - 0.25)
+        errors.append(tallies[-1].start[0] + tallies[-1].stopped.mean[0] - 0.25)
         assert abs(errors[-1]) > 8 * tallies[-1].stopped.stderr
     assert -1.25 < slope(steps, errors) < -0.8
 

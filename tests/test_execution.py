@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxfbsde as fb
 from benchmarks import memory
-from jaxfbsde.runtime.workers import Workers
+from jaxfbsde.runtime.workers import SERIAL_BLAS
 
 
 def summary(**options):
@@ -125,11 +125,12 @@ def test_blas_gets_its_threads_back_after_overlapping_solves():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    with Workers(1):
+    with SERIAL_BLAS:
         pass  # loads every BLAS
     with threadpool_limits(2, "blas"):
-        before, first, second = threads(), Workers(1).__enter__(), Workers(1).__enter__()
-        first.__exit__()
-        during = threads()
-        second.__exit__()
+        before = threads()
+        with SERIAL_BLAS:
+            with SERIAL_BLAS:
+                pass
+            during = threads()
         assert during <= {1} and threads() == before

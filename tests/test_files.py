@@ -97,3 +97,18 @@ def test_a_file_of_format_2_gives_the_answers_that_it_gave(name, tmp_path):
         for question, answer in released.ask(fb.load(path, problem), problem).items():
             expected = then[f"{name}/{question}"].astype(float)
             np.testing.assert_allclose(answer, expected, 1e-5, 1e-5 * np.abs(expected).mean())
+
+
+@pytest.mark.parametrize("name", released.kinds_of_format_2())
+def test_each_kind_of_model_of_format_2_gives_the_answers_that_it_gave(name, tmp_path):
+    (problem, _, mark), stored = (
+        released.kinds_of_format_2()[name],
+        STORED.with_name(f"version2-{name}.npz"),
+    )
+    assert mark.encode() in stored.read_bytes()
+    fb.save(fb.load(stored, problem), again := tmp_path / "again.npz")
+    then = np.load(STORED.with_name("version2-kinds.npz"))
+    for path in (stored, again):
+        for question, answer in released.ask(fb.load(path, problem), problem).items():
+            expected = then[f"{name}/{question}"].astype(float)
+            np.testing.assert_allclose(answer, expected, 1e-4, 1e-4 * np.abs(expected).mean())

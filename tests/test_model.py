@@ -1,24 +1,20 @@
 """The parts of the model and its fit, against finite differences and dense linear algebra."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfbsde as fb
-from jaxfbsde.equation.problem import dynamics_of, lowered
-from jaxfbsde.local.model import profiles
-from jaxfbsde.model.features import Basis, Frame, make_basis
-from jaxfbsde.model.slice import Model, evaluate
-from jaxfbsde.local.packing import pack
-from jaxfbsde.scaling import Scaling
-from jaxfbsde.local.sweep.resize import resized
-from jaxfbsde.regression.start import blank_slice, moved_ridges, moved_trend, moved_warp
-from jaxfbsde.local.sweep.swept import nothing_swept
-from jaxfbsde.regression.trend import cloud_of, form_update
 from jaxfbsde.correction.estimate import Tally, confirm, estimate, moments
+from jaxfbsde.equation.problem import dynamics_of, lowered
+from jaxfbsde.model import profiles
+from jaxfbsde.model.features import Basis, Frame
+from jaxfbsde.model.slice import evaluate_one
+from jaxfbsde.model.transform import Transform, squashed, stretched
+from jaxfbsde.regression.start import blank_slice, moved_ridges, moved_trend, moved_warp, resized
+from jaxfbsde.regression.trend import cloud_of, form_update
+from jaxfbsde.scaling import Scaling
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -27,7 +23,7 @@ def random_slice(seed, particles=64):
     problem = fb.Problem(
         lambda t, x, y, z: jnp.sin(x).sum(), lambda x: jnp.cos(x).prod(), np.ones(3), 1.0
     )
-    basis = make_basis(lowered(problem), None, jnp.ones(3), jnp.ones(()))
+    basis = Basis(lowered(problem), None, jnp.ones(3), jnp.ones(()), Transform(), None)
     random = np.random.default_rng(seed)
     fitted = jax.tree.map(
         lambda a: random.normal(0, 0.2, a.shape), blank_slice(basis, particles, 4)
@@ -46,7 +42,7 @@ def random_slice(seed, particles=64):
 def test_the_gradient_is_that_of_the_value(seed):
     basis, fitted, random = random_slice(seed)
     x = random.normal(1, 0.5, 3) + 1e-5 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    values, gradients, _ = jax.vmap(lambda x: evaluate(basis, fitted, x))(x)
+    values, gradients, _ = jax.vmap(lambda x: evaluate_one(basis, fitted, x))(x)
     np.testing.assert_allclose((values[1:4] - values[4:]) / 2e-5, gradients[0], atol=1e-7)
 
 
@@ -61,7 +57,9 @@ def test_a_slice_is_the_same_function_in_a_new_frame(seed):
         frame=frame, scaling=scaling, ridges=ridges, trend=moved_trend(fitted, frame)
     )
     x = random.normal(1, 0.4, (50, 3))
-    old, new = (jax.vmap(lambda x, s=s: evaluate(basis, s, x).gradient)(x) for s in (fitted, moved))
+    old, new = (
+        jax.vmap(lambda x, s=s: evaluate_one(basis, s, x).gradient)(x) for s in (fitted, moved)
+    )
     assert np.linalg.norm(new - old) < 0.01 * np.linalg.norm(old)
 
 
@@ -76,69 +74,20 @@ def test_a_ridge_keeps_its_width_under_a_feature_that_grows_fast():
     np.testing.assert_allclose(found, np.maximum(widths, 0.25), rtol=0.05)
 
 
-@pytest.mark.parametrize("gains_a_feature", [False, True])
-def test_a_larger_model_takes_over_a_smaller_one_exactly(gains_a_feature):
+def test_a_larger_model_takes_over_a_smaller_one_exactly():
     basis, fitted, random = random_slice(0, particles=4)
-    row = pack(fitted)
-    stack = jax.tree.map(lambda data: jnp.stack([data] * 3), row)
-    small = Model(basis, jnp.linspace(0, 1, 3), jnp.zeros(3, bool), stack)
-    richer = dataclasses.replace(basis, has_f_on_g=gains_a_feature)
-    empty = Model(
-        richer, jnp.linspace(0, 1, 5), jnp.zeros(5, bool), nothing_swept(richer, 4, 64, 9).slices
-    )
-    large, x = resized(small, empty).slice(1), jnp.asarray(random.normal(1, 0.5, 3))
+    large, x = resized(fitted, blank_slice(basis, 64, 9)), jnp.asarray(random.normal(1, 0.5, 3))
     assert large.trend.form.shape == (3, 3) and fitted.trend.form.shape == (3,)
-    np.testing.assert_allclose(
-        evaluate(richer, large, x).gradient, evaluate(basis, fitted, x).gradient
-    )
+    np.testing.assert_allclose(*(evaluate_one(basis, s, x).gradient for s in (large, fitted)))
 
 
-def basis_of(f, g, particles=1024, **more):
-    problem = lowered(fb.Problem(f, g, np.ones(3), 1.0, **more))
-    return make_basis(problem, None, jnp.ones(3), jnp.ones(()), particles)
-
-
-def quadratic_cost(t, x, y, z):
-    return -z @ z / 2
-
-
-def test_f_on_g_is_the_driver_at_the_z_of_g():
-    basis = basis_of(quadratic_cost, lambda x: jnp.sin(x).sum(), sigma=2.0)
-    x, frame = np.array([0.3, -1.0, 2.0]), random_slice(0)[1].frame
-    value, gradient = basis.others(frame, jnp.asarray(x))[basis.names().index("f on g") - 1]
-    np.testing.assert_allclose(value, -2 * np.sum(np.cos(x) ** 2))
-    np.testing.assert_allclose(gradient, 2 * np.sin(2 * x))
-
-
-@pytest.mark.parametrize("gain", [0.0, 0.5])
-def test_f_on_g_is_skipped_only_where_it_counts_for_nothing(gain, monkeypatch):
-    basis, x = basis_of(quadratic_cost, lambda x: jnp.sin(x).sum()), jnp.array([0.3, -1.0, 2.0])
-    random, others = np.random.default_rng(0), Basis.others
-    fitted = jax.tree.map(lambda a: random.uniform(0.1, 0.3, a.shape), blank_slice(basis, 64, 4))
-    fitted.scaling.gain[-1] = gain
-    fitted = jax.tree.map(jnp.asarray, fitted._replace(is_terminal=0.0))
-    found = evaluate(basis, fitted, x)
-    monkeypatch.setattr(Basis, "others", lambda basis, frame, x, **_: others(basis, frame, x))
-    jax.tree.map(np.testing.assert_allclose, found, evaluate(basis, fitted, x))
-
-
-@pytest.mark.parametrize(
-    "f, g",
-    [
-        (lambda t, x, y, z: z.sum() - y**3, lambda x: jnp.sin(x).sum()),
-        (quadratic_cost, lambda x: x @ x),
-        (quadratic_cost, lambda x: jnp.maximum(jnp.sin(x), 0).sum()),
-        (quadratic_cost, lambda x: jnp.abs(jnp.sin(x)).sum()),
-        (quadratic_cost, lambda x: jnp.sin(x).max()),
-        (quadratic_cost, lambda x: jnp.sort(jnp.sin(x))[1]),
-    ],
-)
-def test_f_on_g_is_left_out_where_it_would_add_nothing_or_jump(f, g):
-    assert "f on g" not in basis_of(f, g).names()
-
-
-def test_a_small_cloud_does_without_f_on_g():
-    assert "f on g" not in basis_of(quadratic_cost, lambda x: jnp.sin(x).sum(), 256).names()
+@pytest.mark.parametrize("gain", [1e-6, 1.0, 1e6])
+def test_the_transform_is_asinh_and_has_an_inverse(gain):
+    v, gain = jnp.array([-1e9, -3.0, -1e-9, 0.0, 1e-3, 1e5]), jnp.asarray(gain)
+    found, slope = squashed(v, gain)
+    np.testing.assert_allclose(found, np.arcsinh(gain * v) / gain, rtol=1e-12)
+    np.testing.assert_allclose(jax.vmap(jax.grad(lambda v: squashed(v, gain)[0]))(v), slope)
+    np.testing.assert_allclose(stretched(found, gain), (v, 1 / slope), rtol=1e-9)
 
 
 def test_profiles_hold_a_wave_a_quartic_and_a_kink():

@@ -9,10 +9,10 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 
 import jaxfbsde as fb
-from jaxfbsde.noise import Stream, normals, seed_of
-from jaxfbsde.equation.lowering import solvable
-from jaxfbsde.plan.design_points import design_points
 from jaxfbsde.correction.mixture import mixture_for, with_shifted
+from jaxfbsde.equation.lowering import solvable
+from jaxfbsde.noise import Stream, normals, seed_of
+from jaxfbsde.plan.design_points import design_points
 
 D = 12
 
@@ -75,10 +75,10 @@ def test_the_weights_restore_the_plain_law(seed):
     points = design_points(solvable(jackpot(4.0)), seed_of(KEY))
     mixture, plain = mixture_for(points, edges, np.ones(D, bool)), 2**14
     paths, seed = jnp.arange(with_shifted(plain)), seed_of(jax.random.key(seed))
-    noise = normals(seed, Stream.FRESH, paths, 0, 4 * D, jnp.float32).reshape(-1, 4, D)
+    noise = normals(seed, Stream.FRESH, paths, 0, 4 * D, jnp.float32).reshape(4, -1, D)
     noise += mixture.shifts(seed, paths, plain)
-    weights = np.asarray(mixture.weights(noise, paths, plain), float)
-    end = np.asarray(jax.vmap(along)(jnp.sqrt(jnp.diff(edges)) @ noise), float)
+    weights = np.asarray(mixture.weights(noise, paths < plain, plain), float)
+    end = np.asarray(jax.vmap(along)(jnp.tensordot(jnp.sqrt(jnp.diff(edges)), noise, 1)), float)
     for sample, mean in (1, 1), (end**2, 1), (end > 4, ndtr(-4)):
         terms = weights * sample
         assert abs(terms.mean() - mean) < 4 * terms.std() / len(terms) ** 0.5

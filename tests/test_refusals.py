@@ -42,7 +42,16 @@ def solved(a):
     return fb.solve(problem, KEY, 4, 2, scheme=fb.EnsembleMean())
 
 
-@pytest.mark.parametrize("mode", MODES)
+EAGER_FORWARD = "forward", "forward twice"
+
+
+@pytest.mark.parametrize("mode", EAGER_FORWARD)
+def test_forward_mode_outside_jit_gives_nan_for_all_but_y0(mode):
+    for field in FIELDS.values():
+        assert np.isnan(MODES[mode](lambda a, field=field: field(solved(a)))(2.0)).all()
+
+
+@pytest.mark.parametrize("mode", [mode for mode in MODES if mode not in EAGER_FORWARD])
 def test_only_y0_can_be_differentiated(mode):
     for field in FIELDS.values():
         with pytest.raises(NotImplementedError, match="only y0"):
@@ -52,9 +61,7 @@ def test_only_y0_can_be_differentiated(mode):
 def test_a_missing_tangent_is_no_number():
     _, tangent = jax.jvp(solved, (2.0,), (1.0,))
     assert (tangent.y0, tangent.x0[0], tangent.T) == (12, 1, 0)
-    for use in (float, np.asarray, jnp.sum):
-        with pytest.raises(NotImplementedError, match="only y0"):
-            use(tangent.error)
+    assert np.isnan(tangent.error)
     # Forward mode around a whole jit cannot tell this from auxiliary output.
     assert np.isnan(jax.jacfwd(jax.jit(lambda a: solved(a).stderr))(2.0))
 

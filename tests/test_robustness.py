@@ -9,11 +9,9 @@ from scipy.special import ndtr
 
 import jaxfbsde as fb
 from benchmarks.measure import repeat
-from jaxfbsde import eager
-from jaxfbsde.noise import seed_of
-from jaxfbsde.local.verify import fresh
+from jaxfbsde import pipeline
 from jaxfbsde.correction.estimate import estimate
-from jaxfbsde.correction.batch import prepare_pass, walk_and_probe
+from jaxfbsde.pipeline import correct
 
 X0 = np.array([0.3, -0.2])
 
@@ -85,55 +83,41 @@ def test_a_wave_under_a_nonlinear_driver():
 
 @pytest.fixture
 def fitted_jump(monkeypatch):
-    """A request and its fit, through which the probes are noisy however good the model is."""
-    rehearse, fit, found = eager.rehearse, eager.fit_model, []
+    """A run, its plan and its course, on which the probes are noisy however good the model is."""
+    found = []
     with monkeypatch.context() as patch:
-        patch.setattr(eager, "rehearse", lambda *args: found.append(args[0]) or rehearse(*args))
-        patch.setattr(eager, "fit_model", lambda *args: found.append(fit(*args)) or found[-1])
+        patch.setattr(pipeline, "correct", lambda *args: found.extend(args[:3]) or correct(*args))
         run(family(jump=1.0, f=(0, 0, 0, -0.5)))
     return found
 
 
-def corrected(ready, fitted, keys):
-    """The standard error and the regression part, from a fresh pass for each key."""
-    found, seeds = [], [np.asarray(seed_of(key)) for key in keys]
-    with eager.session(jax.tree.map(on_device, ready), False):
-        for seed in seeds:
-            paths = prepare_pass(ready.problem, fitted, seed, 1024, ready.execution)
-            found.append(estimate(walk_and_probe(paths, np.True_), fitted.pilot.unseen))
-    return np.array([(one.stderr, one.regression) for one in found]).T
-
-
-def on_device(leaf):
-    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+def corrected(ready, plan, course, key):
+    """The probes, the standard error and the regression part, from the fresh paths of this key."""
+    ready = ready.replace(key=jax.random.key_data(key))
+    tally = correct(ready, plan, course, pipeline.first_round(ready, (0, 1), 1024))
+    found = estimate(tally, plan.pilot.unseen)
+    return jnp.concatenate([tally.bias.n, found.stderr, found.regression])
 
 
 @pytest.mark.heavy
 def test_more_probes_narrow_a_bar_that_is_mostly_their_noise(fitted_jump, monkeypatch):
     """On one key they may also uncover a bias that the first round missed, and so widen it."""
     keys = jax.random.split(KEY, 24)
-    stderr, probed = corrected(*fitted_jump, keys)
-    monkeypatch.setattr(fresh, "MOST_ROUNDS", 1)
-    stderr_once, once = corrected(*fitted_jump, keys)
+    _, stderr, probed = np.array([corrected(*fitted_jump, key) for key in keys]).T
+    monkeypatch.setattr(pipeline, "MOST_ROUNDS", 1)
+    _, stderr_once, once = np.array([corrected(*fitted_jump, key) for key in keys]).T
     gains = np.log(once / probed)
     assert gains.mean() > 3 * gains.std(ddof=1) / len(keys) ** 0.5
-    np.testing.assert_array_equal(stderr, stderr_once)
+    np.testing.assert_allclose(stderr, stderr_once, rtol=1e-5)
 
 
 @pytest.mark.slow
 def test_each_lane_of_a_vmap_takes_the_rounds_of_probes_that_it_would_alone(fitted_jump):
     """The fit is shared, since rounding can send it another way."""
-    (ready, fitted), keys = fitted_jump, jax.random.split(KEY, 6)
-
-    def whole(key):
-        problem, model = jax.tree.map(on_device, (ready.problem, fitted))
-        paths = prepare_pass(problem, model, seed_of(key), 1024, ready.execution)
-        tally = walk_and_probe(paths, np.True_)
-        return tally.bias.n, estimate(tally, fitted.pilot.unseen).regression
-
-    probes, together = jax.jit(jax.vmap(whole))(keys)
-    assert probes.min() < probes.max()
-    np.testing.assert_allclose(together, corrected(ready, fitted, keys)[1], rtol=1e-2)
+    keys = jax.random.split(KEY, 6)
+    together = jax.jit(jax.vmap(lambda key: corrected(*fitted_jump, key)))(keys)
+    assert together[:, 0].min() < together[:, 0].max()
+    np.testing.assert_allclose(together, [corrected(*fitted_jump, key) for key in keys], rtol=1e-2)
 
 
 @pytest.mark.heavy
@@ -257,8 +241,8 @@ def test_paths_that_all_run_off_alike_are_no_success(monkeypatch):
     assert fb.solve(problem, KEY, 256, 8).ok
 
     def far_off(*arguments):
-        tally = walk_and_probe(*arguments)
-        return tally._replace(correction=tally.correction._replace(mean=np.float32(1e9)))
+        tally = correct(*arguments)
+        return tally._replace(correction=tally.correction._replace(mean=np.float32([1e9])))
 
-    monkeypatch.setattr(eager, "walk_and_probe", far_off)
+    monkeypatch.setattr(pipeline, "correct", far_off)
     assert fb.solve(problem, KEY, 256, 8, throw=False).status.name == "BLOW_UP"

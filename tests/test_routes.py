@@ -8,7 +8,7 @@ import pytest
 import jaxfbsde as fb
 from benchmarks.problems.kindred import hidden_mode, modes, uneven_modes
 from jaxfbsde.equation.problem import lowered
-from jaxfbsde.plan.pilot import SEED
+from jaxfbsde.noise import SEED
 from jaxfbsde.plan.routes import hidden_routes
 from jaxfbsde.plan.steering import steering_of
 from tests.common import KEY, assert_right, control
@@ -58,5 +58,5 @@ def test_a_hidden_mode_is_in_the_answer():
 def test_a_wave_is_a_drift_that_y_gives_at_any_slope(f, is_wave):
     problem = lowered(fb.Problem(f, lambda x: jnp.tanh(x[0]), 0.0, 1.0))
     x = jnp.linspace(-3, 3, 64)[:, None]
-    steering = jax.jit(steering_of)(problem, x, jnp.tanh(x[:, 0]), jnp.tanh(4 * x[:, 0]))
-    assert steering.is_wave() == is_wave
+    of_g = jnp.tanh(x), jnp.cosh(x[..., None]) ** -2, jnp.tanh(4 * x)
+    assert (jax.jit(steering_of)(problem, jnp.float32(32), x, *of_g).peak > 9) == is_wave

@@ -9,8 +9,8 @@ from jax.scipy.stats import norm
 from test_accuracy import lq_value
 
 import jaxfbsde as fb
-from jaxfbsde.noise import bridge, even_normals, seed_of
 from jaxfbsde.derivatives.difference import central_difference
+from jaxfbsde.noise import bridge, even_normals, seed_of
 from jaxfbsde.problems.reductions import binomial_put
 
 

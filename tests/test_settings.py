@@ -13,8 +13,8 @@ import pytest
 from common import KEY, POINT, assert_right, black_scholes, control, walked_call
 
 import jaxfbsde as fb
-from jaxfbsde import tolerance
 from jaxfbsde.runtime.execution import inherited_settings
+from jaxfbsde.tolerance import loop as tolerance
 
 SCHEMES = [fb.EnsembleMean(), pytest.param(fb.LocalRegression(), marks=pytest.mark.slow)]
 POINTS = np.array([[0.5, 1.0], [2.0, -1.0], [0.0, 3.0], [1.0, 1.0]], np.float32)

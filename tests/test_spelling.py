@@ -11,8 +11,8 @@ from common import KEY
 import jaxfbsde as fb
 from jaxfbsde.equation.lowering import solvable
 from jaxfbsde.equation.problem import dynamics_of
-from jaxfbsde.tracing.analysis import switches
 from jaxfbsde.equation.traits import has_rough_paths
+from jaxfbsde.tracing.analysis import switches
 
 POINT = np.float32([0.3, 1.1, -0.4])
 

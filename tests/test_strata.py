@@ -7,24 +7,25 @@ import pytest
 from scipy.stats import norm
 
 import jaxfbsde as fb
+from jaxfbsde.correction.strata import grouped_moments, layout, scrambled_normals
 from jaxfbsde.noise import seed_of
-from jaxfbsde.correction.strata import grouped_moments, layout, scrambled_normals, turn_at
+from jaxfbsde.plan.grid import Grid
 from tests.common import KEY, assert_right
 
 
 @pytest.mark.parametrize("N", [1, 3, 8, 21])
 def test_the_increments_are_independent_standard_normals(N):
     B, times = 20_000, jnp.linspace(0, 1, N + 1) ** 2
-    strata = layout(jnp.array([3.0, -4.0]), times, None, np.ones(2, bool)).strata(
-        seed_of(KEY), jnp.arange(B), B, True
-    )
+    driving, grid = np.ones(2, bool), Grid(times, None, jnp.int32(N))
+    strata = layout(jnp.array([3.0, -4.0]), grid, None, driving)
+    bridges = strata.bridges(seed_of(KEY), jnp.arange(B), B, driving)
 
     def step(rest, at):
-        noise, rest = strata.step(turn_at(times, at[0]), at[1], rest)
+        noise, rest = bridges.step(times, *at, rest)
         return rest, noise
 
     plain = jax.random.normal(KEY, (N, B, 2))
-    noise = np.asarray(jax.lax.scan(step, jnp.zeros(B), (jnp.arange(1, N + 1), plain))[1])
+    noise = np.asarray(jax.lax.scan(step, jnp.zeros((B, 2)), (jnp.arange(1, N + 1), plain))[1])
     columns = noise.transpose(1, 0, 2).reshape(B, -1)
     np.testing.assert_allclose(columns.T @ columns / B, np.eye(2 * N), atol=5 * (2 / B) ** 0.5)
     ends = np.sqrt(np.diff(times)) @ (noise @ [0.6, -0.8])
@@ -43,7 +44,7 @@ def test_the_groups_cover_the_truth(is_even):
     def estimate(key):
         points = scrambled_normals(seed_of(key), jnp.arange(2000), jnp.float32)[:, 0]
         points = points if is_even else jax.random.normal(key, points.shape)
-        sample = jnp.where(points > 0.3, 1.0, 0.0).reshape(4, 500)
+        sample = jnp.where(points > 0.3, 1.0, 0.0)
         found = grouped_moments(sample, jnp.ones(sample.shape, bool))
         return found.mean - norm.sf(0.3), found.half_width
 

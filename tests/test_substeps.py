@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxfbsde as fb
-from jaxfbsde.noise import Stream, seed_of
 from jaxfbsde.equation.problem import dynamics_of, lowered
-from jaxfbsde.equation.transition import Steps, mover_of
+from jaxfbsde.equation.transition import Increments, Resolution, Transition
+from jaxfbsde.noise import Stream, seed_of
 from jaxfbsde.plan.substeps import resolve
 from jaxfbsde.runtime.loops import repeat
 from tests.common import KEY
@@ -47,8 +47,11 @@ def test_a_loop_of_unknown_length_has_the_derivative_of_a_plain_one(count):
 def test_substeps_follow_a_brownian_bridge():
     """∫W dt has the variance 1/3, of which the bridge holds 1/12."""
     problem = linear([0.0, 0.0], mu=lambda t, x: jnp.array([0.0, x[0]]), sigma=[[1.0], [0.0]])
-    mover, dw = mover_of(problem, jnp.int32(16), seed_of(KEY), Stream.FRESH), increments(1.0)
-    advance = jax.vmap(mover, (0, None, None, None, None, 0))
+    transition, dw = (
+        Transition(problem, Resolution(jnp.int32(16), None), seed_of(KEY), Stream.FRESH),
+        increments(1.0),
+    )
+    advance = jax.vmap(transition, (0, None, None, None, None, 0))
     x = advance(jnp.arange(PATHS), jnp.int32(0), 0 * problem.T, problem.x0, problem.T, dw)
     np.testing.assert_allclose(x[:, 0], dw[:, 0], atol=1e-5)
     assert_mean((x[:, 1] - dw[:, 0] / 2) ** 2, 1 / 12, bias=1 / (12 * 16**2))
@@ -56,10 +59,10 @@ def test_substeps_follow_a_brownian_bridge():
 
 def test_a_coarse_walk_takes_the_noise_of_the_fine_one():
     problem = linear(mu=0.0, sigma=lambda t, x: 0.5 * x)
-    mover = mover_of(problem, jnp.int32(64), seed_of(KEY), Stream.FRESH)
+    transition = Transition(problem, Resolution(jnp.int32(64), None), seed_of(KEY), Stream.FRESH)
     lengths, dw, zero = jnp.full(2, 0.5), jnp.array([[0.9], [-0.4]]), jnp.int32(0)
-    both = Steps(zero, zero, jnp.int32(2), lengths, dw, jnp.zeros(1))
-    found = mover.across(both, 0 * problem.T, problem.x0)
+    both = Increments(zero, zero, jnp.int32(2), lengths, dw)
+    found = transition.diffuse(both, 0 * problem.T, problem.x0, jnp.zeros(1))
     np.testing.assert_allclose(found.x, np.exp(0.5 * 0.5 - 0.125), rtol=0.05)
     np.testing.assert_allclose(found.shock, found.x - problem.x0, atol=1e-5)
 

@@ -16,9 +16,9 @@ from benchmarks.problems.coupled import SYSTEMS
 from jaxfbsde import plots
 from jaxfbsde.cli.main import main
 from jaxfbsde.dense import eliminate
-from jaxfbsde.tolerance.effort import Effort
+from jaxfbsde.equation.linearised import coupling, linearise
 from jaxfbsde.equation.lowering import solvable
-from jaxfbsde.local.systems.coupling import couple, twist
+from jaxfbsde.tolerance.effort import Effort
 
 
 def waves(x0=(0.3, -0.2), rate=2.0, turn=0.5, **more):
@@ -105,9 +105,9 @@ def test_the_drift_and_the_weight_of_a_driver_that_has_only_a_pullback(m, cross)
         lambda t, x, y, z: linear(z), lambda x: jnp.full(m, x[0]), np.zeros(2), 1.0, equations=m
     )
     point = solvable(stated), stated.T, stated.x0, z[:, 0], z
-    theta = np.asarray(couple(*point).theta)
+    theta = np.asarray(linearise(*point).theta)
     np.testing.assert_allclose(
-        twist(*point, theta, dw), slopes @ dw - theta @ dw * np.eye(m), atol=1e-5
+        coupling(*point, theta, dw), slopes @ dw - theta @ dw * np.eye(m), atol=1e-5
     )
     if m <= 4 or not cross:
         np.testing.assert_allclose(theta, np.trace(slopes) / m, atol=1e-6)
@@ -203,7 +203,7 @@ def test_a_second_derivative():
 
 @pytest.mark.thorough
 def test_solve_to_fits_again_on_a_finer_grid(monkeypatch):
-    monkeypatch.setattr("jaxfbsde.tolerance.first_effort", lambda *_: Effort(256, 16, 4))
+    monkeypatch.setattr("jaxfbsde.tolerance.loop.first_effort", lambda *_: Effort(256, 16, 4))
     case = entry("competition")
     sol = fb.solve_to(case.problem, KEY, rtol=3e-3, max_seconds=300)
     assert_right(sol, case.reference.value, 3.01e-3)

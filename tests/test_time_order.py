@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfbsde.local.verify.controls import controlled
 from jaxfbsde.correction.estimate import Tally, estimate, moments
+from jaxfbsde.correction.tally import controlled
 
 
 def extrapolated(order, noise, is_rough):
@@ -36,9 +36,9 @@ def test_where_the_grids_cannot_tell_rough_paths_get_the_worse_order():
 
 
 def test_controls_take_off_what_they_explain_and_nothing_else():
-    controls, noise = np.split(np.random.default_rng(0).normal(size=(4, 8, 512)), [3])
+    controls, noise = np.split(np.random.default_rng(0).normal(size=(4, 4096)), [3])
     samples = np.stack([1 + 3 * controls[0] - controls[2] + 0.1 * noise[0], 1 + noise[0]])
     arrays = (jnp.asarray(a, jnp.float32) for a in (samples, controls))
-    explained, unrelated = controlled(*arrays, jnp.ones((8, 512), bool))
+    explained, unrelated = controlled(*arrays, jnp.ones(4096, bool))
     assert explained.std() < 0.11 and abs(explained.mean() - 1) < 4 * 0.11 / 64
     np.testing.assert_allclose(unrelated, samples[1], atol=1e-5)

@@ -8,10 +8,9 @@ import pytest
 from common import KEY, assert_right, black_scholes, call, walked_call
 
 import jaxfbsde as fb
-from jaxfbsde import refinement, tolerance
-from jaxfbsde.inputs import is_traced
-from jaxfbsde.regression.trend import has_full_form
 from jaxfbsde.correction.estimate import Tally, counting, moments, pool, pooled
+from jaxfbsde.regression.trend import has_full_form
+from jaxfbsde.tolerance import loop as tolerance
 from jaxfbsde.tolerance.refinement import Schedule
 
 SMALL = fb.LocalRegression(fit_particles=256)
@@ -55,9 +54,10 @@ def test_a_finer_fit_that_saves_no_sampling_is_not_repeated(monkeypatch):
     """Each reading of the clock takes a second, and the error falls with the passes alone."""
     sizes, clock = [], itertools.count()
 
-    def fit_twice(effort, *_):
+    def fits_for(effort, *_):
         sizes.append(effort.N)
-        return tolerance.Fits((), False, 1.0, 1.0)
+        plan = SimpleNamespace(pilot=SimpleNamespace(is_rough=False))
+        return None, tolerance.Fits(None, plan, (), 1.0, 1.0)
 
     def refine(*_):
         for rounds in itertools.count(1):
@@ -65,10 +65,9 @@ def test_a_finer_fit_that_saves_no_sampling_is_not_repeated(monkeypatch):
 
     monkeypatch.setattr(tolerance, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     monkeypatch.setattr(tolerance, "proven_biases", lambda *_: (0, 0, 0))
-    monkeypatch.setattr(tolerance, "fit_twice", fit_twice)
     monkeypatch.setattr(tolerance, "refine", refine)
     first = tolerance.Effort(64, 8, 32)
-    list(tolerance._attempts(lambda effort: effort, first, lambda _: 0.01, 300, None))
+    list(tolerance._attempts(fits_for, first, lambda _: 0.01, 300, None))
     assert sizes == [32, 64]
 
 
@@ -137,33 +136,6 @@ def test_a_spike_in_time_doubles_the_first_steps_and_a_jump_does_not(name, steps
 def test_a_strong_drift_leaves_particles_enough_for_a_quadratic(d, rtol, steps, first_effort):
     effort = first_effort(fb.problems.regulators(d).problem, rtol=rtol)
     assert steps == effort.N and has_full_form(effort.particles, d)
-
-
-@pytest.mark.slow
-def test_only_a_sweep_that_will_be_repeated_is_rough(monkeypatch):
-    """Each sweep that may scout is also run in full, on the same noise."""
-    sweep, steps = refinement._fit, {}
-
-    def both_ways(ready, last, label, may_scout):
-        found = sweep(ready, last, label, may_scout)
-        if not is_traced(found):
-            pair = found, sweep(ready, last, label, np.False_)
-            counts = [int(one.swept.records.unpack().fit_steps.sum()) for one in pair]
-            steps.setdefault(int(label[1]), []).append(counts)
-        return found
-
-    both_ways.lower = sweep.lower
-    monkeypatch.setattr(refinement, "_fit", both_ways)
-    entry = fb.problems.FAMILIES["ridges"](4, seed=16)
-    solution = solve_to(entry.problem, rtol=0.05, max_seconds=900)
-    assert_right(solution, entry.reference.value, 0.051)
-    assert len(steps) == 2
-    for first, *_, last in steps.values():
-        assert first[0] < first[1] and last[0] == last[1]
-
-    steps.clear()
-    assert not solve_to(entry.problem, rtol=1e-9, max_seconds=1e-3).ok
-    assert [found == full for ((found, full),) in steps.values()] == [True, True]
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from common import KEY, POINT, approx, black_scholes, call, control, control_value, programs
 
 import jaxfbsde as fb
-from jaxfbsde import eager
+from jaxfbsde.runtime import workers
 
 PAPER = fb.EnsembleMean()
 
@@ -56,8 +56,8 @@ def test_a_failed_lane_spoils_no_other():
 
 
 @pytest.mark.heavy
-def test_a_run_in_numpy_agrees_with_the_single_program(monkeypatch, float64):
-    monkeypatch.setattr(eager, "cores", lambda: 3)
+def test_a_run_by_stages_agrees_with_the_single_program(monkeypatch, float64):
+    monkeypatch.setattr(workers, "cores", lambda: 3)
 
     def found(problem):
         solution = fb.solve(problem, KEY, 300, 8, batch_size=64)

@@ -9,8 +9,8 @@ import pytest
 from common import KEY, assert_right, control
 
 import jaxfbsde as fb
-from jaxfbsde import eager
-from jaxfbsde.correction.batch import walk_and_probe
+from jaxfbsde import pipeline
+from jaxfbsde.pipeline import correct
 
 
 def time_in_a_slot(T=4.0):
@@ -42,10 +42,10 @@ def test_a_bar_that_is_wider_than_all_that_can_be_paid(monkeypatch):
     assert fb.solve(problem, KEY, 256, 8).ok
 
     def noisy(*arguments):
-        tally = walk_and_probe(*arguments)
-        return tally._replace(correction=tally.correction._replace(deviation=np.float32(50)))
+        tally = correct(*arguments)
+        return tally._replace(correction=tally.correction._replace(deviation=np.float32([50])))
 
-    monkeypatch.setattr(eager, "walk_and_probe", noisy)
+    monkeypatch.setattr(pipeline, "correct", noisy)
     solution = fb.solve(problem, KEY, 256, 8, throw=False)
     assert solution.status == fb.Status.UNRESOLVED and np.isnan(solution.y0)
     assert "wider than" in solution.advice

@@ -16,8 +16,9 @@ from ..regression.loss import Emphasis
 from ..scaling import finite, inverse, standardise
 
 _ENOUGH = 10.0  # a loss below (this / particles)² of the targets' mean square is not worth a step
-# An error in z adds noise to the fresh paths, and a bias in proportion to |∂f/∂z|·√T. So a weak drift
-# excuses more loss, and a strong one less. In many dimensions the steps' own noise hides this much.
+# An error in z adds noise to the fresh paths, and a bias in proportion to |∂f/∂z|·√T. So a weak
+# drift excuses more loss, and a strong one less. In many dimensions the steps' own noise hides this
+# much.
 _SLACK, _HARMLESS = (0.25, 10), 1e-3
 _EXACTING = 0.03  # of that loss, if the slices' errors add up: in an upper bound, or in log u
 _BETWEEN_MODES = 0.003  # the span of u is then vast beside the differences that weigh them
@@ -44,7 +45,8 @@ def emphasis_for(
     care = jnp.where(basis.transform.bends_values() | may_stop, _EXACTING, 1.0)
     tolerance *= jnp.where(is_split, _BETWEEN_MODES, care) * jnp.where(is_new, _IF_NEW, 1.0)
 
-    # Beside a root or a wall, between modes, or between the landings of jumps, gradients say little.
+    # Beside a root or a wall, between modes, or between the landings of jumps, gradients say
+    # little.
     needs_values = is_split | dynamics_of(problem).has_roots()
     needs_values |= problem.boundary is not None or bool(jump_sources(problem))
     needs_values = (needs_values | off("all_values")) & (not off("needs_values"))
@@ -74,7 +76,7 @@ def particle_weights(basis: Basis, t: Scalar, x: Float[Array, "M d"]) -> Float[A
         weights = jnp.where(
             has_roots, jnp.clip(variances * inverse(jnp.mean(variances)), *_BESIDE_ROOTS), 1.0
         )
-    if has_layer(problem) and not off("wall_weights"):
+    if problem.boundary is not None and has_layer(problem) and not off("wall_weights"):
         # Few paths live beside an absorbing wall, where the particles go on and u is steepest.
         clear = functools.partial(
             clearance, problem.boundary, basis.wall_noise, _LIVELY_TIME * problem.T

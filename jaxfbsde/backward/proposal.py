@@ -1,8 +1,8 @@
 """Where the particles of a sweep go.
 
 They follow the drift ∂f/∂z of the last model, which at first is g. But guided particles agree with
-the fit that guides them, whatever it has lost. So the proposal is a defensive mixture: each particle
-takes its own share of that drift, and a detour.
+the fit that guides them, whatever it has lost. So the proposal is a defensive mixture: each
+particle takes its own share of that drift, and a detour.
 """
 
 import math

@@ -249,8 +249,8 @@ class Regression:
         )
         misguided = self._misguided(problem, state, step, expectation, y, theta)
         nearby = _steepness(jnp.where(is_plain(self.particles), found.turn, 0.0), found.stride)
-        fitting = map(jnp.max, (fits.anchors_used, fits.held_out, fits.steps))
-        return carry, Progress(*fitting, misguided, drift_squared, nearby)
+        used, held_out, steps = map(jnp.max, (fits.anchors_used, fits.held_out, fits.steps))
+        return carry, Progress(used, held_out, steps, misguided, drift_squared, nearby)
 
     def length(self, k: Array) -> Scalar:
         """That of step k; or of the last, for the one of length zero at T."""
@@ -278,7 +278,7 @@ class Regression:
     def _event(self, step: Step) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether the step ends on a date, and whether that makes u jump in x."""
         events, survey = self.basis.problem.events, self.pilot.survey
-        if events is None or survey is None:
+        if events is None or survey is None or survey.breaks is None:
             return jnp.array(False), jnp.array(False)
         is_event = (
             events.fall_on(clipped(self.grid.times, step.k + 1)) & (step.dt > 0) & self.is_latest
@@ -286,10 +286,10 @@ class Regression:
         return is_event, is_event & survey.breaks
 
     def _shape(self, state: Carry, step: Step) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Whether the shape of u is new, as at T or before a date; and whether u has a jump ahead."""
+        """Whether the shape of u is new, as at T or before a date; and whether u jumps ahead."""
         events, survey = self.basis.problem.events, self.pilot.survey
         is_new, jumps = state.slice.is_terminal[0] > 0, self.pilot.jumps | self.pilot.is_sheer
-        if events is None or survey is None:
+        if events is None or survey is None or survey.breaks is None:
             return is_new, jumps
         is_event, breaks = self._event(step)
         return is_new | jnp.where(jumps, breaks, is_event), jumps | (

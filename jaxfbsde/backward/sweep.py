@@ -111,7 +111,7 @@ def sweep(
     resolution = pilot.resolution.for_step(jnp.max(jnp.diff(grid.times)) / problem.T)
     move = Transition(problem, resolution, seed, Stream.PATHS)
     times = jnp.append(grid.times, grid.times[-1])  # for the step of length zero at T
-    guide = proposal if has_proposal(basis) else None
+    guide = proposal.__call__ if has_proposal(basis) else None
     paths = Stretch(seed, Stream.PATHS, times, particles, x, 0, guide, move, grid.N)
 
     def begin(x: Array) -> Carry:

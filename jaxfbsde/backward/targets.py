@@ -131,8 +131,8 @@ class Pair(NamedTuple):
     def _from_row(self, particle: Particle) -> Prediction:
         """From one pair, or from a row of them along the way in which u bends most.
 
-        Far out in a tail of u that is the way of z, where most of the mean comes from steps that one
-        pair would seldom take. Beside an absorbing wall it is the way to the wall.
+        Far out in a tail of u that is the way of z, where most of the mean comes from steps that
+        one pair would seldom take. Beside an absorbing wall it is the way to the wall.
         """
         problem, gain = self.problem, self.later.basis.transform.value_gain
         if has_layer(problem) and not off("wall_row"):

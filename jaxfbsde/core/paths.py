@@ -54,7 +54,7 @@ class Stretch(NamedTuple):
     move: Move | None = None  # in place of the problem's own step
     steps: Int[Array, ""] | None = None  # if `times` has room for more than there are
 
-    def count(self) -> Int[Array, ""] | int:
+    def total(self) -> Int[Array, ""] | int:
         """The steps of the grid."""
         return len(self.times) - 1 if self.steps is None else self.steps
 
@@ -139,7 +139,7 @@ def _advance(problem: Problem, start: Stretch, N: int, keep: Callable) -> tuple[
 
     def move_or_wait(x: Array, k: Array) -> tuple[Array, Any]:
         """The last segment of a fold may reach past the end of the grid."""
-        return lax.cond(k < start.count(), move, wait, x, k)
+        return lax.cond(k < start.total(), move, wait, x, k)
 
     return lax.scan(move_or_wait, start.x, start.first + jnp.arange(N, dtype=jnp.int32))
 
@@ -172,7 +172,7 @@ def fold_backward(
             t, dt = start.times[k], start.times[k + 1] - start.times[k]
             x = select(i > 0, later[jnp.maximum(i - 1, 0)], x_first)
             new, output = step(state, Step(k, t, dt, x, later[i], theta))
-            execution.report("backward sweep", start.count() - k, start.count())
+            execution.report("backward sweep", start.total() - k, start.total())
             if N % length:
                 new = select(first + i < N, new, state)
             return new, output

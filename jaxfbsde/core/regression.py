@@ -34,8 +34,8 @@ def ridge_regression(
 ) -> tuple[Array, RegressionInfo]:
     """The β that minimises Σ weights·(design(β) − targets)² + Σ penalty·β² + 2·prior·β.
 
-    `design` is linear, and gives a pytree like `targets`. `penalty` has the shape of β. No matrix is
-    formed: an iteration of CG costs one call of `design`, and one of its transpose.
+    `design` is linear, and gives a pytree like `targets`. `penalty` has the shape of β. No matrix
+    is formed: an iteration of CG costs one call of `design`, and one of its transpose.
     """
     design = jax.jit(design)  # which is then traced only once
     transpose = jax.linear_transpose(design, penalty)
@@ -46,7 +46,11 @@ def ridge_regression(
 
     @jax.jit
     def normal(beta: Array) -> Array:
-        return moments(design(beta)) + penalty * beta
+        """`cg` begins by applying this to zero. The branch lets XLA drop that copy."""
+        product = lax.cond(
+            jnp.any(beta != 0), lambda: moments(design(beta)), lambda: jnp.zeros_like(beta)
+        )
+        return product + penalty * beta
 
     # `cg` returns zeros for a right-hand side that is huge, tiny or NaN, so it gets one of size 1,
     # and the NaN comes back through `size`.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
+from ..dynamics.diffusion import State
 from ..equation.control.holding import holding
 from ..equation.problem import Problem
 from ..equation.system import drivers
@@ -63,12 +64,13 @@ def backward_step(
     """
     known = scheme.expect(problem, state, step)
 
-    def implicit(particle: Expectation) -> tuple:
-        x, mean, z, weight, guess, *_, control = particle
+    def implicit(
+        x: State, mean: Array, z: Array, weight: Scalar, guess: Array, control: Any
+    ) -> tuple:
         f = functools.partial(drivers, holding(problem, control))
         return newton_y(f, step.t, x, mean, z, weight, guess=guess)
 
-    y, newton = jax.vmap(implicit)(known._replace(status=None, extra=None))
+    y, newton = jax.vmap(implicit)(*known[:5], known.control)
     state, kept = scheme.update(problem, state, step, known, y)
     status = first_failure(
         known.status,

@@ -96,9 +96,7 @@ def walk_batch(
     """Batch number i of a round."""
     problem, first_probe = course.problem, (i - turn.path_batches(shape)) * shape.batch_probes
     paths, of_probes = i * shape.lanes + execution.particles(shape.lanes), first_probe >= 0
-    bridges = course.layout.bridges(seed, paths, turn.paths, problem.driving)._replace(
-        is_used=~of_probes
-    )
+    bridges = course.layout.bridges(seed, paths, turn.paths, problem.driving)
     transition = Transition(problem, course.resolution, seed, Stream.FRESH, strata_for(turn.paths))
     levels, numbers = (
         level_nodes(problem, course.grid),
@@ -117,7 +115,8 @@ def walk_batch(
             lanes = select(of_probes, probing, _unbranched(lanes, probing.branch))
         nodes = levels[jnp.where(of_probes | (number == LEVELS), 0, number)]
         nesting = None if problem.obstacle is None else (2 * shape.repeats, number == LEVELS)
-        walked, trail = Walk(Visit(course, transition, True), lanes, bridges)(nodes, nesting)
+        noise = bridges._replace(is_used=~of_probes & (number < LEVELS))
+        walked, trail = Walk(Visit(course, transition, True), lanes, noise)(nodes, nesting)
         if not is_linear(problem):
             by_probe = jax.tree.map(lambda a: a.reshape(len(numbers), -1, *a.shape[1:]), walked)
             first, bias = jax.vmap(lambda n, first, own: probe(n, number > 0, first).read(own))(

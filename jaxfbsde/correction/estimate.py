@@ -103,7 +103,7 @@ def counting(tally: Tally, paths: ArrayLike, probes: ArrayLike) -> Tally:
     """The tally, in which the paths or the probes may count for nothing."""
     names = dict.fromkeys(_OF_PATHS, paths) | dict.fromkeys(_OF_PROBES, probes)
     parts = {
-        name: select(counts, getattr(tally, name), Moments(*[0.0] * 4))
+        name: select(counts, getattr(tally, name), Moments._make([0.0] * 4))
         for name, counts in names.items()
     }
     return tally._replace(**parts)
@@ -127,7 +127,8 @@ def no_tally(problem: Problem, nodes: int) -> Tally:
     parts |= dict.fromkeys(("start", "weight", "disagreement"), zero)
     parts |= {"next_term": None if problem.boundary is None else zero}
     parts |= {"overlap": zero if has_controlled_noise(problem) else None}
-    return Tally(**parts, offsets=np.tile(zero, (nodes, 1)), status=np.zeros((), np.int32))
+    parts["offsets"] = np.tile(zero, (nodes, 1))
+    return Tally(**parts, status=np.zeros((), np.int32))
 
 
 def confirm(a: Tally, b: Tally) -> Tally:

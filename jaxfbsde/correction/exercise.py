@@ -1,8 +1,9 @@
 """The two bounds on an optimal stopping problem.
 
 Stopping where the model says gives a lower bound. The best stop with hindsight, net of the model's
-martingale, gives an upper one. Hindsight would collect the noise of each step, so that bound is taken
-by nested simulation: neighbouring lanes start again from one place on each date, and share their mean.
+martingale, gives an upper one. Hindsight would collect the noise of each step, so that bound is
+taken by nested simulation: neighbouring lanes start again from one place on each date, and share
+their mean.
 """
 
 import functools

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..noise import Seed, Stream, normals, of_stream, strata_for, stratified
 from ..plan.design_points import DesignPoints
@@ -32,7 +32,7 @@ class Mixture(NamedTuple):
     driving: Bool[Array, " q"]
 
     def shifts(
-        self, seed: Seed, paths: Int[Array, " B"], plain: ArrayLike
+        self, seed: Seed, paths: Int[Array, " B"], plain: Array | int
     ) -> Float[Array, "blocks B q"]:
         """What is added to the noise of the numbered paths. The first so many are plain."""
         dtype, widths = self.shares.dtype, len(_VARIANCES)
@@ -51,7 +51,7 @@ class Mixture(NamedTuple):
         return jnp.where((paths >= plain)[:, None], shifts, 0.0)
 
     def weights(
-        self, noise: Float[Array, "blocks B q"], is_plain: Bool[Array, " B"], plain: ArrayLike
+        self, noise: Float[Array, "blocks B q"], is_plain: Bool[Array, " B"], plain: Array | int
     ) -> Float[Array, " B"]:
         """Of paths that had this noise, shifts included, in a run of so many plain ones."""
         variances = jnp.asarray(_VARIANCES, noise.dtype)[None]

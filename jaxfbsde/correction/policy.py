@@ -20,7 +20,6 @@ from ..markets.forward import apply
 from ..model.importance import likelihood
 from ..model.policy import choose, hamiltonian, region_of
 from ..model.value import Value
-from ..runtime.loops import select
 from ..scaling import finite, inverse, unit
 from .lanes import Lanes, Leg, Node, Sums
 
@@ -77,6 +76,7 @@ class Policy(NamedTuple):
         The lattice goes through the leg's own noise. That makes it a conditional mean, so what is
         left has mean zero, also at a kink or a wall.
         """
+        assert leg.ahead is not None
         events, root = self.u.problem.events, jnp.sqrt(noise.dt)
         is_event = None if events is None else events.fall_on(leg.t + noise.dt)
         ahead, own = (
@@ -108,4 +108,10 @@ def policy_at(u: Value, leg: Leg, lane: Lanes, x: State) -> Policy:
     nudge, tilt, mirror, until = lane.branch.detour
     turns = (leg.j == lane.branch.node) & (until < jnp.inf)
     a = choose(H._replace(tilt=jnp.where(turns, tilt, 0.0)), region).a
-    return Policy(*select(turns, (H.control.box.clip(a + nudge), mirror), (a, 1.0)), u, H, turns)
+    return Policy(
+        jnp.where(turns, H.control.box.clip(a + nudge), a),
+        jnp.where(turns, mirror, 1.0),
+        u,
+        H,
+        turns,
+    )

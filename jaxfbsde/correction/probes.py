@@ -12,8 +12,8 @@ size of the bias. Elsewhere it is exact enough to be taken off the answer.
 
 A `term` of the jumps leaves such a bias too, in the error of the rise of u. For that, one lane of
 each pair is made to jump. A control of σ loses about ½·ε·(a(ε) − a(0)) at each step, where ε is the
-error in the slope of H, and a(ε) is best once ε·a is added to H. For that, a pair takes two controls.
-They differ at random in the first continuation, and are a(±κε̂) in the second.
+error in the slope of H, and a(ε) is best once ε·a is added to H. For that, a pair takes two
+controls. They differ at random in the first continuation, and are a(±κε̂) in the second.
 """
 
 import functools
@@ -137,7 +137,7 @@ class Probe(NamedTuple):
             f_y, f_z = jax.jacrev(f, (0, 1))(node.y + step * e, node.z + step * delta)
             return jnp.concatenate([f_y[..., None], f_z], axis=-1)
 
-        slopes = jax.vmap(of_f)(steps) if "slope" in _kinds(self.problem) else 0.0
+        slopes: Any = jax.vmap(of_f)(steps) if "slope" in _kinds(self.problem) else 0.0
         if problem.jumps is not None and has_jump_term(problem):
             _, walls, rate = probed_landing(problem, self.seed, self._path(), t, stayed[0].x)
             rise, error = (
@@ -173,7 +173,7 @@ class Probe(NamedTuple):
             return signs
         return jnp.where(self.is_second, unit(self.first.product[0, 0, 1:]), signs)
 
-    def _detour(self, sides: Float[Array, "lanes 1"]) -> Detour:
+    def _detour(self, sides: np.ndarray) -> Detour:
         problem, control, t = self.problem, self.problem.control, self.grid.times[self._node()]
         assert control is not None and self.first.slope is not None
         low, high, _, scale = control.box
@@ -251,7 +251,7 @@ def nothing_found(problem: Problem, count: int) -> Finding:
 def probed_landing(
     problem: Problem, seed: Seed, path: Array, t: Scalar, x: State
 ) -> tuple[State, Outcome, Scalar]:
-    """The jump that a probe is made to take: its landing, what the walls make of it, and its rate."""
+    """The jump that a probe must take: its landing, its outcome at the walls, and its rate."""
     assert problem.jumps is not None
     words = threefry(of_stream(seed, Stream.TRIES), path.astype(jnp.uint32), jnp.uint32(0))
     landing, rate = problem.jumps.draw(twins(jnp.stack(words))[0], t, x)

@@ -39,7 +39,7 @@ _JOE_KUO = (
 
 
 class Bridges(NamedTuple):
-    """Each lane's increments over some blocks of time, across which its noise is a Brownian bridge."""
+    """Each lane's increments over some blocks of time, which its noise then bridges."""
 
     increments: Float[Array, "blocks B q"]  # standardised
     edges: Int[Array, " blocks+1"]  # the nodes between the blocks
@@ -62,7 +62,7 @@ class Layout(NamedTuple):
     mixture: Mixture
 
     def bridges(
-        self, seed: Seed, paths: Int[Array, " B"], plain: ArrayLike, driving: np.ndarray
+        self, seed: Seed, paths: Int[Array, " B"], plain: Array | int, driving: np.ndarray
     ) -> Bridges:
         """Those of the numbered paths, of which the first so many are not shifted."""
         dtype = self.rotation.dtype

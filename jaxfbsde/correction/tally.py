@@ -1,8 +1,8 @@
 """From the sums of many paths and probes to their moments.
 
 Z·ΔW and the variate for curvature are right for an exact model and a short step. A poor model, a
-stiff drift or a difference between grids wants other amounts of them, which a regression finds. Each
-half of the paths takes the amounts that the other half found, so no bias comes in.
+stiff drift or a difference between grids wants other amounts of them, which a regression finds.
+Each half of the paths takes the amounts that the other half found, so no bias comes in.
 """
 
 import math
@@ -34,7 +34,7 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
     """That of one round, whose batches are stacked. Every entry has a last axis of components."""
     problem, grid = course.problem, course.grid
     numbers, probes = (
-        np.arange(math.prod(a.shape[:2]), dtype=np.int32) for a in (found.weights, found.bias)
+        jnp.arange(math.prod(a.shape[:2]), dtype=jnp.int32) for a in (found.weights, found.bias)
     )
     probes = probes - turn.path_batches(shape) * shape.batch_probes
     is_plain, is_probe = numbers < turn.paths, (probes >= 0) & (probes < turn.probes)
@@ -68,9 +68,7 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
         )
         changes = variates - jnp.pad(variates[:, :-1], [(0, 0), (1, 0), (0, 0)])
         samples = (
-            jnp.stack(samples)
-            if off("amounts")
-            else controlled(jnp.stack(samples), changes.reshape(-1, len(used)), used)
+            samples if off("amounts") else controlled(samples, changes.reshape(-1, len(used)), used)
         )
         paths = jax.vmap(grouped_moments, (0, None))(samples, used)
         tail = jnp.where(
@@ -79,7 +77,11 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
         probed, group = jax.vmap(moments, (1, None))(bias, is_probe), 2 * shape.repeats
         return Tally(
             start,
-            *(row_of(paths, i) for i in range(len(samples))),
+            correction=row_of(paths, 0),
+            time_error=row_of(paths, 1),
+            change=row_of(paths, 2),
+            slowing=row_of(paths, 3),
+            stopped=row_of(paths, 4),
             gap=moments(gaps[::group], used[::group]),
             tail=moments(tail, used),
             bias=row_of(probed, 0),

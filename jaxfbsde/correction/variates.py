@@ -93,8 +93,8 @@ def with_curvature(
         z = functools.partial(problem.z, leg.t, point if is_exact else x)
         return jax.vmap(z)(found.gradient), found
 
-    def known(_: Basis, *rows: Any) -> Scalar:
-        return _hermite(*rows, dt, dw, xi) * (0 if off("hermite") else 1)
+    def known(_: Basis, fitted: Slice, traces: Traces, arguments: Array) -> Scalar:
+        return _hermite(fitted, traces, arguments, dt, dw, xi) * (0 if off("hermite") else 1)
 
     _, bend, found = jax.jvp(ask, (x,), (problem.diffuse(leg.t, x, dw - xi),), has_aux=True)
     rest = over_components(known, basis, leg.fitted, leg.traces, found.arguments)

@@ -1,4 +1,4 @@
-"""One batch of fresh paths, from x0 to T: their noise, and the nodes at which they ask the model."""
+"""One batch of fresh paths, from x0 to T: their noise, and the nodes that they visit."""
 
 import functools
 from typing import NamedTuple
@@ -79,7 +79,7 @@ class Walk(NamedTuple):
                 return jax.vmap(one)(self.lanes, walkers, paths, pieces, signs)
 
             def twice(turn: Array, walkers: Walker) -> Walker:
-                """The first turn stays at the node, so that the groups can start again from there."""
+                """The first turn stays at the node, so that the groups can start from there."""
                 assert nesting is not None
                 walkers = visit(
                     walkers, leg._replace(k=jnp.where(turn == 0, leg.j, leg.k)), turn > 0

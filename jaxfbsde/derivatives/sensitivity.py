@@ -54,47 +54,24 @@ Groups = Float[Array, "groups n"]
 class Sensitivity(eqx.Module):
     """A finished run, and the leaves of its problem that move. A vector joins their entries."""
 
-    numbers: Run
+    run: Run
     plan: Plan
     fitted: Fitted
-    fixed: Run = eqx.field(static=True)  # the rest of the run
     paths: int = eqx.field(static=True)
     sweeps: int = eqx.field(static=True)
     component: ArrayLike = 0
     hedged: bool = eqx.field(static=True, default=True)
     moving: tuple[int, ...] = eqx.field(static=True, default=())
 
-    @classmethod
-    def of(cls, run: Run, plan: Plan, fitted: Fitted, paths: int, sweeps: int) -> "Sensitivity":
-        """That of a run with so many paths, which may take so many sweeps."""
-        fixed = Run._make([None] * len(run))._replace(
-            directions=run.directions, size=run.size, execution=run.execution
-        )
-        return cls(
-            run._replace(directions=None, size=None, execution=None),
-            plan,
-            fitted,
-            fixed,
-            paths,
-            sweeps,
-        )
-
-    @property
-    def run(self) -> Run:
-        """The whole of it."""
-        return Run._make(
-            b if a is None else a for a, b in zip(self.numbers, self.fixed, strict=True)
-        )
-
     @property
     def seed(self) -> Seed:
         """That of its paths."""
-        return seed_of(self.numbers.key, 1)
+        return seed_of(self.run.key, 1)
 
     @property
     def problem(self) -> Problem:
         """The problem that was solved."""
-        return self.numbers.problem
+        return self.run.problem
 
     def join(self, leaves: Any) -> Vector:
         """The vector of the moving ones among a problem's leaves."""
@@ -206,10 +183,10 @@ class Sensitivity(eqx.Module):
 
     def _refitted(self, shift: Vector) -> "Sensitivity":
         problem = self._shifted(shift)
-        run = self.run._replace(problem=problem, times=self._times(problem))
+        run = self.run.replace(problem=problem, times=self._times(problem))
         plan, fitted = refitted(run, self.plan.pilot, self.sweeps)
         return dataclasses.replace(
-            self, numbers=self.numbers._replace(problem=problem), plan=plan, fitted=fitted
+            self, run=self.run.replace(problem=problem), plan=plan, fitted=fitted
         )
 
     def _slope(self, estimate: Callable, shift: Vector, direction: Vector) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ A step holds a few tries, each of length δ. A try draws a landing. With Û the 
 
 So the path collects the first term, and jumps with the chance b. Its sum never sees the rise,
 which takes the model's jump martingale out of the noise. A b outside [0, 1] becomes a weight,
-and so does the matrix Φ′ of a system. The landing is in fact an antithetic pair, which share the rate.
+and so does the matrix Φ′ of a system. The landing is in fact an antithetic pair, which share the
+rate.
 """
 
 import abc

@@ -104,7 +104,7 @@ def coupling(
 
 
 def plausible(mean_square: Scalar, time: Scalar) -> Scalar:
-    """The largest |θ|² that is taken at its word, beside this usual one and the noise of this time."""
+    """The largest |θ|² that is taken at its word, beside the usual one and the noise."""
     return _PLAUSIBLE**2 * mean_square + inverse(time)
 
 

@@ -181,6 +181,8 @@ class Transition:
         eagerness: Array | None = None,
     ) -> Arrival:
         """The jumps of a step, all taken at its end. With a model they are `compensated`."""
+        if self.resolution.tries is None:
+            return arrival
         merged = noise.used if self.stream == Stream.FRESH else None
         for number, source in enumerate(jump_sources(self.problem)):
             seed, walls = self._seed(Stream.TRIES) + number, self.problem.boundary

@@ -23,11 +23,11 @@ _NODES = np.tan(np.pi / 2 * np.linspace(-1, 1, 65)[1::2])
 _SMOOTHNESS = 0.1  # the weight of a profile's curvature in its norm
 
 
-def with_slope(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> tuple[Array, Array]:
-    """φ(a) and φ′(a), by Horner's rule. The leading axes broadcast."""
+def with_slope(coefficients: Float[Array, "J *n"], a: Float[Array, "*n"]) -> tuple[Array, Array]:
+    """φ(a) and φ′(a), by Horner's rule. The trailing axes broadcast."""
     square = 1 + a * a
     shrink = lax.rsqrt(square)
-    linear, kink, *powers = jnp.moveaxis(coefficients, -1, 0)
+    linear, kink, *powers = coefficients
     tau, top = a * shrink, powers.pop()
     total = top * tau + powers.pop()
     rise = top * tau + total
@@ -48,10 +48,10 @@ def _one_kernel(value: Array, a: Array) -> Array:
     return jnp.where(a == a, value, a)
 
 
-def curvature(coefficients: Float[Array, "*n J"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:
+def curvature(coefficients: Float[Array, "J *n"], a: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """φ″(a)."""
     shrink = lax.rsqrt(1 + a * a)
-    _, kink, *powers = jnp.moveaxis(coefficients, -1, 0)
+    _, kink, *powers = coefficients
     tau, cube = a * shrink, shrink * shrink * shrink
     first, second = len(powers) * powers[-1], 0.0  # derivatives of the polynomial in τ
     for degree in range(len(powers) - 1, 0, -1):
@@ -94,21 +94,21 @@ def orthonormal_profiles(J: int, width: float | None = None) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(gram))
 
 
-def orthonormal_coefficients(coefficients: Float[Array, "n J"]) -> Float[Array, "n J"]:
+def orthonormal_coefficients(coefficients: Float[Array, "J n"]) -> Float[Array, "J n"]:
     """The same profiles, as combinations of `orthonormal_profiles`."""
-    return coefficients @ _changes(coefficients.shape[1])[0].astype(coefficients.dtype)
+    return _changes(len(coefficients))[0].T.astype(coefficients.dtype) @ coefficients
 
 
 def substituted(
-    coefficients: Float[Array, "n J"], scale: Float[Array, " n"], offset: Float[Array, " n"]
-) -> Float[Array, "n J"]:
+    coefficients: Float[Array, "J n"], scale: Float[Array, " n"], offset: Float[Array, " n"]
+) -> Float[Array, "J n"]:
     """The profiles nearest to a ↦ φ(scale·a + offset), above all near a = 0, up to a constant."""
-    J, dtype = coefficients.shape[1], coefficients.dtype
+    J, dtype = len(coefficients), coefficients.dtype
     basis, projector = orthonormal_profiles(J), _changes(J)[1]
     nodes = jnp.asarray(_NODES, dtype)[None]
-    moved = with_slope(coefficients[:, None], scale[:, None] * nodes + offset[:, None])[1]
-    change = scale[:, None] * moved - with_slope(coefficients[:, None], nodes)[1]
-    return coefficients + change @ projector.astype(dtype) @ basis.astype(dtype)
+    moved = with_slope(coefficients[..., None], scale[:, None] * nodes + offset[:, None])[1]
+    change = scale[:, None] * moved - with_slope(coefficients[..., None], nodes)[1]
+    return coefficients + (change @ projector.astype(dtype) @ basis.astype(dtype)).T
 
 
 @functools.cache

@@ -31,7 +31,7 @@ class Ridges(NamedTuple):
     """The parameters that Gauss–Newton fits."""
 
     weights: Float[Array, "K d+p+1"]
-    profiles: Float[Array, "K J"]
+    profiles: Float[Array, "J K"]
     warp: Float[Array, "2 d"]  # the stretch and the shift inside the feature g
 
     def planes(self) -> Bool[Array, " K"]:
@@ -42,7 +42,7 @@ class Ridges(NamedTuple):
 class Trend(NamedTuple):
     """The part of the model that is additive or quadratic."""
 
-    profiles: Float[Array, "d J"]
+    profiles: Float[Array, "J d"]
     form: Float[Array, "d *d"]  # Q, or its diagonal if the particles are too few for more
     slope: State
     level: Scalar
@@ -136,7 +136,8 @@ def in_own_units(basis: Basis, fitted: Slice, x: State) -> Evaluation:
     for share, (_, along) in zip(slopes @ weights[:, d:-1], features, strict=True):
         gradient += share * along
     modelled, g = (value + jnp.sum(heights), gradient), (found[0][0], finite(found[0][1]))
-    return Evaluation(*select(fitted.is_terminal > 0, g, modelled), arguments)
+    value, gradient = select(fitted.is_terminal > 0, g, modelled)
+    return Evaluation(value, gradient, arguments)
 
 
 def on_noise(basis: Basis, frame: Frame, gradients: Float[Array, "n d"]) -> Float[Array, "n q"]:

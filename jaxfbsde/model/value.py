@@ -14,7 +14,6 @@ from ..equation.slopes import with_gradient
 from ..equation.system import Gradients, Values
 from ..equation.traits import has_jump_term
 from ..equation.transition import date_of
-from ..runtime.loops import select
 from ..scaling import finite
 from .features import Basis
 from .slice import Evaluation, Slice, evaluate
@@ -60,9 +59,8 @@ class Value(NamedTuple):
         if date is not None:
             value, gradient = pulled_back(date, x, after, value, gradient)
             floor = floor_before(date(x)[1], floor)
-        return Evaluation(
-            *exercised(problem, t, may_exercise, floor, x, value, gradient)[:2], arguments
-        )
+        value, gradient, _ = exercised(problem, t, may_exercise, floor, x, value, gradient)
+        return Evaluation(value, gradient, arguments)
 
 
 def floor_before(date: Outcome, floor: Values) -> Values:
@@ -92,4 +90,8 @@ def exercised(
         return value, gradient, jnp.array(False)
     payoff, slope = with_gradient(functools.partial(obstacle, problem, t), x)
     stop = stops(payoff, may_exercise, floor, value)
-    return *select(stop, (payoff, finite(slope)), (jnp.maximum(value, floor), gradient)), stop
+    return (
+        jnp.where(stop, payoff, jnp.maximum(value, floor)),
+        jnp.where(stop, finite(slope), gradient),
+        stop,
+    )

@@ -16,7 +16,8 @@ from ..scaling import finite, inverse, size
 _BOLDNESS = 0.5  # of the scale of a control
 START = 0.3  # of the cloud's width at T
 _FLOOR = 0.05  # of the least value, under which a transform is no longer a logarithm
-# A transform must bring the defect of g down to the first share, and is not needed under the second.
+# A transform must bring the defect of g down to the first share, and is not needed under the
+# second.
 _SIMPLER, _SIMPLE = 0.5, 0.01
 
 

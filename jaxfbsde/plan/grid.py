@@ -14,7 +14,7 @@ from .pilot import Pilot
 
 
 class Grid(NamedTuple):
-    """The times, and those of them at which the obstacle applies. Any after the N-th are T again."""
+    """The times, and those at which the obstacle applies. Any after the N-th are T again."""
 
     times: Float[Array, " room+1"]
     exercise: Bool[Array, " room+1"]

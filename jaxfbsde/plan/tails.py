@@ -1,4 +1,4 @@
-"""Whether the paths or the payoff have heavy tails, or the payoff is rare; and the transform for it."""
+"""Whether the paths or the payoff have heavy tails, or the payoff is rare."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from ..model.transform import squashed, stretched
 from ..runtime.loops import select
 from ..scaling import inverse, size, standardise
 
-# If more than one coordinate in three has the first kurtosis, all that have the second are transformed.
+# If more than one coordinate in three has the first kurtosis, all that have the second are
+# transformed.
 _RARELY, _HEAVY, _SKEWED = 3, 9.0, 5.0
 _LOPSIDED = 0.1  # (E|g|)²/E g², under which few paths carry the payoff
 _FEWEST_HITS = 8

@@ -89,7 +89,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     ridges, trend = moved_ridges(later, frame, scaling, inputs), moved_trend(later, frame)
     whole = Rows(sample.values - frame.typical_y, (sample.gradients * width).T)
     unit = size(whole.values) + d**0.5 * size(whole.gradients)
-    gain, (values, gradients) = inverse(unit), jax.vmap(trend, (None, 0))(frame.scaling, x)
+    gain, (values, gradients) = inverse(unit), jax.vmap(trend.__call__, (None, 0))(frame.scaling, x)
     rest = Rows(gain * (whole.values - values), gain * ((sample.gradients - gradients) * width).T)
     whole = Rows(gain * whole.values, gain * whole.gradients)
     free = free_weights(len(ridges.weights), d, names)
@@ -116,7 +116,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
         trend=jax.tree.map(jnp.add, trend, more),
         is_terminal=sample.is_terminal.astype(x.dtype),
     )
-    values, gradients = jax.vmap(more, (None, 0))(frame.scaling, x)
+    values, gradients = jax.vmap(more.__call__, (None, 0))(frame.scaling, x)
     values = frame.typical_y + unit * best.residual.values - values
     # Along a coordinate in which the particles do not differ, only the trend has a slope.
     left = jnp.where(
@@ -124,7 +124,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
         unit * best.residual.gradients.T * frame.scaling.gain,
         sample.gradients - trend.slope,
     )
-    fitted, *missed = _centred(basis, fitted, sample, emphasis, values, left - gradients)
+    fitted, values, gradients = _centred(basis, fitted, sample, emphasis, values, left - gradients)
 
     def with_g() -> Slice:
         is_kinked = emphasis.is_hinged | (not is_curved(basis))
@@ -133,7 +133,9 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
 
     fitted = lax.cond(sample.is_terminal & ~emphasis.jumps, with_g, lambda: fitted)
     used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
-    return Fit(fitted, *missed, used, best.losses[1] * inverse(variation), steps.astype(x.dtype))
+    return Fit(
+        fitted, values, gradients, used, best.losses[1] * inverse(variation), steps.astype(x.dtype)
+    )
 
 
 def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
@@ -158,7 +160,7 @@ def _unused(
     names, at_T = np.array(basis.names()), sample.is_terminal
     # At T the ridges would learn nothing beside g, or beside what is built from it.
     unused = at_T & ~np.isin(names, ["switch", "f", "radius", "maximum", "user"])
-    unused |= (later.scaling.gain[0] == 0) & (names == "g")
+    unused |= (later.scaling.gain[0] == 0) & (names == "g") & (not off("g_out"))
     unused |= emphasis.jumps & (names == "payoff")  # which would fit the values and leave Z at zero
     if "switch" in names:
         i = basis.names().index("switch")

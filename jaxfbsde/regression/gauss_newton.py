@@ -78,16 +78,16 @@ def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar, iterations
     """The Gauss–Newton step, from a loss at this level."""
     jacobian = jacobian_at(data, ridges)
     inverses, damping, prior = precondition(data, loss, jacobian, level)
-    damping, unflat = ravel_pytree(damping)
+    penalty, unflat = ravel_pytree(damping)
     change, _ = ridge_regression(
         lambda change: loss.rows(jacobian(unflat(change))),
         loss.rows(data.residual(jacobian.seen)),
         loss.cloud.weights,
-        damping,
+        penalty,
         prior=ravel_pytree(prior)[0],
         preconditioner=lambda right: ravel_pytree(inverses(unflat(right)))[0],
         max_iterations=iterations,
     )
     found, basis = unflat(finite(change)), orthonormal_profiles(RIDGE_TERMS).astype(level.dtype)
-    empty = jnp.all(ridges.weights == 0, axis=1, keepdims=True)
-    return found._replace(profiles=jnp.where(empty, 0.0, found.profiles @ basis))
+    empty = jnp.all(ridges.weights == 0, axis=1)
+    return found._replace(profiles=jnp.where(empty, 0.0, basis.T @ found.profiles))

@@ -30,7 +30,7 @@ class Jacobian(NamedTuple):
             g = self.rewarp(change.warp)
             moved += weights[:, d, None] * g.values
             through_g = jnp.sum(weights[:, d, None] * seen.slopes, axis=0) * g.gradients
-        profiles = change.profiles[:, None]
+        profiles = change.profiles.T[:, None]
         heights = (profiles @ self.term_values)[:, 0] + seen.slopes * moved
         slopes = (profiles @ self.term_slopes)[:, 0] + self.bends * moved
         shares = weights.T @ slopes + change.weights.T @ seen.slopes
@@ -44,7 +44,7 @@ def jacobian_at(data: Data, ridges: Ridges) -> Jacobian:
     seen = data.see(ridges)
     basis = orthonormal_profiles(RIDGE_TERMS).astype(seen.slopes.dtype)
     values, slopes = (basis @ plain for plain in terms(seen.arguments, RIDGE_TERMS))
-    bends, rewarp = curvature(ridges.profiles[:, None], seen.arguments), None
+    bends, rewarp = curvature(ridges.profiles[..., None], seen.arguments), None
     if data.warped_g is not None:
         # By two transposes, which unlike `jax.linearize` pass a `custom_vjp` in g.
         rows, pull = jax.vjp(data.warped_g, ridges.warp)

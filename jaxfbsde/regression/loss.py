@@ -1,8 +1,8 @@
 """The least-squares problem of one slice: the ridges, against values and whole gradients.
 
 Whatever a quadratic could explain is projected out of the residual (variable projection; Golub and
-Pereyra, 1973), so the ridges spend nothing on it. x is in widths of the cloud, and the particles lie
-along the last axis, where the CPU's vectors run.
+Pereyra, 1973), so the ridges spend nothing on it. x is in widths of the cloud, and the particles
+lie along the last axis, where the CPU's vectors run.
 """
 
 from collections.abc import Callable
@@ -86,7 +86,7 @@ class Data(NamedTuple):
         values, along = map(list, zip(g, *self.features[1:], strict=True))
         inputs = jnp.concatenate([self.s, jnp.stack([*values, jnp.ones_like(g.values)])])
         arguments = ridges.weights @ inputs
-        heights, slopes = with_slope(ridges.profiles[:, None], arguments)
+        heights, slopes = with_slope(ridges.profiles[..., None], arguments)
         rows = Rows(jnp.sum(heights, axis=0), chain_rule(ridges.weights.T @ slopes, along))
         return Seen(inputs, along, arguments, slopes, rows)
 

@@ -40,9 +40,9 @@ class Preconditioner(NamedTuple):
     warp_gains: Float[Array, "2 d"]
 
     def __call__(self, right: Ridges) -> Ridges:
-        K, J = right.profiles.shape
-        white = self.whiteners @ _blocked(right.profiles, len(self.whiteners))[..., None]
-        profiles = (white.mT @ self.whiteners).reshape(-1, J)[:K]
+        J, K = right.profiles.shape
+        white = self.whiteners @ _blocked(right.profiles.T, len(self.whiteners))[..., None]
+        profiles = (white.mT @ self.whiteners).reshape(-1, J)[:K].T
         return Ridges(self.weight_gains * right.weights, profiles, self.warp_gains * right.warp)
 
 
@@ -81,7 +81,7 @@ def precondition(
     warp_damping = _PROFILE_DAMPING * in_warp + _TRUST * level
 
     # A normal prior as wide as the ridge itself, so that one which explains nothing fades.
-    coefficients = orthonormal_coefficients(ridges.profiles)
+    coefficients = orthonormal_coefficients(ridges.profiles).T
     J = coefficients.shape[1]
     price = length * (1 + (np.arange(J, dtype=dtype) / _ROUGH) ** 4)
     energy = length * jnp.mean(coefficients**2, axis=1, keepdims=True)
@@ -100,8 +100,8 @@ def precondition(
         _block_whiteners(units, slopes, values, profile_damping),
         inverse(in_warp + warp_damping),
     )
-    prior = jax.tree.map(jnp.zeros_like, ridges)._replace(profiles=decay * coefficients)
-    return inverses, Ridges(weight_damping, profile_damping, warp_damping), prior
+    prior = jax.tree.map(jnp.zeros_like, ridges)._replace(profiles=(decay * coefficients).T)
+    return inverses, Ridges(weight_damping, profile_damping.T, warp_damping), prior
 
 
 def _blocked(

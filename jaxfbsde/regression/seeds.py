@@ -59,7 +59,7 @@ def idle_ridges(best: Candidate) -> Bool[Array, " K"]:
     """Those that are empty, or that were tried and explain next to nothing."""
     weights, profiles, _ = best.ridges
     faint = best.explained < _IDLE * best.losses[0] / len(weights)
-    return jnp.all(weights[:, :-1] == 0, axis=1) | (faint & jnp.any(profiles != 0, axis=1))
+    return jnp.all(weights[:, :-1] == 0, axis=1) | (faint & jnp.any(profiles != 0, axis=0))
 
 
 def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array, " M"]) -> Ridges:
@@ -99,7 +99,7 @@ def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array
         weights=jnp.where(
             chosen, zoom[:, None] * jnp.column_stack([directions, centres]), ridges.weights
         ),
-        profiles=jnp.where(chosen, 0.0, ridges.profiles),
+        profiles=jnp.where(chosen.T, 0.0, ridges.profiles),
     )
 
 

@@ -36,9 +36,9 @@ def blank_slice(basis: Basis, particles: int, anchors: int) -> Slice:
         frame=Frame(problem.T, Scaling(zeros(d), zeros(d)), zeros(())),
         scaling=Scaling(zeros(p), zeros(p)),
         mean_gradients=zeros((p, d)),
-        ridges=Ridges(zeros((K, d + p + 1)), zeros((K, RIDGE_TERMS)), zeros((2, d))),
+        ridges=Ridges(zeros((K, d + p + 1)), zeros((RIDGE_TERMS, K)), zeros((2, d))),
         argument_scaling=Scaling(zeros(K), zeros(K)),
-        trend=Trend(zeros((d, COORDINATE_TERMS)), form, zeros(d), zeros(())),
+        trend=Trend(zeros((COORDINATE_TERMS, d)), form, zeros(d), zeros(())),
         y_range=zeros(2) + np.array([-np.inf, np.inf], problem.x0.dtype),
         is_terminal=zeros(()) + 1,
         region=_first_region(problem),
@@ -99,7 +99,7 @@ def moved_ridges(later: Slice, frame: Frame, scaling: Scaling, inputs: Array) ->
     profiles = substituted(profiles, 1 / zoom, centre - kept / zoom)
     weights = jnp.column_stack([zoom[:, None] * weights, kept])
     alive = (width > _NO_WIDTH)[:, None]
-    return Ridges(jnp.where(alive, weights, 0.0), jnp.where(alive, profiles, 0.0), warp)
+    return Ridges(jnp.where(alive, weights, 0.0), jnp.where(alive.T, profiles, 0.0), warp)
 
 
 def resized(old: Slice, like: Slice) -> Slice:

@@ -78,16 +78,16 @@ def form_update(cloud: Cloud, residual: Vectors, noise: Scalar) -> tuple[Array, 
 
 def profile_update(
     cloud: Cloud, s: Vectors, residual: Vectors, noise: Scalar
-) -> Float[Array, "d J"]:
+) -> Float[Array, "J d"]:
     """One step of backfitting, in a basis that is orthonormal if the particles are normal."""
     basis = (orthonormal_profiles(COORDINATE_TERMS, WIDE) / WIDE).astype(s.dtype)
     residual = residual - cloud.mean(residual)[:, None]
     slopes = WIDE * terms(WIDE * s, COORDINATE_TERMS)[1]
     update = _toward_their_mean(cloud.mean(slopes * residual[:, None]) @ basis.T, noise) @ basis
     # They need not be normal, so each coordinate's step stops at its minimum.
-    change = WIDE * with_slope(update[:, None], WIDE * s)[1]
+    change = WIDE * with_slope(update.T[..., None], WIDE * s)[1]
     length = cloud.mean(change * residual) * inverse(cloud.mean(change**2))
-    return update * jnp.clip(length, 0, 1)[:, None]
+    return update.T * jnp.clip(length, 0, 1)
 
 
 def _signal_share(mean_square: Array, noise: Array) -> Array:

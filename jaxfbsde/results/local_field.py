@@ -142,7 +142,8 @@ class LocalField(Field):
         land = functools.partial(boundary.landed, t, self.problem.x0)
         inside, outcome = land(x)
         value, gradient, stops = self._inside(t, inside)
-        return *pulled_back(land, x, inside, value, gradient), stops & (outcome.survival > 0)
+        value, gradient = pulled_back(land, x, inside, value, gradient)
+        return value, gradient, stops & (outcome.survival > 0)
 
     def _inside(self, t: Scalar, x: State) -> tuple[Values, Gradients, Array]:
         problem, floor = self.problem, self.model.slices.y_range[self.nearest(t), :, 0]

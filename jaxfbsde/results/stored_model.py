@@ -42,6 +42,7 @@ def stored_model(field: LocalField) -> Stored:
         name: getattr(basis, name) for name in ("widths", "extreme", "transform", "wall_noise")
     }
     slices, parts["correction"] = jax.device_get((model.slices, field.correction))
+    slices = _transposed(slices)
     slices, parts["correction"] = (
         as_stated(problem, slices, model.times.ndim),
         as_stated(problem, parts["correction"], -1),
@@ -91,6 +92,7 @@ def read_model(stored: Stored, problem: Problem, features: Callable | None) -> L
     slices, correction = build(Slice, "slices"), jnp.ravel(model("correction"))
     slices = jax.vmap(_filled_out)(slices) if recipe.get("is_lean") else slices
     slices = slices if problem.equations else jax.tree.map(lambda a: a[:, None], slices)
+    slices = _transposed(slices)
     line = build(Line, "model/line") if "model/line/values" in arrays else None
     return LocalField(
         Model(basis, model("times"), model("exercise"), slices),
@@ -102,6 +104,14 @@ def read_model(stored: Stored, problem: Problem, features: Callable | None) -> L
 
 
 _fingerprint = eqx.filter_jit(fingerprint)
+
+
+def _transposed(slices: Slice) -> Slice:
+    """In a file each profile is a row."""
+    ridges = slices.ridges._replace(profiles=slices.ridges.profiles.mT)
+    return slices._replace(
+        ridges=ridges, trend=slices.trend._replace(profiles=slices.trend.profiles.mT)
+    )
 
 
 def _in_file(name: str) -> str:

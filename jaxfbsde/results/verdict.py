@@ -1,4 +1,4 @@
-"""From a fit and the tally of its fresh paths to a `Solution`, with its status and its whole bar."""
+"""From a fit and the tally of its fresh paths to a `Solution`, with its status and bar."""
 
 import jax.numpy as jnp
 import numpy as np

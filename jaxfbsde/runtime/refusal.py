@@ -2,12 +2,12 @@
 
 JAX differentiates everything that a function computes, and only later drops what is not wanted. So
 a value that may be mere auxiliary output cannot raise at once. It gets a derivative that raises
-when it is used: when reverse mode sends a cotangent to it, when a compiled program keeps it, or,
-outside `jit`, when anything is computed from it.
+when it is used: when reverse mode sends a cotangent to it, or when a compiled program keeps it.
+Forward mode outside `jit` cannot know what is used, and gets NaN.
 """
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -94,29 +94,6 @@ ad.deflinear2(_forward_only, _refuse_cotangent)
 mlir.register_lowering(_forward_only, lambda context, value, reason: [value])
 
 
-class _Unusable(jax.core.Tracer):
-    """The missing derivative outside `jit`. JAX asks a stray tracer where it comes from."""
-
-    def __init__(self, aval: Any, reason: str) -> None:
-        self.aval, self.reason = aval, reason
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise NoDerivative(
-            f"{self.reason} Outside jit, forward mode differentiates all that is computed from "
-            "such a value: if that is not wanted, use jax.lax.stop_gradient, or jit."
-        )
-
-    def __repr__(self) -> str:
-        return f"<no derivative: {self.reason}>"
-
-    _trace = _line_info = property(_refuse)  # type: ignore[assignment]
-    __array__ = __bool__ = __float__ = __int__ = tolist = _refuse
-
-
-def _evaluate(cause: Array, like: Array, reason: str, strict: bool, kept: bool) -> Any:
-    return _Unusable(jax.typeof(like), reason) if strict else jnp.full_like(like, jnp.nan)
-
-
 def _compile(cause: Array, like: Array, reason: str, strict: bool, kept: bool) -> Array:
     if strict and kept:
         raise NoDerivative(reason)
@@ -143,16 +120,10 @@ def _jvp(operands: Sequence, tangents: Sequence, **params: Any) -> tuple[Array, 
 
 # The derivative that is not there: shaped `like` its value, and linear in the tangent `cause`.
 _missing = Primitive("missing_derivative")
-_missing.def_impl(_evaluate)
+_missing.def_impl(lambda cause, like, **_: jnp.full_like(like, jnp.nan))
 _missing.def_abstract_eval(lambda cause, like, **_: like)
 batching.primitive_batchers[_missing] = _batch
 ad.primitive_jvps[_missing] = _jvp
 ad.primitive_transposes[_missing] = _refuse_cotangent
 partial_eval.dce_rules[_missing] = _prune
 mlir.register_lowering(_missing, mlir.lower_fun(_compile, multiple_results=False))
-
-
-def stopped(tree: Any) -> Any:
-    """`lax.stop_gradient`, for a pytree that holds more than arrays."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

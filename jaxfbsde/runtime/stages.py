@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..inputs import is_traced
 from .execution import numerics
@@ -26,14 +26,17 @@ from .workers import cores, in_background, platform_of, side_by_side
 
 # Linux allows a process 65,530 memory maps, and a large program takes about a thousand.
 _MOST_PROGRAMS = 32
-# For each platform, options under which a stage compiles far sooner and runs about as fast.
+# XLA's options for each platform. Trying out matrix products on a GPU would take most of a first
+# call.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "cpu": {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": cores(),
-    },
+    "cpu": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": cores()},
     "gpu": {"xla_gpu_enable_triton_gemm": False, "xla_gpu_autotune_level": 0},
+}
+# And on a CPU, for a stage's effort. Each step down about halves the time to compile.
+_EFFORTS: dict[str, dict[str, Any]] = {
+    "full": {},
+    "fair": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    "least": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
 
 
@@ -45,14 +48,14 @@ def is_transformed(args: Any = None) -> bool:
 class _Program:
     """A stage for arguments of one form."""
 
-    def __init__(self, fn: Callable, form: Form, platform: str) -> None:
+    def __init__(self, stage: "Stage", form: Form, platform: str) -> None:
         def flat(*arrays: Array) -> list[Array]:
-            self.results, outputs = split(fn(*form.filled(arrays)))
+            self.results, outputs = split(stage.fn(*form.filled(arrays)))
             return [jnp.asarray(array, array.dtype) for array in outputs]  # none weakly typed
 
-        flat.__name__ = fn.__name__
+        flat.__name__ = stage.fn.__name__
         self.compiling: Future | None = None
-        self.jitted = jax.jit(flat, compiler_options=_known_options(platform))
+        self.jitted = jax.jit(flat, compiler_options=_known_options(platform, stage.effort))
 
     def __call__(self, arrays: list) -> Any:
         if self.compiling is not None:
@@ -71,19 +74,19 @@ _program = functools.lru_cache(_MOST_PROGRAMS)(_Program)
 
 
 class Stage:
-    """A pure function of pytrees."""
+    """A pure function of pytrees. The longer it runs, the more `effort` it is compiled with."""
 
-    def __init__(self, fn: Callable) -> None:
+    def __init__(self, fn: Callable, effort: str = "least") -> None:
         functools.update_wrapper(self, fn)
-        self.fn = numerics()(fn)
+        self.fn, self.effort = numerics()(fn), effort
 
     def __call__(self, *args: Any) -> Any:
         return unsharded(self._run)(*args)
 
     def ahead(self, compiling: list[Future], *args: Any) -> Any:
-        """The shapes of its results, for arguments that may be mere shapes. It begins to compile."""
+        """Begin to compile it, and give the shapes of its results. Shapes will do as arguments."""
         form, arrays = split(args)
-        program = _program(self.fn, form, platform_of(arrays))
+        program = _program(self, form, platform_of(arrays))
         compiling.append(program.begin(arrays))
         return program.results.filled(
             jax.ShapeDtypeStruct(*leaf) for leaf in program.results.arrays()
@@ -93,14 +96,14 @@ class Stage:
         if is_transformed(args):
             return self.fn(*args)
         form, arrays = split(args)
-        return _program(self.fn, form, platform_of(arrays))(arrays)
+        return _program(self, form, platform_of(arrays))(arrays)
 
 
 @functools.cache
-def _known_options(platform: str) -> dict[str, Any]:
+def _known_options(platform: str, effort: str) -> dict[str, Any]:
     """XLA's options come and go with its versions."""
-    known = {}
-    for name, value in _OPTIONS.get(platform, {}).items():
+    known, more = {}, _EFFORTS[effort] if platform == "cpu" else {}
+    for name, value in (_OPTIONS.get(platform, {}) | more).items():
         with (
             contextlib.suppress(jax.errors.JaxRuntimeError),
             jax.default_device(jax.local_devices(backend=platform)[0]),
@@ -124,8 +127,8 @@ def while_loop(goes_on: Callable, step: Callable, state: Any) -> Any:
     return state
 
 
-def map_batches(batch: Callable, count: ArrayLike, room: int, report: Callable) -> Any:
-    """batch(i) for each i below count, in a stack of `room` rows. On the host they share the cores."""
+def map_batches(batch: Callable, count: Any, room: int, report: Callable) -> Any:
+    """batch(i) for each i below count, stacked in `room` rows. On the host they share the cores."""
     if is_transformed():
 
         def fill(i: Array, rows: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Two independent fits of one size, and then as many rounds of fresh paths as the caller cares to take.
+"""Two independent fits of one size, and then as many rounds of fresh paths as are wanted.
 
 The pairs of fits are numbered, and each has its own noise.
 """
@@ -72,7 +72,7 @@ def fit_twice(
     run, began, durations = run_of(ready, is_plain=True), time.monotonic(), []
     paths = min(ready.settings.M, run.size.paths)
     probes = run.size.probes and run.size.probes_for(_MORE_PROBES * paths)
-    run = run._replace(size=dataclasses.replace(run.size, paths=paths, probes=probes))
+    run = run.replace(size=dataclasses.replace(run.size, paths=paths, probes=probes))
     concurrent.futures.wait(prepare_stages(run, memory_needed(ready), limit))
     (plan, empty), compiled = plan_of(run, pilot), time.monotonic()
 

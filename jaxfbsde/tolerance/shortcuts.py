@@ -1,6 +1,7 @@
 """The routes of `solve_to` that need no fresh paths. Each yields nothing if it does not serve."""
 
 import dataclasses
+import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -9,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backward.sweep import Fitted
-from ..correction.estimate import Tally, no_tally
+from ..correction.estimate import Tally
 from ..equation.problem import Problem
 from ..noise import seed_of
-from ..pipeline import Plan, Run, conclude, plan_of, refitted
+from ..pipeline import Plan, Run, by_table, conclude, refitted
 from ..plan.pilot import Pilot
 from ..results.solution import Solution
 from ..runtime.stages import Stage
@@ -32,10 +33,8 @@ def by_lattices(
     for N in (COARSEST, FINEST) if node_count(problem, 1) and pilot.steering.is_strong() else ():
         if served and time.monotonic() >= deadline:
             return
-        plan, fitted = plan_of(run := run_of(ready := request(N), is_plain=True), pilot)
-        if plan.is_tabled():
+        if solution := by_table(run := run_of(ready := request(N), is_plain=True), pilot):
             served = True
-            solution = conclude(run, plan, fitted, no_tally(problem, run.size.steps + 1))
             yield trimmed(solution, run).replace(settings=ready.settings)
 
 
@@ -67,7 +66,7 @@ def _axes(run: Run, fitted: Fitted) -> Array:
     return main_axes(fitted.model, seed_of(run.key))
 
 
-@Stage
+@functools.partial(Stage, effort="full")
 def _land(run: Run, pilot: Pilot, axes: Array, number: Array, paths: int) -> Landed:
     return land(run.problem, pilot.design_points, axes, seed_of(run.key, number), paths)
 

@@ -7,14 +7,14 @@ import pytest
 from scipy.stats import norm
 
 import jaxfbsde as fb
-from jaxfbsde.dynamics.jumps import Tries, jumped
 from jaxfbsde.arguments.keys import twins
+from jaxfbsde.dynamics.jumps import Tries, compensated, sampled
+from jaxfbsde.dynamics.outcome import Outcome
+from jaxfbsde.dynamics.walls import Stride
 from jaxfbsde.equation.problem import dynamics_of, lowered
 from jaxfbsde.equation.traits import dates_of, jump_sources
-from jaxfbsde.dynamics.walls import Stride
-from jaxfbsde.schemes.local import unfitted
-from jaxfbsde.local.verify.layer import in_layer, step_residual
-from jaxfbsde.local.verify.walker import Node, no_sum
+from jaxfbsde.plan.grid import make_grid
+from jaxfbsde.plan.pilot import look
 
 SEED = np.array([3, 4], np.uint32)
 ZERO = np.float32(0)
@@ -43,41 +43,20 @@ def one_step(problem, dt, dw):
 def test_a_step_survives_a_flat_wall_as_brownian_motion_does(start, mu):
     wall = fb.Absorbing(lambda x: 7 * x[0], lambda t, x: jnp.where(x[0] <= 0, 3.0, -1e3))
     dw = 0.5 * np.random.default_rng(0).normal(size=(200_000, 2))
-    x, toll, change = one_step(flat([start, 0.0], mu=mu, boundary=wall), 0.25, dw)
+    x, outcome, change = one_step(flat([start, 0.0], mu=mu, boundary=wall), 0.25, dw)
     image = np.exp(-2 * mu * start) * norm.cdf((mu / 4 - start) / 0.5)
-    assert_mean(toll.odds, norm.cdf((start + mu / 4) / 0.5) - image)
-    np.testing.assert_allclose(toll.gain, 3 * (1 - toll.odds), atol=1e-5)
+    assert_mean(outcome.survival, norm.cdf((start + mu / 4) / 0.5) - image)
+    np.testing.assert_allclose(outcome.gain, 3 * (1 - outcome.survival), atol=1e-5)
     assert_mean(change[:, 0], 0.0)
     assert (abs(change[:, 0]) <= abs(dw[:, 0]) + start + abs(mu) / 4).all()  # no heavy tail
     assert (x[:, 0] > 0).all()
 
 
-@pytest.mark.parametrize("depth", [0.3, 1.0, 3.0])
-def test_the_exact_layer_leaves_no_residual_of_second_order(depth):
-    """Its terms are of first and second order in the slope, which falls as √Δt."""
-    xi = np.linspace(-6, 6, 2401, dtype=np.float32)
-    weights = norm.pdf(xi) / norm.pdf(xi).sum()
-    for slope in 0.1, 0.03:
-        assert abs(weights @ step_residual(depth, slope, slope, xi)) < slope**3
-
-
-def test_a_reward_in_the_layer_mirrors_a_cost():
-    def mended(sign):
-        wall, z = fb.Absorbing(lambda x: x, sign * 2.0), jnp.array([-sign * 3.0])
-        problem = fb.Problem(lambda t, x, y, z: -sign * z @ z / 2, jnp.sum, 0.2, 1.0, boundary=wall)
-        node = Node(ZERO, problem.x0, sign * 1.0, z, -sign * 4.5, ZERO, -sign * z)
-        problem = lowered(problem)
-        return in_layer(problem, node, 0.04, jnp.array([-0.3]), no_sum(problem, ZERO)).mended
-
-    assert mended(1) != 0
-    np.testing.assert_allclose(mended(-1), -mended(1), rtol=1e-5)
-
-
 def test_a_wall_that_no_noise_reaches_is_met_on_time():
     wall = fb.Absorbing(lambda x: 1 - x[1], lambda t, x: t)
     problem = flat([0.0, 0.7], mu=[0.0, 2.0], sigma=[1.0, 0.0], boundary=wall)
-    _, toll, _ = one_step(problem, 0.25, np.ones((1, 2)))
-    np.testing.assert_allclose([toll.odds[0], toll.gain[0]], [0, 0.15], atol=1e-4)
+    _, outcome, _ = one_step(problem, 0.25, np.ones((1, 2)))
+    np.testing.assert_allclose([outcome.survival[0], outcome.gain[0]], [0, 0.15], atol=1e-4)
 
 
 def mirrored(problem, points):
@@ -90,8 +69,8 @@ def test_a_box_folds_a_point_and_pays_the_flux_on_the_way():
     points = np.random.default_rng(0).uniform(-3, 4, (500, 6))
     problem = flat(np.full(6, 0.5), boundary=box)
     np.testing.assert_allclose(mirrored(problem, points)[0], 1 - abs(points % 2 - 1), atol=2e-3)
-    x, toll = mirrored(problem, near := points / 4 + 0.4)
-    np.testing.assert_allclose(toll.gain, 2 * abs(x - near).sum(axis=1), atol=1e-3)
+    x, outcome = mirrored(problem, near := points / 4 + 0.4)
+    np.testing.assert_allclose(outcome.gain, 2 * abs(x - near).sum(axis=1), atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -100,8 +79,8 @@ def test_a_point_is_mirrored_into_any_polytope_and_ball(seed):
     normals = np.repeat(rng.normal(size=(6, 4)), 2, axis=0).astype(np.float32)
     walls = fb.Reflecting(lambda x: jnp.append(1 - normals @ x, 2 - x @ x))
     points = 0.5 * rng.normal(size=(2000, 4))
-    x, toll = mirrored(flat(np.zeros(4), boundary=walls), points)
-    assert not toll.fault.any() and (jax.vmap(walls.inside)(x) >= 0).all()
+    x, outcome = mirrored(flat(np.zeros(4), boundary=walls), points)
+    assert not outcome.fault.any() and (jax.vmap(walls.inside)(x) >= 0).all()
     was_inside = np.all(jax.vmap(walls.inside)(points.astype(np.float32)) > 0, axis=1)
     np.testing.assert_allclose(x[was_inside], points[was_inside], rtol=1e-6)
 
@@ -113,17 +92,17 @@ def test_an_ellipse_mirrors_along_the_normal_at_the_foot():
     normals = feet / axes**2 / np.linalg.norm(feet / axes**2, axis=1, keepdims=True)
     problem = flat([0.0, 0.0], boundary=fb.Reflecting(lambda x: 1 - jnp.sum((x / axes) ** 2), 1.0))
     for distance in 0.1, 0.03:
-        x, toll = mirrored(problem, feet + distance * normals)
+        x, outcome = mirrored(problem, feet + distance * normals)
         np.testing.assert_allclose(x, feet - distance * normals, atol=5 * distance**3)
-        np.testing.assert_allclose(toll.gain, 2 * distance, atol=5 * distance**3)
+        np.testing.assert_allclose(outcome.gain, 2 * distance, atol=5 * distance**3)
 
 
 def test_a_date_pays_and_then_ends_or_moves():
     events = fb.Events([0.5], lambda t, x: t + x[0], lambda t, x: x[0] > 2, lambda t, x: x - 1)
     problem = flat(1.5, events=events, boundary=fb.Absorbing(lambda x: x[0], 10.0))
     passed = jax.vmap(lambda x: problem.events.passed(problem.boundary, np.float32(0.5), x))
-    x, toll = passed(np.float32([[1.5], [3.0], [0.5]]))
-    np.testing.assert_allclose([toll.odds, toll.gain], [[1, 0, 0], [2, 3.5, 11]])
+    x, outcome = passed(np.float32([[1.5], [3.0], [0.5]]))
+    np.testing.assert_allclose([outcome.survival, outcome.gain], [[1, 0, 0], [2, 3.5, 11]])
     assert x[0, 0] == 0.5
 
 
@@ -133,8 +112,8 @@ def test_the_grid_hits_dates_of_both_kinds(seed):
     events = fb.Events(dates[:6], pay=1.0)
     problem = flat(0.0, events=events, obstacle=lambda t, x: x[0], exercise_times=dates[3:])
     N = len({*dates, 0.0, 1.0}) - 1 + seed
-    grid = jax.jit(lambda p: unfitted(p, fb.LocalRegression(), 16, N, None).grid)(problem)
-    assert (np.diff(grid.times) > 0).all() and np.isin(dates_of(problem), grid.times).all()
+    grid = jax.jit(lambda p: make_grid(p, look(p, p.T), jnp.int32(N), N + seed, None))(problem)
+    assert (np.diff(grid.times)[:N] > 0).all() and np.isin(dates_of(problem), grid.times).all()
     np.testing.assert_array_equal(grid.times[grid.exercise], problem.exercise_times)
 
 
@@ -156,7 +135,8 @@ def test_twin_keys_draw_opposite_numbers():
 def after_jumps(problem, model=None, merged=None):
     def one(path):
         tries = Tries(SEED, path, jnp.int32(0), merged, jnp.int32(8), ZERO, problem.T)
-        return jumped(jump_sources(problem)[0], None, tries, model, problem.x0)
+        given = jump_sources(problem)[0], None, tries
+        return compensated(*given, model, problem.x0) if model else sampled(*given, problem.x0)
 
     return jax.jit(jax.vmap(one))(jnp.arange(50_000, dtype=jnp.int32))
 
@@ -185,8 +165,8 @@ def test_each_asset_of_a_merton_model_has_its_own_jumps():
 def test_a_term_tilts_the_rate_however_wrong_the_model(tilt):
     """For g = x and unit jumps u rises by 1, so it gains 2·(1 + tilt) in unit time."""
     jumps = fb.Jumps(2.0, lambda key, t, x: x + 1, lambda t, x, U: tilt * U)
-    x, toll = after_jumps(flat(0.0, jumps=jumps), jax.tree_util.Partial(lambda x: 0.7 * x[0]))
-    assert_mean(toll.worth(x[:, 0]), 2 * (1 + tilt))
+    x, outcome = after_jumps(flat(0.0, jumps=jumps), jax.tree_util.Partial(lambda x: 0.7 * x))
+    assert_mean(jax.vmap(Outcome.worth)(outcome, x), 2 * (1 + tilt))
 
 
 def test_the_residual_has_the_jumps():

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, assert_right
+from jaxfbsde.local.sweep.lead import Trial, decided
 
 import jaxfbsde as fb
-from jaxfbsde.local.sweep.lead import Trial, decided
 
 POWERS, VOLATILITY, RATE = np.array([0.1, 0.2, 0.3, 0.1, 0.2]), 0.3, 0.02
 

@@ -37,8 +37,8 @@ def show_fault(problem: AnyProblem, status: Status) -> None:
 
 def _failing_calls(stated: AnyProblem) -> Iterator[Callable]:
     """Those along some plain paths, earliest first."""
-    problem, functions, names = solvable(stated), functions_of(stated), ARGUMENTS  # type:
-    ignore[arg-type] if isinstance(stated, controlled.ControlProblem):
+    problem, functions, names = solvable(stated), functions_of(stated), ARGUMENTS  # type: ignore[arg-type]
+    if isinstance(stated, controlled.ControlProblem):
         functions["running"] = stated.running
         names = names | dict.fromkeys(("running", "mu", "sigma"), controlled.ARGUMENTS)
     dt, x = problem.T / _STEPS, jnp.broadcast_to(problem.x0, (_PATHS, problem.d))

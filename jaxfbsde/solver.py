@@ -104,8 +104,7 @@ def _within(limit: float, request: Request) -> Solution:
 
     def run(request: Request) -> Solution:
         if not is_transformed(request) and is_near(memory_needed(request), limit):
-            check_compiled(_as_one_program.lower(request).compile().compiled, limit)  # type:
-            ignore[attr-defined]
+            check_compiled(_as_one_program.lower(request).compile().compiled, limit)  # type: ignore[attr-defined]
         solution = _as_one_program(request)
         return jax.block_until_ready(solution) if request.execution.progress else solution
 

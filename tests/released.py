@@ -80,9 +80,12 @@ def kinds_of_format_2():
         jumps=fb.Jumps(0.5, lambda key, t, x: -x, lambda t, x, U: U[::-1] ** 2 / 10),
         equations=2,
     )
+    along_a_line = fb.Problem(
+        lambda t, x, y, z: -z @ z / 2, lambda x: 0.3 * jnp.sin(x.sum() / 5 + 1), np.zeros(24), 1.0
+    )
     catalogue = fb.problems
     return {
-        "lean": (catalogue.allen_cahn(d=24).problem, 256, '"is_lean": true'),
+        "lean": (along_a_line, 1024, '"is_lean": true'),
         "f_on_g": (wavy, 512, '"has_f_on_g": true'),
         "transformed": (far, 256, "model/chart/value_gain"),
         "lattice": (front, 64, "model/line/values"),

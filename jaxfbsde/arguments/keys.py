@@ -71,8 +71,7 @@ class Keyed(eqx.Module):
         if key.shape != (WORDS,):
             return self.fn(key, *rest)
         try:
-            return self.fn(jax.random.wrap_key_data(key, impl=_TWINNED), *rest)  # type:
-            ignore[arg-type]
+            return self.fn(jax.random.wrap_key_data(key, impl=_TWINNED), *rest)  # type: ignore[arg-type]
         except (
             NotImplementedError
         ):  # `poisson` takes only JAX's own keys. Their twins are unrelated.

@@ -47,11 +47,8 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
     factors, is_possible = extrapolation(problem, grid, time_order(problem))
 
     def of_component(sums: Array, gaps: Array, bias: Array, trail: Array, start: Scalar) -> Tally:
-        plain, *variates = sums.transpose(2, 1, 0)
-        plain, variates = (
-            reweighted(plain, weights),
-            jnp.where(weights > 0, weights * jnp.stack(variates), 0.0),
-        )
+        plain = reweighted(sums.T[0], weights)
+        variates = jnp.where(weights > 0, weights * sums.T[1:], 0.0)
         share = _variate_share(plain[0], variates[0, 0], used)
         fine, half, quarter = plain - share * variates[0]
         # A coarse walk that fails leaves the time error unknown, and the fine answer standing.
@@ -59,13 +56,8 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
         best = jnp.where(is_usable, fine + factors[0] * (fine - half), fine)
         rougher = half + factors[1] * (half - quarter)
         time_error = jnp.where(is_possible[1], best - rougher, 2 * (fine - half))
-        samples = (
-            best,
-            jnp.where(is_usable, time_error, jnp.inf),
-            fine - half,
-            2 * half - quarter - fine,
-            fine,
-        )
+        time_error = jnp.where(is_usable, time_error, jnp.inf)
+        samples = jnp.stack([best, time_error, fine - half, 2 * half - quarter - fine, fine])
         changes = variates - jnp.pad(variates[:, :-1], [(0, 0), (1, 0), (0, 0)])
         samples = (
             samples if off("amounts") else controlled(samples, changes.reshape(-1, len(used)), used)

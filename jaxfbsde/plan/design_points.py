@@ -55,8 +55,7 @@ def _limit_states(problem: Problem) -> tuple[list[Traced], list[Traced]]:
     sources = [problem.f] if control is None else [control.running, control.discount]
     sources += [argument(problem, name) for name in ("obstacle", "pay", "ends", "rate")]
     walls = [] if problem.boundary is None else [problem.boundary.inside]
-    return _switches_in_x([problem.g]), walls + _switches_in_x(sources)  # type:
-    ignore[return-value]
+    return _switches_in_x([problem.g]), walls + _switches_in_x(sources)  # type: ignore[return-value]
 
 
 def _switches_in_x(functions: list) -> list[Traced]:

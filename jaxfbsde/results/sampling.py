@@ -48,10 +48,8 @@ def sample_paths(field: Field, seed: Seed, M: int) -> EndingPaths:
         t, dt = times[k], times[k + 1] - times[k]
 
         def one(path: _Path, number: Array, dw: Array, uniform: Scalar) -> _Path:
-            path, noise = (
-                path.after(*date_of(problem, t)(path.x), uniform),
-                Increments.single(number, k, dt, dw),
-            )
+            x, outcome = date_of(problem, t)(path.x)
+            path, noise = path.after(x, outcome, uniform), Increments.single(number, k, dt, dw)
             held = holding(problem, None if problem.control is None else field.control(t, path.x))
             x, _, outcome = transition.of(held).diffuse(noise, t, path.x, 0 * dw)
             path = path.after(x, outcome, uniform)

@@ -47,8 +47,7 @@ def save(solution: Solution, path: str | os.PathLike) -> None:
         arrays |= stored.arrays
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     with atomically(path) as file:
-        np.savez(file, **{name: np.asarray(array) for name, array in arrays.items()})  # type:
-        ignore[arg-type]
+        np.savez(file, **{name: np.asarray(array) for name, array in arrays.items()})  # type: ignore[arg-type]
 
 
 def load(

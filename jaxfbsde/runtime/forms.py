@@ -65,8 +65,7 @@ def by_form(question: Question) -> Question:
     def answer(asked: _Arguments) -> Any:
         return question(*asked.take())
 
-    return functools.wraps(question)(lambda *args: answer(_Arguments(split(args)[0], [args])))  #
-    type: ignore[return-value]
+    return functools.wraps(question)(lambda *args: answer(_Arguments(split(args)[0], [args])))  # type: ignore[return-value]
 
 
 @dataclasses.dataclass(frozen=True)

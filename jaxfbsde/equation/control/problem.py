@@ -161,8 +161,7 @@ def _checked_bounds(bounds: Any, controls: int, dtype: Any) -> tuple[Vector, Vec
         )
     least, most = known(low), known(high)
     is_known = least is not None and most is not None
-    if is_known and not np.all((least <= most) & (least < np.inf) & (most > -np.inf)):  # type:
-    ignore[operator]
+    if is_known and not np.all((least <= most) & (least < np.inf) & (most > -np.inf)):  # type: ignore[operator]
         raise ValueError(
             f"The bounds are in the wrong order: give (low, high), with low ≤ high; got low = "
             f"{least} and high = {most}."

@@ -5,6 +5,7 @@ the fit that guides them, whatever it has lost. So the proposal is a defensive m
 particle takes its own share of that drift, and a detour.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ..equation.control.holding import holding
 from ..equation.control.optimum import Vector
 from ..equation.linearised import linearise, plausible, tamed
 from ..equation.system import slopes_of
-from ..equation.traits import driver_reads, has_controlled_noise, is_steered
+from ..equation.traits import driver_reads, has_controlled_noise, is_convective, is_steered
 from ..model.features import Basis
 from ..model.importance import Importance
 from ..model.policy import choice_at
@@ -29,6 +30,7 @@ from ..model.value import Value
 from ..noise import Seed, Stream, noises, normals
 from ..plan.controls import explored
 from ..plan.pilot import Pilot, scattering
+from ..plan.steering import greedy
 from ..runtime.loops import unfused
 
 # One particle in this many ignores the model, so that it also holds on the plain paths. So does a
@@ -36,6 +38,7 @@ from ..runtime.loops import unfused
 _PERIOD, _PLAIN, _SECOND, _NEAR = 7, 1, 4, 50.0
 _FEWEST_FOR_DETOURS = 128
 _TIMID, _BOLD = 0.02, 2.0  # the range of the shares, where the drift is strong
+_WIDER = 1.2  # times the span of g
 
 
 def is_guided(particles: Int[Array, " M"]) -> Bool[Array, " M"]:
@@ -103,19 +106,30 @@ class Proposal(NamedTuple):
         if is_steered(problem) and not off("fan"):
             searches = jnp.where(self.is_first, ~is_plain(self.particles)[:, None], is_second)
             found = jnp.where(
-                searches & self.pilot.steering.is_strong(), self._search(k, drift), found
+                searches & self.pilot.steering.is_strong(), self._search(k, x), found
             )
         if self.importance is None:
             return found
         wide = scattering(problem, self.seed, self.particles, self.pilot.widening)
         return jnp.where(self.is_first & (self.importance.gain > 0), wide, found)
 
-    def _search(self, k: Array, drift: Float[Array, "M q"]) -> Float[Array, "M q"]:
-        """Shares that span every mode on the way; or the routes to all modes, if one is hidden."""
-        steering, dt = self.pilot.steering, clipped(jnp.diff(self.last.times), k)
-        place = ndtr(normals(self.seed, Stream.DETOURS, self.particles, 2, 1, drift.dtype))
+    def _search(self, k: Array, x: Float[Array, "M d"]) -> Float[Array, "M q"]:
+        """Drifts that span every mode on the way, and owe nothing to the last model."""
+        problem, steering = self.last.basis.problem, self.pilot.steering
+        dt = clipped(jnp.diff(self.last.times), k)
+        at = jax.vmap(functools.partial(greedy, problem, self.last.times[k]))
+        place = ndtr(normals(self.seed, Stream.DETOURS, self.particles, 2, 1, x.dtype))
+        values, _, given, chosen = at(x)
         share = _TIMID * (_BOLD / _TIMID) ** place
-        found = drift * share / (1 + share * steering.stiffness * dt)
+        share /= 1 + share * steering.stiffness * dt
+        # No drift is worth following to where g is worse than all that it could earn.
+        pays = jnp.abs(values - steering.level[None]) <= 2 * steering.stake
+        share = jnp.where(jnp.all(pays, axis=1, keepdims=True), share, 0.0)
+        found = given + tamed(share * chosen, plausible(steering.strength / problem.T, problem.T))
+        if is_convective(problem):  # each takes the speed of one value that u may have
+            low, high = steering.span[:, None]
+            wave = at(x, low + (_WIDER * (place - 0.5) + 0.5) * (high - low))
+            return jnp.where(steering.is_wave(), wave.given + wave.chosen, found)
         if (routes := steering.routes) is None:
             return found
         return jnp.where(steering.hides_modes(), routes[self.particles % len(routes)], found)

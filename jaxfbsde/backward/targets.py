@@ -32,7 +32,7 @@ from ..equation.linearised import (
 from ..equation.problem import Problem, driving_part, dynamics_of
 from ..equation.slopes import both_ways, missed_slope
 from ..equation.system import Gradients, Slopes, Values, slopes_of
-from ..equation.traits import driver_reads, has_layer, is_steered, jump_sources, root_coordinates
+from ..equation.traits import driver_reads, has_layer, has_rough_paths, is_steered, jump_sources, root_coordinates
 from ..equation.transition import Arrival, Increments, Transition, date_of
 from ..model.features import Basis
 from ..model.profiles import with_slope
@@ -47,6 +47,7 @@ SPACING, NODES = 1.5, np.arange(-3, 3)
 # A row of pairs takes the positive half of Gauss and Hermite's rule.
 _SHORT_ROW, _LONG_ROW = (np.array(np.polynomial.hermite_e.hermegauss(2 * n))[:, n:] for n in (2, 4))
 _DIFFERENCE = 0.6  # of the deviation of a step
+_BESIDE_ROOTS = 0.05  # of the width of the cloud
 
 
 class Particle(NamedTuple):
@@ -109,7 +110,8 @@ class Pair(NamedTuple):
         )
         frame = row_of(self.later.fitted.frame, 0)
         width = inverse(frame.scaling.gain) / basis.transform.coordinates(x)[1]
-        step = _DIFFERENCE * jnp.sqrt(self.dt / frame.t) * width * jnp.sign(draw[0])
+        share = _BESIDE_ROOTS if has_rough_paths(self.problem) else _DIFFERENCE * jnp.sqrt(self.dt / frame.t)
+        step = share * width * jnp.sign(draw[0])
         # Both sides must lie where the particle could be.
         centre = jnp.where(
             root_coordinates(self.problem) & (x >= 0), jnp.maximum(x, jnp.abs(step)), x
@@ -204,6 +206,8 @@ class Pair(NamedTuple):
         slopes = ends.gradient - quadratic[1] + particle.missed
         slopes = jax.vmap(times, (None, 0))(carried, slopes) + explicit * ends.f.f_x
 
+        hedge = particle.gradient if off("hedge") else finite(self.later.at(x)[1])
+
         def expected(moved: Arrival) -> Values:
             """To first order in where the pair lands."""
             outcome, there = (
@@ -218,10 +222,17 @@ class Pair(NamedTuple):
                 )
             # Beside a root or a wall the two shocks do not cancel. Their mean is zero all the same.
             if has_layer(problem) or dynamics_of(problem).has_roots() is not False:
-                worth -= jnp.sum(particle.gradient * jnp.mean(moved.shock, axis=0), axis=-1)
+                worth -= jnp.sum(hedge * jnp.mean(moved.shock, axis=0), axis=-1)
             return jnp.mean(worth, axis=0)
 
-        gradient = finite(jax.vmap(pull)(jax.jacrev(expected)(arrivals))[0])
+        if has_rough_paths(problem) and not off("coast"):
+            # A path's derivative misses a barrier, and is wild beside a square root. That of a step
+            # without noise stands in, and the difference in `predict` adds what it leaves out.
+            push = dt * jnp.mean(drifts[:1] + drifts[1:], axis=0) / 2
+            pull = jax.vjp(lambda x: dynamics_of(problem).coast(t, x, dt, push), x)[1]
+            gradient = finite(jax.vmap(pull)(jnp.mean(slopes, axis=0))[0])
+        else:
+            gradient = finite(jax.vmap(pull)(jax.jacrev(expected)(arrivals))[0])
         middle = jnp.mean(arrivals.x, axis=0), jnp.mean(ends.y, axis=0), jnp.mean(ends.z, axis=0)
         weight = coupling(problem, t + dt, *middle, jnp.mean(drifts[1:], axis=0), particle.dw)
         if weight is not None:

@@ -15,9 +15,9 @@ from ..equation.linearised import linearise
 from ..equation.problem import Problem
 from ..equation.slopes import with_gradient
 from ..equation.system import Slopes, Values, components, payoffs, slopes_of
-from ..equation.traits import is_convective, is_steered
+from ..equation.traits import driver_reads, is_convective, is_steered
 from ..noise import SEED
-from ..scaling import finite, inverse, unit
+from ..scaling import finite, inverse, size, unit
 from .routes import hidden_routes
 
 _STRONG = 30.0  # T·E|∂f/∂z|², above which the first sweep must search
@@ -36,6 +36,8 @@ class Steering(NamedTuple):
     strength: Scalar  # T times the same, of the part that u adds
     peak: Scalar  # the most that a value of u alone could make it, if u carries itself; or else 0
     span: Float[Array, "2 m"]  # of g
+    level: Values  # the mean of g
+    stake: Scalar  # the size of g, and of what the greedy drift earns
     overturns: Bool[Array, ""]  # without noise, several values of g would carry themselves to x0
     routes: Float[Array, "starts q"] | None  # as from `hidden_routes`
 
@@ -45,43 +47,69 @@ class Steering(NamedTuple):
 
     def is_strong(self) -> Bool[Array, ""]:
         """Whether the particles must search for where the drift leads."""
-        return (self.strength > _STRONG) | (self.peak > _OUT_OF_SIGHT) | self.hides_modes()
+        return (self.strength > _STRONG) | self.is_wave() | self.hides_modes()
+
+    def is_wave(self) -> Bool[Array, ""]:
+        """Whether they must because u carries itself."""
+        return self.peak > _OUT_OF_SIGHT
+
+
+class Greedy(NamedTuple):
+    """f at one point, if u were what standing still until T gives."""
+
+    payoffs: Values
+    gain: Values  # f − z·∂f/∂z
+    given: Noise  # the drift ∂f/∂z where u is zero
+    chosen: Noise  # what this u adds to that
+
+
+def greedy(problem: Problem, t: Scalar, x: State, carried: Values | None = None) -> Greedy:
+    """A `carried` value takes the place of y. u is then all but flat, so the drift is its speed."""
+    values, gradients = with_gradient(functools.partial(payoffs, problem), x)
+    y, gradients = values if carried is None else carried, finite(gradients)
+    if driver_reads(problem)["x"]:
+        gradients += (problem.T - t) * linearise(problem, t, x, y, slopes_of(problem, t, x, gradients)).f_x
+    z = slopes_of(problem, t, x, gradients) * (1 if carried is None else _FLAT)
+    f, given = linearise(problem, t, x, y, z), linearise(problem, t, x, 0 * y, 0 * z).theta
+    # f may be written so that the two parts cancel, as a price and the slope in an inventory do.
+    given = jnp.where(jnp.sum((f.theta - given) ** 2) <= jnp.sum(f.theta**2), given, 0.0)
+    return Greedy(values, finite(f.f - z @ f.theta), given, f.theta - given)
 
 
 def steering_of(
     problem: Problem, N: Scalar, x: Array, values: Array, gradients: Array, wider: Array
 ) -> Steering:
     """From g and its gradient at the paths' ends x, and from g on a wider cloud."""
-    T, wider, never = problem.T, jnp.where(jnp.isfinite(wider), wider, values), jnp.array(False)
-    span = jnp.stack([jnp.min(wider, axis=0), jnp.max(wider, axis=0)])
+    T, wider = problem.T, jnp.where(jnp.isfinite(wider), wider, values)
+    span, level = jnp.stack([jnp.min(wider, 0), jnp.max(wider, 0)]), jnp.mean(values, axis=0)
     z = jax.vmap(functools.partial(slopes_of, problem, T))(x, gradients)
-    at = jax.vmap(functools.partial(linearise, problem, T))
-    f = at(x, values, z)
-    stiffness = jnp.max(jnp.abs(f.f_y))
-    usual = finite(jnp.mean(jnp.sum(f.theta**2, axis=1)))
+    f = jax.vmap(functools.partial(linearise, problem, T))(x, values, z)
+    stiffness, usual = jnp.max(jnp.abs(f.f_y)), finite(jnp.mean(jnp.sum(f.theta**2, axis=1)))
+    found = Steering(stiffness, usual, 0 * T, 0 * T, span, level, 0 * T, jnp.array(False), None)
     if not is_steered(problem):
-        return Steering(stiffness, usual, 0 * T, 0 * T, span, never, None)
+        return found
+
     turns = jax.vmap(functools.partial(_turning, problem, jnp.sqrt(T / N)))(x, z, f.theta)
-    stiffness, given = jnp.maximum(stiffness, jnp.max(turns)), at(x, 0 * values, 0 * z).theta
-
-    def squares(theta: Array) -> Float[Array, " paths"]:
-        """f may be written so that the two parts cancel, as a price and an inventory's slope do."""
-        return T * jnp.minimum(jnp.sum((theta - given) ** 2, axis=1), jnp.sum(theta**2, axis=1))
-
-    strength = jnp.mean(squares(f.theta))
+    at = jax.vmap(functools.partial(greedy, problem, T / 2))
+    _, gains, _, drifts = at(x)
+    found = found._replace(
+        stiffness=jnp.maximum(stiffness, jnp.max(turns)),
+        strength=T * jnp.mean(jnp.sum(drifts**2, axis=1)),
+        stake=T * size(gains) + size(values - level[None]) + size(values),
+    )
+    is_scalar = components(problem) == 1
     if not is_convective(problem):
-        routes = (
-            hidden_routes(problem, SEED, stiffness)
-            if components(problem) == 1 and not off("routes")
-            else None
-        )
-        return Steering(stiffness, usual, strength, 0 * T, span, never, routes)
-    speeds, (far, arriving) = squares(at(x, wider, _FLAT * z).theta), _from_afar(problem, x)
+        return found._replace(routes=hidden_routes(problem, SEED, found.stiffness) if is_scalar and not off("routes") else None)
+
+    speeds, (far, arriving) = T * jnp.sum(at(x, wider).chosen ** 2, 1), _from_afar(problem, x)
     span = jnp.stack([jnp.fmin(span[0], jnp.nanmin(far, 0)), jnp.fmax(span[1], jnp.nanmax(far, 0))])
-    strength, peak = jnp.maximum(strength, jnp.mean(speeds)), jnp.max(jnp.maximum(speeds, arriving))
-    overturns = _overturns(problem, span) if components(problem) == 1 else never
-    return Steering(
-        stiffness, jnp.maximum(usual, strength / T), strength, peak, span, overturns, None
+    strength = jnp.maximum(found.strength, jnp.mean(speeds))
+    return found._replace(
+        usual=jnp.maximum(usual, strength / T),
+        strength=strength,
+        peak=jnp.max(jnp.maximum(speeds, arriving)),
+        span=span,
+        overturns=_overturns(problem, span) if is_scalar else found.overturns,
     )
 
 

@@ -49,7 +49,7 @@ class Size:
     def probes_for(self, paths: Any) -> Any:
         """As many as go with so many paths."""
         found = paths // (_PATHS_PER_PAIR * self.repeats)
-        return found + (found < _FEWEST_PROBES) * (_FEWEST_PROBES - found)
+        return (found + _FEWEST_PROBES + abs(found - _FEWEST_PROBES)) // 2  # the larger
 
 
 def size_of(

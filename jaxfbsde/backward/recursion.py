@@ -270,7 +270,7 @@ class Regression:
             Value(problem, self.basis, state.slice, is_date, is_event),
             Transition(problem, resolution, self.seed, Stream.PAIRS, strata_for(len(step.x))),
             *step[:3],
-            plausible(mean_square(state.theta), self.length(step.k)),
+            plausible(mean_square(state.theta), step.dt),
             jnp.mean(state.gradients, axis=0),
             (self.pilot.jumps & (state.slice.is_terminal[0] > 0)) | breaks | _hides_slope(problem),
         )

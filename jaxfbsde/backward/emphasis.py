@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ..ablate import off
 from ..equation.problem import dynamics_of
 from ..equation.traits import has_controlled_noise, has_layer, jump_sources
 from ..model.features import Basis
@@ -49,18 +48,15 @@ def emphasis_for(
     # little.
     needs_values = is_split | dynamics_of(problem).has_roots()
     needs_values |= problem.boundary is not None or bool(jump_sources(problem))
-    needs_values = (needs_values | off("all_values")) & (not off("needs_values"))
     weights = jnp.where(needs_values, _VALUE_WEIGHTS[1], jnp.array(_VALUE_WEIGHTS, slack.dtype))
     outlier = jnp.where(pilot.is_hinged | is_split | may_stop, _RARE_OUTLIER, _OUTLIER)
     return Emphasis(
         tolerance,
         is_new,
-        iterations=jnp.where(
-            is_new & (slack < 1) & (not off("more_cg")), _MORE_ITERATIONS, _ITERATIONS
-        ),
+        iterations=jnp.where(is_new & (slack < 1), _MORE_ITERATIONS, _ITERATIONS),
         value_weights=jnp.where(jumps, jnp.where(is_new, _AT_JUMP, _BEFORE_JUMP), weights),
-        outlier=jnp.where(jumps | has_layer(problem) | off("outliers"), jnp.inf, outlier),
-        is_hinged=pilot.is_hinged & (not off("hinge")),
+        outlier=jnp.where(jumps | has_layer(problem), jnp.inf, outlier),
+        is_hinged=pilot.is_hinged,
         jumps=jumps,
     )
 
@@ -68,7 +64,7 @@ def emphasis_for(
 def particle_weights(basis: Basis, t: Scalar, x: Float[Array, "M d"]) -> Float[Array, " M"]:
     """What each particle's errors count for."""
     problem, weights = basis.problem, jnp.ones_like(x[:, 0])
-    if (has_roots := dynamics_of(problem).has_roots()) is not False and not off("root_weights"):
+    if (has_roots := dynamics_of(problem).has_roots()) is not False:
         # Paths crowd where the noise dies out, and the equation does not damp an error in ∇u there.
         coordinates, slopes = basis.transform.coordinates(x)
         gradients = jnp.broadcast_to(standardise(coordinates).gain * slopes, x.shape)
@@ -76,7 +72,7 @@ def particle_weights(basis: Basis, t: Scalar, x: Float[Array, "M d"]) -> Float[A
         weights = jnp.where(
             has_roots, jnp.clip(variances * inverse(jnp.mean(variances)), *_BESIDE_ROOTS), 1.0
         )
-    if problem.boundary is not None and has_layer(problem) and not off("wall_weights"):
+    if problem.boundary is not None and has_layer(problem):
         # Few paths live beside an absorbing wall, where the particles go on and u is steepest.
         clear = functools.partial(
             clearance, problem.boundary, basis.wall_noise, _LIVELY_TIME * problem.T

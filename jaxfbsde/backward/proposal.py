@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ..ablate import off
 from ..core.paths import clipped
 from ..dynamics.diffusion import Noise, State
 from ..equation.control.holding import holding
@@ -103,11 +102,9 @@ class Proposal(NamedTuple):
         is_second = (self.particles % _PERIOD == _SECOND)[:, None]
         is_far = problem.T * mean_square(drift, follows[:, 0]) > _NEAR
         found = jnp.where(follows | (is_second & is_far), drift, self._detours(t))
-        if is_steered(problem) and not off("fan"):
+        if is_steered(problem):
             searches = jnp.where(self.is_first, ~is_plain(self.particles)[:, None], is_second)
-            found = jnp.where(
-                searches & self.pilot.steering.is_strong(), self._search(k, x), found
-            )
+            found = jnp.where(searches & self.pilot.steering.is_strong(), self._search(k, x), found)
         if self.importance is None:
             return found
         wide = scattering(problem, self.seed, self.particles, self.pilot.widening)
@@ -141,11 +138,7 @@ class Proposal(NamedTuple):
         in a small cloud, where one far particle can bend the whole fit.
         """
         problem = self.last.basis.problem
-        if (
-            driver_reads(problem)["y"]
-            or len(self.particles) < _FEWEST_FOR_DETOURS
-            or off("detours")
-        ):
+        if driver_reads(problem)["y"] or len(self.particles) < _FEWEST_FOR_DETOURS:
             return jnp.zeros_like(t)
         xi = noises(self.seed, Stream.DETOURS, self.particles, 0, problem.driving, t.dtype)
         is_led = self.last.basis.transform.bends_values() | driver_reads(problem)["z"]

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from ..ablate import off
 from ..core.paths import Step, clipped
 from ..core.step import Expectation
 from ..dynamics.diffusion import State
@@ -240,9 +239,9 @@ class Regression:
             | basis.transform.bends()
             | self._ends(problem, now, step, values - missed[0])
         )
-        kept = jnp.where(
-            forgets[:, None] | off("memory"), 0.0, jnp.where(fits.steps > 0, _MEMORY, 1.0)
-        ).astype(x.dtype)
+        kept = jnp.where(forgets[:, None], 0.0, jnp.where(fits.steps > 0, _MEMORY, 1.0)).astype(
+            x.dtype
+        )
         missed = kept * missed[0], jnp.where(emphasis.at_jump(), 0.0, kept[..., None] * missed[1])
         carry = Carry(
             now, theta, gradients, *missed, _steepness(found.turn, found.stride), state.largest
@@ -381,7 +380,7 @@ def _steepness(turns: Float[Array, " M"], strides: Float[Array, " M"]) -> Scalar
 @by_form
 def _hides_slope(problem: Problem) -> bool:
     """Whether f or the paths may vary with x in a way that JAX's gradient misses."""
-    if has_rough_paths(problem) and not off("rough_difference"):
+    if has_rough_paths(problem):
         return True
     if not driver_reads(problem)["x"] or jumps_in_y(problem):  # a ramp shows its slope
         return False

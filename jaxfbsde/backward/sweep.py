@@ -14,7 +14,6 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ..ablate import off
 from ..core.paths import Step, Stretch, fold_backward
 from ..core.step import StepInfo, backward_step, sweep_status
 from ..dynamics.diffusion import State
@@ -141,9 +140,7 @@ def _spread(problem: Problem, pilot: Pilot, asked: State | None) -> State | None
 def _step(recursion: Regression, carry: Carry, step: Step) -> tuple[Carry, tuple[Slice, StepInfo]]:
     """`backward_step` over each part of a step. A spare step has none."""
     problem, step = recursion.basis.problem, unfused(step, step.k)
-    parts = jnp.clip(
-        jnp.ceil(carry.steepness * step.dt / _RESOLVED), 1, 1 if off("parts") else _MOST_PARTS
-    )
+    parts = jnp.clip(jnp.ceil(carry.steepness * step.dt / _RESOLVED), 1, _MOST_PARTS)
     count = jnp.where(step.k <= recursion.grid.N, parts.astype(jnp.int32), 0)
 
     def take(number: Array, done: tuple[Carry, StepInfo]) -> tuple[Carry, StepInfo]:

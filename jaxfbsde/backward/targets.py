@@ -15,7 +15,6 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Noise, State
 from ..dynamics.outcome import Outcome, free
 from ..equation.linearised import (
@@ -32,7 +31,14 @@ from ..equation.linearised import (
 from ..equation.problem import Problem, driving_part, dynamics_of
 from ..equation.slopes import both_ways, missed_slope
 from ..equation.system import Gradients, Slopes, Values, slopes_of
-from ..equation.traits import driver_reads, has_layer, has_rough_paths, is_steered, jump_sources, root_coordinates
+from ..equation.traits import (
+    driver_reads,
+    has_layer,
+    has_rough_paths,
+    is_steered,
+    jump_sources,
+    root_coordinates,
+)
 from ..equation.transition import Arrival, Increments, Transition, date_of
 from ..model.features import Basis
 from ..model.profiles import with_slope
@@ -110,7 +116,11 @@ class Pair(NamedTuple):
         )
         frame = row_of(self.later.fitted.frame, 0)
         width = inverse(frame.scaling.gain) / basis.transform.coordinates(x)[1]
-        share = _BESIDE_ROOTS if has_rough_paths(self.problem) else _DIFFERENCE * jnp.sqrt(self.dt / frame.t)
+        share = (
+            _BESIDE_ROOTS
+            if has_rough_paths(self.problem)
+            else _DIFFERENCE * jnp.sqrt(self.dt / frame.t)
+        )
         step = share * width * jnp.sign(draw[0])
         # Both sides must lie where the particle could be.
         centre = jnp.where(
@@ -137,11 +147,11 @@ class Pair(NamedTuple):
         one pair would seldom take. Beside an absorbing wall it is the way to the wall.
         """
         problem, gain = self.problem, self.later.basis.transform.value_gain
-        if has_layer(problem) and not off("wall_row"):
+        if has_layer(problem):
             assert problem.boundary is not None
             way = problem.boundary.nearest(dynamics_of(problem), self.t, particle.x)[0]
             rule, is_needed = _SHORT_ROW, jnp.array(True)
-        elif gain is not None and not off("tail_row"):
+        elif gain is not None:
             z = slopes_of(
                 problem, self.t, particle.x, jnp.concatenate([particle.gradient, self.usual])
             )
@@ -171,7 +181,7 @@ class Pair(NamedTuple):
         step = jax.jit(lambda drifts: self._step(particle, tamed(drifts, self.limit)))
         return lax.fori_loop(
             0,
-            1 if off("corrector") else 2,
+            2,
             lambda _, last: step(last[0]),
             (drifts, blank(step, drifts)[1]),
         )[1]
@@ -206,7 +216,7 @@ class Pair(NamedTuple):
         slopes = ends.gradient - quadratic[1] + particle.missed
         slopes = jax.vmap(times, (None, 0))(carried, slopes) + explicit * ends.f.f_x
 
-        hedge = particle.gradient if off("hedge") else finite(self.later.at(x)[1])
+        hedge = finite(self.later.at(x)[1])
 
         def expected(moved: Arrival) -> Values:
             """To first order in where the pair lands."""
@@ -225,7 +235,7 @@ class Pair(NamedTuple):
                 worth -= jnp.sum(hedge * jnp.mean(moved.shock, axis=0), axis=-1)
             return jnp.mean(worth, axis=0)
 
-        if has_rough_paths(problem) and not off("coast"):
+        if has_rough_paths(problem):
             # A path's derivative misses a barrier, and is wild beside a square root. That of a step
             # without noise stands in, and the difference in `predict` adds what it leaves out.
             push = dt * jnp.mean(drifts[:1] + drifts[1:], axis=0) / 2
@@ -284,7 +294,7 @@ class Pair(NamedTuple):
     ) -> tuple[Values, Gradients]:
         """The pair's noise along each ridge, where a quadrature can give the mean."""
         basis, root = self.later.basis, jnp.sqrt(self.dt)
-        if has_layer(self.problem) or off("quadrature"):  # where a row of pairs does that
+        if has_layer(self.problem):  # where a row of pairs does that
             return jnp.zeros_like(middle[:, 0]), jnp.zeros_like(self.usual)
         nodes = SPACING * (NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         weights = jnp.concatenate([jnp.full(2, 0.5, dw.dtype), -jax.nn.softmax(-(nodes**2) / 2)])

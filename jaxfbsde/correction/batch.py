@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..ablate import off
 from ..backward.sweep import Fitted
 from ..equation.problem import Problem, driving_part
 from ..equation.ramps import softened
@@ -68,12 +67,7 @@ def course_of(
 ) -> Course:
     """That through a fitted model. A bare one has no variates for curvature."""
     model = fitted.model
-    is_bent = (
-        not is_bare
-        and has_curvature(model.basis)
-        and not has_controlled_noise(problem)
-        and not off("curvature")
-    )
+    is_bent = not is_bare and has_curvature(model.basis) and not has_controlled_noise(problem)
     gradients = evaluate(model.basis, model.slice(0), problem.x0).gradient
     z = finite(driving_part(problem, slopes_of(problem, 0 * problem.T, problem.x0, gradients)))
     return Course(

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Noise
 from ..noise import GROUPS, Seed, Stream, bridge, noises, normal_from_bits, of_stream, threefry
 from ..plan.design_points import DesignPoints
@@ -84,7 +83,7 @@ def layout(z: Noise, grid: Grid, points: DesignPoints | None, driving: np.ndarra
         rows = jnp.stack(bridge(own[count : 2 * count], rows, jnp.minimum(share, 1)), axis=1)
         rows = rows.reshape(-1, _BLOCKS)
     return Layout(
-        unit(z) * (0 if off("strata") else 1),
+        unit(z),
         rows,
         edges,
         mixture_for(points, times / times[-1], driving),

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..ablate import off
 from ..core.regression import llr_gradient
 from ..equation.traits import is_linear
 from ..runtime.loops import row_of
@@ -59,9 +58,7 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
         time_error = jnp.where(is_usable, time_error, jnp.inf)
         samples = jnp.stack([best, time_error, fine - half, 2 * half - quarter - fine, fine])
         changes = variates - jnp.pad(variates[:, :-1], [(0, 0), (1, 0), (0, 0)])
-        samples = (
-            samples if off("amounts") else controlled(samples, changes.reshape(-1, len(used)), used)
-        )
+        samples = controlled(samples, changes.reshape(-1, len(used)), used)
         paths = jax.vmap(grouped_moments, (0, None))(samples, used)
         tail = jnp.where(
             ~is_plain & (not is_linear(problem)), fine - jnp.mean(fine, where=used), 0.0

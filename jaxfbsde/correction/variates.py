@@ -19,7 +19,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Noise, State
 from ..equation.problem import Problem, dynamics_of
 from ..equation.system import Slopes, Values
@@ -94,7 +93,7 @@ def with_curvature(
         return jax.vmap(z)(found.gradient), found
 
     def known(_: Basis, fitted: Slice, traces: Traces, arguments: Array) -> Scalar:
-        return _hermite(fitted, traces, arguments, dt, dw, xi) * (0 if off("hermite") else 1)
+        return _hermite(fitted, traces, arguments, dt, dw, xi)
 
     _, bend, found = jax.jvp(ask, (x,), (problem.diffuse(leg.t, x, dw - xi),), has_aux=True)
     rest = over_components(known, basis, leg.fitted, leg.traces, found.arguments)

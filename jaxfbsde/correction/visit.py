@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Noise, State
 from ..dynamics.outcome import Outcome, pulled_back
 from ..equation.control.holding import holding
@@ -158,9 +157,7 @@ class Visit(NamedTuple):
 
             # The share of the source that is taken at the step's start does not move with ΔW.
             resolvent = f.resolvent(implicit)
-            settled = lax.stop_gradient(implicit * times(resolvent, f.f_x)) * (
-                0 if off("settled") else 1
-            )
+            settled = lax.stop_gradient(implicit * times(resolvent, f.f_x))
             martingale, weight = jnp.sum((gradient - settled) * shock, axis=-1), jnp.ones_like(t)
             if course.importance is not None:
                 martingale -= value * jnp.sum(weighted * noise.dw)

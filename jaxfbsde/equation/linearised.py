@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..ablate import off
 from ..dense import eliminate
 from ..dynamics.diffusion import Noise, State, finite_derivatives
 from ..runtime.loops import row_of, select
@@ -128,7 +127,7 @@ def truncate(
     Outside its cloud the model may grow where u does not. It may then leave the domain of f, or ask
     for a drift that would carry a path ever farther out. `safe` is a (y, z) that does neither.
     """
-    if has_linear_driver(problem) or off("truncate"):
+    if has_linear_driver(problem):
         return y, jnp.ones_like(t)
     problem, t, x, own, z, (near, usual) = lax.stop_gradient((problem, t, x, y, z, safe))
     points = [(own, z)] * driver_reads(problem)["y"] + [(near, z)]

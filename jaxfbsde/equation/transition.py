@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Dynamics, Noise, State, finite_derivatives
 from ..dynamics.events import across_date
 from ..dynamics.jumps import Tries, compensated, sampled
@@ -135,9 +134,7 @@ class Transition:
             x = self.of(problem).diffuse(noise, t, x, jnp.zeros_like(dw)).x
         factor = jnp.where(is_jumper(path) & has_jump_term(problem), _EAGER, 1.0)
         eagerness = jnp.stack([is_jumper(path) & (k <= path % 2), factor], dtype=x.dtype)
-        x = self.jump(
-            Arrival(x, x, free(x)), noise, t, eagerness=None if off("jumpers") else eagerness
-        ).x
+        x = self.jump(Arrival(x, x, free(x)), noise, t, eagerness=eagerness).x
         return date_of(problem, t + dt)(x)[0]
 
     @property

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import State
 from ..dynamics.outcome import Outcome, pulled_back
 from ..equation.problem import Problem, obstacle
@@ -30,7 +29,7 @@ class Continuation(NamedTuple):
     def __call__(self, x: State) -> Values:
         """The model may grow outside its cloud, and a tilted rate would chase it. So it is held."""
         value, (low, high) = evaluate(self.basis, self.fitted, x).value, self.fitted.y_range.T
-        if not has_jump_term(self.basis.problem) or off("clip"):
+        if not has_jump_term(self.basis.problem):
             return value
         room = jnp.where(self.fitted.frame.t > 0, _ROOM * (high - low), jnp.inf)
         return jnp.clip(value, low - room, high + room)

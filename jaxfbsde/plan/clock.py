@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Noise
 from ..equation.problem import Problem
 from ..equation.system import Values, drivers
@@ -47,7 +46,7 @@ def clock_of(
     samples = jnp.asarray(SAMPLES, T.dtype)
     widths, middles = jnp.diff(samples), (samples[1:] + samples[:-1]) / 2
     rates = jnp.zeros_like(widths)
-    if (driver_reads(problem)["t"] or driver_reads(problem)["x"]) and not off("source_grid"):
+    if driver_reads(problem)["t"] or driver_reads(problem)["x"]:
         source = T * _source_profile(problem, jnp.mean(values, axis=0), T * samples)
         changes = finite(jnp.abs(jnp.diff(source, axis=0)))
         changes -= 16 * jnp.finfo(T.dtype).eps * finite(jnp.abs(source[1:]))
@@ -55,7 +54,7 @@ def clock_of(
         scale = size(values, 0) + widths @ finite(jnp.abs(source[1:] + source[:-1])) / 2
         rates = jnp.sqrt(jnp.max(changes * inverse(scale), axis=1, initial=0) / widths)
     ends = jnp.concatenate([finite(first)[None], jnp.zeros_like(widths[2:]), finite(last)[None]])
-    rates = jnp.maximum(rates, 0.0 if off("grading") else ends)
+    rates = jnp.maximum(rates, ends)
     rates = jnp.where(middles > 0.01, jnp.minimum(rates, 1 / _SHORTEST), rates)
     scales = 1 / jnp.maximum(rates, 1 / _SLOW)
     scales = jnp.min(scales[None] + _GRADING * jnp.abs(middles[None] - middles[:, None]), axis=1)

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..ablate import off
 from ..equation.problem import Problem, argument, dynamics_of
 from ..noise import Seed, Stream, normals
 from ..runtime.forms import by_form
@@ -41,7 +40,7 @@ class DesignPoints(NamedTuple):
 
 def design_points(problem: Problem, seed: Seed) -> DesignPoints | None:
     """None if no function switches in x."""
-    return _search(problem, seed) if _has_limit_states(problem) and not off("design") else None
+    return _search(problem, seed) if _has_limit_states(problem) else None
 
 
 @by_form

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
-from ..ablate import off
 from ..core.paths import Stretch, last_states
 from ..dynamics.diffusion import State
 from ..equation.linearised import linearise
@@ -124,7 +123,7 @@ def look(problem: Problem, N: Scalar) -> Pilot:
     if payoff is not None:
         # u takes its size from g, unless a source or an obstacle pays more, or f steers elsewhere.
         is_weighted = payoff.is_lopsided & (jnp.max(size(others, 1)) <= payoff.mean)
-        is_weighted &= (steering.strength < _STEERED) & (not off("importance"))
+        is_weighted &= steering.strength < _STEERED
         transform = transform._replace(value_gain=jnp.where(is_weighted, inverse(payoff.mean), 0.0))
         if substeps is not None:
             substeps = jnp.where(is_weighted, jnp.maximum(substeps, _IN_TAILS), substeps)
@@ -189,7 +188,7 @@ def _ends(problem: Problem, substeps: Array | None) -> tuple[Array, Payoff | Non
 
 
 def _transform(problem: Problem, x: Float[Array, "paths d"]) -> Transform:
-    is_normal = has_normal_paths(problem) and not jump_sources(problem) or off("asinh")
+    is_normal = has_normal_paths(problem) and not jump_sources(problem)
     transform = Transform() if is_normal else Transform(*coordinate_gains(x))
     return simplest_transform(problem, x, transform) if has_controlled_noise(problem) else transform
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import Noise, State
 from ..equation.linearised import linearise
 from ..equation.problem import Problem
@@ -68,7 +67,9 @@ def greedy(problem: Problem, t: Scalar, x: State, carried: Values | None = None)
     values, gradients = with_gradient(functools.partial(payoffs, problem), x)
     y, gradients = values if carried is None else carried, finite(gradients)
     if driver_reads(problem)["x"]:
-        gradients += (problem.T - t) * linearise(problem, t, x, y, slopes_of(problem, t, x, gradients)).f_x
+        gradients += (problem.T - t) * linearise(
+            problem, t, x, y, slopes_of(problem, t, x, gradients)
+        ).f_x
     z = slopes_of(problem, t, x, gradients) * (1 if carried is None else _FLAT)
     f, given = linearise(problem, t, x, y, z), linearise(problem, t, x, 0 * y, 0 * z).theta
     # f may be written so that the two parts cancel, as a price and the slope in an inventory do.
@@ -99,7 +100,9 @@ def steering_of(
     )
     is_scalar = components(problem) == 1
     if not is_convective(problem):
-        return found._replace(routes=hidden_routes(problem, SEED, found.stiffness) if is_scalar and not off("routes") else None)
+        return found._replace(
+            routes=hidden_routes(problem, SEED, found.stiffness) if is_scalar else None
+        )
 
     speeds, (far, arriving) = T * jnp.sum(at(x, wider).chosen ** 2, 1), _from_afar(problem, x)
     span = jnp.stack([jnp.fmin(span[0], jnp.nanmin(far, 0)), jnp.fmax(span[1], jnp.nanmax(far, 0))])

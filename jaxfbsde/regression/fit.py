@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ..ablate import off
 from ..dynamics.diffusion import State
 from ..equation.system import payoffs
 from ..model.features import Basis, Feature, Frame, standardised
@@ -93,7 +92,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     rest = Rows(gain * (whole.values - values), gain * ((sample.gradients - gradients) * width).T)
     whole = Rows(gain * whole.values, gain * whole.gradients)
     free = free_weights(len(ridges.weights), d, names)
-    data = Data(s, features, warped_g if is_curved(basis) and not off("warp") else None, rest, free)
+    data = Data(s, features, warped_g if is_curved(basis) else None, rest, free)
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(warp))
 
     seen = data.see(ridges, is_warped=False)
@@ -160,15 +159,15 @@ def _unused(
     names, at_T = np.array(basis.names()), sample.is_terminal
     # At T the ridges would learn nothing beside g, or beside what is built from it.
     unused = at_T & ~np.isin(names, ["switch", "f", "radius", "maximum", "user"])
-    unused |= (later.scaling.gain[0] == 0) & (names == "g") & (not off("g_out"))
+    unused |= (later.scaling.gain[0] == 0) & (names == "g")
     unused |= emphasis.jumps & (names == "payoff")  # which would fit the values and leave Z at zero
     if "switch" in names:
         i = basis.names().index("switch")
-        is_idle = _is_idle(found[i], width, later.scaling.gain[i], at_T) & (not off("idle"))
+        is_idle = _is_idle(found[i], width, later.scaling.gain[i], at_T)
         # The switch says all there is to a hinge, and features that resemble it would take a part.
         says_all = at_T & emphasis.is_hinged & ~is_idle
         unused |= is_idle & (names == "switch") | says_all & np.isin(names, ["radius", "maximum"])
-    return unused | (off("maxima") & (names == "maximum"))
+    return unused
 
 
 def _is_idle(switch: Feature, width: Array, later_gain: Scalar, is_terminal: Array) -> Array:
@@ -200,7 +199,7 @@ def is_curved(basis: Basis) -> bool:
 def _trend_update(s: Vectors, loss: Loss, best: Candidate, scale: Scalar) -> Trend:
     noise = best.losses[0] * loss.cloud.mean(loss.cloud.weights) / len(s)
     form, left = form_update(loss.cloud, best.residual.gradients, noise)
-    profiles = profile_update(loss.cloud, s, left, noise) * (0 if off("additive") else 1)
+    profiles = profile_update(loss.cloud, s, left, noise)
     return Trend(scale * profiles, scale * form, jnp.zeros_like(s[:, 0]), jnp.zeros_like(scale))
 
 
@@ -209,7 +208,7 @@ def _centred(
 ) -> tuple[Slice, Float[Array, " M"], Float[Array, "M d"]]:
     """The slice, tilted so that it leaves no mean on the typical particles; and what it leaves."""
     (centre, gain), counts = fitted.frame.scaling, sample.is_typical
-    if basis.problem.obstacle is None and not off("wild"):
+    if basis.problem.obstacle is None:
         squares = jnp.sum((gradients * inverse(gain)) ** 2, axis=1)
         counts &= ~basis.transform.bends() | (squares <= _WILD * jnp.mean(jnp.sqrt(squares)) ** 2)
     shares = jnp.where(counts, sample.weights, 0.0)[:, None]

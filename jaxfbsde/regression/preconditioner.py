@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ..ablate import off
 from ..dense import whitener
 from ..model.profiles import orthonormal_coefficients
 from ..model.slice import Ridges
@@ -71,7 +70,7 @@ def precondition(
     if data.warped_g is not None:
         of_g = mean((jnp.sum(ridges.weights[:, d, None] * at.seen.slopes, axis=0) * along[0]) ** 2)
         in_warp = (of_g + jnp.mean(of_g)) * np.array([[1], [d**0.5]], dtype)
-        if M >= LARGE_CLOUD and not off("g_share"):
+        if M >= LARGE_CLOUD:
             # The loss sees only the share of g that no quadratic explains.
             left = along[0] - loss.cloud.quadratic_part(along[0], loss.projected)[1]
             share = _LEAST_SHARE + jnp.sum(left**2) * inverse(jnp.sum(along[0] ** 2))

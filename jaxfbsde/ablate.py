@@ -1,7 +1,0 @@
-"""Temporary."""
-
-import os
-
-
-def off(name: str) -> bool:
-    return name in os.environ.get("OFF", "").split(",")

@@ -74,3 +74,8 @@ def approx(expected, **tolerances):
 def slope(sizes, errors):
     """The fitted order."""
     return np.polyfit(np.log(sizes), np.log(np.abs(errors)), 1)[0]
+
+
+def cpu_mesh(shape=(2,), names=("devices",)):
+    """Of the virtual devices, which a machine with an accelerator has too."""
+    return jax.make_mesh(shape, names, devices=jax.devices("cpu")[: np.prod(shape)])

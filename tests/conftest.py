@@ -83,6 +83,13 @@ def float64():
 
 
 @pytest.fixture
+def full_precision():
+    """For a test of a part alone. The solver itself asks an accelerator for this."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one with each program that JAX lowers."""
     seen = []

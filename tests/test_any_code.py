@@ -86,7 +86,8 @@ def batched_lapack_calls(lowered):
 
 
 def test_the_check_for_batched_calls_sees_one():
-    lowered = jax.jit(jax.vmap(CODE["cholesky"])).lower(jnp.ones((2, 3)))
+    traced = jax.jit(jax.vmap(CODE["cholesky"])).trace(jnp.ones((2, 3)))
+    lowered = traced.lower(lowering_platforms=("cpu",))
     assert bool(batched_lapack_calls(lowered)) == (jax.__version_info__ < (0, 12, 1))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_right
+from common import KEY, assert_right, cpu_mesh
 
 import jaxfbsde as fb
 from benchmarks.problems import entry
@@ -244,6 +244,6 @@ def test_the_slope_in_a_bound_on_the_noise():
     ],
 )
 def test_vmap_and_a_mesh(build, truth):
-    mesh, values = jax.make_mesh((2,), ("particles",)), np.array([0.5, 1.0], np.float32)
+    mesh, values = cpu_mesh((2,), ("particles",)), np.array([0.5, 1.0], np.float32)
     sol = jax.jit(jax.vmap(lambda value: fb.solve(build(value), KEY, 512, 16, mesh=mesh)))(values)
     assert (abs(sol.y0 - truth(values)) < 2 * sol.error).all() and (sol.error < 0.02).all()

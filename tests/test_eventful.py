@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_right, slope
+from common import KEY, assert_right, cpu_mesh, slope
 
 import jaxfbsde as fb
 from benchmarks.problems import entry
@@ -209,7 +209,7 @@ def queue(x0, rate=1.0):
 
 @pytest.mark.thorough
 def test_vmap_and_a_mesh():
-    mesh = jax.make_mesh((2,), ("particles",))
+    mesh = cpu_mesh((2,), ("particles",))
     starts = jnp.array([0.0, 1.0, -1.0])
     sol = jax.jit(jax.vmap(lambda x0: fb.solve(queue(x0), KEY, 512, 8, mesh=mesh)))(starts)
     assert list(sol.status) == [0, 0, fb.Status.INVALID_INPUT]

@@ -10,7 +10,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from common import KEY, POINT, approx, control
+from common import KEY, POINT, approx, control, cpu_mesh
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxfbsde as fb
@@ -25,7 +25,7 @@ def summary(**options):
 
 @pytest.mark.slow
 def test_segments_batches_and_devices(float64):
-    plain, mesh = summary(), jax.make_mesh((2, 2), ("a", "b"))
+    plain, mesh = summary(), cpu_mesh((2, 2), ("a", "b"))
     np.testing.assert_allclose(summary(segment=3, batch_size=50), plain, rtol=1e-7)
     np.testing.assert_allclose(summary(mesh=mesh), plain, rtol=1e-7)
 
@@ -36,7 +36,7 @@ def test_a_last_segment_may_reach_past_the_grid(segment):
 
 
 def test_the_papers_scheme_on_a_mesh(float64):
-    mesh, scheme = jax.make_mesh((4,), ("devices",)), fb.EnsembleMean()
+    mesh, scheme = cpu_mesh((4,), ("devices",)), fb.EnsembleMean()
     plain, shared = (
         fb.solve(control(POINT.tolist()), KEY, 32, 4, scheme=scheme, mesh=m).y0
         for m in (None, mesh)
@@ -46,7 +46,7 @@ def test_the_papers_scheme_on_a_mesh(float64):
 
 @pytest.mark.slow
 def test_devices_exchange_nothing_that_grows_with_the_particles():
-    mesh, M = jax.make_mesh((4,), ("devices",)), 2**19
+    mesh, M = cpu_mesh((4,), ("devices",)), 2**19
     scheme = fb.LocalRegression(anchors=16, fit_particles=M)
     run = jax.jit(lambda key: fb.solve(control(), key, M, 4, scheme=scheme, mesh=mesh).y0)
     program = run.lower(KEY).compile().as_text()

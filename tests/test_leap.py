@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_right, black_scholes, call
+from common import KEY, assert_right, black_scholes, call, cpu_mesh
 from scipy.stats import norm
 
 import jaxfbsde as fb
@@ -105,7 +105,7 @@ def test_no_other_problem_leaps(changes):
 
 @pytest.mark.slow
 def test_a_mesh_gives_the_same():
-    mesh = jax.make_mesh((2,), ("devices",))
+    mesh = cpu_mesh()
     solution = fb.solve_to(call(), KEY, rtol=1e-4, mesh=mesh)
     assert has_leapt(solution)
     assert_right(solution, black_scholes(), 1.01e-4)

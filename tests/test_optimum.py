@@ -81,7 +81,7 @@ def test_a_sum_that_is_infinite_on_its_bound():
         lambda a: (1 + a @ a) ** 0.75 + 50 * (a[0] - a[1]) ** 2,
     ],
 )
-def test_coupled_controls_match_scipy(cost, bound):
+def test_coupled_controls_match_scipy(cost, bound, full_precision):
     found = search(optimum.of_any, cost, box(-bound, bound))
     assert found.is_found.all()
     for a, p in zip(np.asarray(found.a, float), SLOPES, strict=True):

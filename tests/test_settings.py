@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, POINT, assert_right, black_scholes, control, walked_call
+from common import KEY, POINT, assert_right, black_scholes, control, cpu_mesh, walked_call
 
 import jaxfbsde as fb
 from jaxfbsde.runtime.execution import inherited_settings
@@ -23,7 +23,7 @@ WEIGHTS = np.array([1.0, 2.0], np.float32)
 
 @pytest.fixture(scope="module")
 def mesh():
-    return jax.make_mesh((2,), ("devices",))
+    return cpu_mesh()
 
 
 def place(mesh, array, *spec):
@@ -81,7 +81,7 @@ def test_another_thread_gets_this_ones_settings(mesh):
     def settings():
         return dict(jax.config.values), jax.sharding.get_mesh()
 
-    with jax.default_device(jax.devices()[1]), jax.enable_x64(True), jax.set_mesh(mesh):
+    with jax.default_device(jax.devices("cpu")[1]), jax.enable_x64(True), jax.set_mesh(mesh):
         as_here, here = inherited_settings(), settings()
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         assert pool.submit(as_here()(settings)).result() == here != settings()
@@ -96,7 +96,7 @@ def test_solve_to_stays_on_the_default_device(compilations, monkeypatch):
         return effort
 
     monkeypatch.setattr(tolerance, "_next_effort", keep)
-    with jax.default_device(device := jax.devices()[1]):
+    with jax.default_device(device := jax.devices("cpu")[1]):
         scheme = fb.LocalRegression(fit_particles=64)
         solution = fb.solve_to(walked_call(), KEY, rtol=5e-4, scheme=scheme)
     assert_right(solution, black_scholes(), 5.05e-4)

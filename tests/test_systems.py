@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_right
+from common import KEY, assert_right, cpu_mesh
 from scipy.linalg import expm
 from scipy.optimize import fsolve
 
@@ -218,7 +218,7 @@ def test_drifts_that_pull_apart_leave_no_rare_path_to_carry_the_answer():
 
 @pytest.mark.thorough
 def test_vmap_and_a_mesh():
-    mesh, rates = jax.make_mesh((2,), ("particles",)), jnp.array([0.5, 30.0])
+    mesh, rates = cpu_mesh((2,), ("particles",)), jnp.array([0.5, 30.0])
     sol = jax.jit(jax.vmap(lambda rate: fb.solve(waves(rate=rate), KEY, 512, 8, mesh=mesh)))(rates)
     truth = np.stack([waves_value(rate=float(rate)) for rate in rates])
     assert (abs(sol.y0 - truth) < 2 * sol.error).all() and (sol.error < 0.02).all()

@@ -79,11 +79,10 @@ def test_new_numbers_and_new_keys_trace_nothing(compilations):
 
 
 def test_other_sizes_compile_nothing(compilations, capsys):
-    """A float64 that NumPy let into a kernel would show here too."""
-    fb.solve(control(), KEY, 1024, 16)
+    fb.solve(control(), KEY, 1024, 16, progress=True)
     settings, truth = dict(jax.config.values), float(control_value())
     compilations.clear()
-    for M, N in [(1500, 7), (5000, 24), (300, 40)]:
+    for M, N in [(1500, 7), (5000, 24), (300, 32)]:
         solution = fb.solve(control(), KEY, M, N, progress=True)
         assert abs(float(solution.y0) - truth) < 2 * float(solution.error)
     assert not compilations and jax.config.values == settings
@@ -105,7 +104,7 @@ def decayed(f):
 
 def test_a_module_is_traced_once_and_differentiated(compilations):
     values = [decayed(Decay(jnp.float32(rate))) for rate in (1, 2, 3)]
-    assert compilations.count("jit(_run)") == 1
+    assert compilations.count("jit(_as_one_program)") == 1
     np.testing.assert_allclose(values, np.array([1.1, 1.2, 1.3]) ** -10, rtol=1e-5)
     assert jax.grad(decayed)(Decay(jnp.float32(1))).rate == approx(-(1.1**-11), rel=1e-4)
 

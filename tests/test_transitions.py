@@ -74,7 +74,7 @@ def test_a_box_folds_a_point_and_pays_the_flux_on_the_way():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_point_is_mirrored_into_any_polytope_and_ball(seed):
+def test_a_point_is_mirrored_into_any_polytope_and_ball(seed, full_precision):
     rng = np.random.default_rng(seed)
     normals = np.repeat(rng.normal(size=(6, 4)), 2, axis=0).astype(np.float32)
     walls = fb.Reflecting(lambda x: jnp.append(1 - normals @ x, 2 - x @ x))

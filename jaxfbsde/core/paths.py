@@ -172,7 +172,7 @@ def fold_backward(
             t, dt = start.times[k], start.times[k + 1] - start.times[k]
             x = select(i > 0, later[jnp.maximum(i - 1, 0)], x_first)
             new, output = step(state, Step(k, t, dt, x, later[i], theta))
-            execution.report("backward sweep", start.total() - k, start.total())
+            execution.report("backward sweep", jnp.maximum(start.total() - k, 0), start.total())
             if N % length:
                 new = select(first + i < N, new, state)
             return new, output

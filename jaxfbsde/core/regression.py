@@ -10,6 +10,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from ..runtime.execution import full_precision
+from ..runtime.loops import in_any_lane
 
 _ATTAINABLE = 50  # in rounding errors; CG returns garbage when asked for less on a singular system
 
@@ -48,7 +49,7 @@ def ridge_regression(
     def normal(beta: Array) -> Array:
         """`cg` begins by applying this to zero. The branch lets XLA drop that copy."""
         product = lax.cond(
-            jnp.any(beta != 0), lambda: moments(design(beta)), lambda: jnp.zeros_like(beta)
+            in_any_lane(beta != 0), lambda: moments(design(beta)), lambda: jnp.zeros_like(beta)
         )
         return product + penalty * beta
 

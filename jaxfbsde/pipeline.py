@@ -220,10 +220,8 @@ def compile_ahead(run: Run) -> list[Future]:
     """In a plain call, set all the stages compiling side by side."""
     compiling: list[Future] = []
     plan, empty = plan_of.ahead(compiling, run, pilot_of.ahead(compiling, run.problem, run.N))
-    fitted, rounds = (
-        fit.ahead(compiling, run, plan, empty, _FIT, run.N),
-        first_round(run, _PATHS, 1),
-    )
+    fitted = fit.ahead(compiling, run, plan, empty, _FIT, run.N)
+    rounds = first_round(run, _PATHS, 1)
     course = chart_course.ahead(compiling, plan, fitted)
     found = _batch.ahead(compiling, run, course, rounds.turn, run.N)
     found = jax.tree.map(lambda a: a.update(shape=(run.size.batches, *a.shape)), found)

@@ -106,10 +106,8 @@ class Regression:
         basis, problem, (M, d) = self.basis, self.basis.problem, x.shape
         values = jax.vmap(functools.partial(payoffs, problem))(x)
         coordinates, first = basis.transform.coordinates(x)[0], feature_ridges(len(basis.names()))
-        scaling, count = (
-            standardise(coordinates),
-            min(directions, start.ridges.weights.shape[1] - first),
-        )
+        scaling = standardise(coordinates)
+        count = min(directions, start.ridges.weights.shape[1] - first)
 
         def seeded(basis: Basis, start: Slice, values: Array) -> Slice:
             slopes = local_slopes(scaling(coordinates), basis.transform.height(values)[0], count)
@@ -346,10 +344,8 @@ class Regression:
             jax.vmap(moments)(step.x, a) for a in (known.control, step.theta[:, problem.q :])
         )
         mean = functools.partial(jnp.mean, axis=0, where=guided[:, None])
-        drift, (a, b) = (
-            mean(finite(wanted[0] - held[0]) ** 2),
-            (mean(finite(v[1])) for v in (wanted, held)),
-        )
+        drift = mean(finite(wanted[0] - held[0]) ** 2)
+        a, b = (mean(finite(v[1])) for v in (wanted, held))
         return found + step.dt / problem.T * (
             jnp.max(drift) + 8 * jnp.max(((a - b) * inverse(a + b)) ** 2)
         )

@@ -206,10 +206,8 @@ class Pair(NamedTuple):
         )
         f = jax.tree.map(lambda both: jnp.mean(both, axis=0), ends.f)
         implicit = f.implicit_share(dt) * dt
-        explicit, quadratic = (
-            dt - implicit,
-            self._curvature_noise(x, jnp.mean(ends.arguments, 0), particle.dw),
-        )
+        explicit = dt - implicit
+        quadratic = self._curvature_noise(x, jnp.mean(ends.arguments, 0), particle.dw)
         carried = identity(f.f) + explicit * f.f_y
         transport = jnp.sum(ends.z * drifts[1:, None], axis=-1)
         values = ends.y + explicit * ends.f.f - dt / 2 * transport
@@ -220,10 +218,8 @@ class Pair(NamedTuple):
 
         def expected(moved: Arrival) -> Values:
             """To first order in where the pair lands."""
-            outcome, there = (
-                moved.outcome,
-                values + jnp.sum(slopes * (moved.x - arrivals.x)[:, None], -1),
-            )
+            outcome = moved.outcome
+            there = values + jnp.sum(slopes * (moved.x - arrivals.x)[:, None], -1)
             worth = jax.vmap(Outcome.worth)(outcome, there)
             if has_layer(problem):  # a path that ends has a source only for as long as it lived
                 lived, lost = outcome.lived[:, None], 1 - outcome.survival[:, None]

@@ -92,10 +92,8 @@ def walk_batch(
     paths, of_probes = i * shape.lanes + execution.particles(shape.lanes), first_probe >= 0
     bridges = course.layout.bridges(seed, paths, turn.paths, problem.driving)
     transition = Transition(problem, course.resolution, seed, Stream.FRESH, strata_for(turn.paths))
-    levels, numbers = (
-        level_nodes(problem, course.grid),
-        first_probe + execution.particles(shape.batch_probes),
-    )
+    levels = level_nodes(problem, course.grid)
+    numbers = first_probe + execution.particles(shape.batch_probes)
     # The ramps of the probes' own steps.
     ramped = softened(problem, problem.T / course.grid.N.astype(problem.T.dtype))
 
@@ -129,15 +127,11 @@ def walk_batch(
     def zeros(*rows: int) -> Array:
         return jnp.zeros((*rows, components(problem)), problem.x0.dtype)
 
-    B, weights = (
-        shape.lanes,
-        course.layout.mixture.weights(bridges.increments, paths < turn.paths, turn.M),
-    )
-    status, bias, trail = (
-        jnp.zeros((B, LEVELS), jnp.int32),
-        zeros(len(numbers), 2),
-        zeros(levels.shape[1], 3),
-    )
+    B = shape.lanes
+    weights = course.layout.mixture.weights(bridges.increments, paths < turn.paths, turn.M)
+    status = jnp.zeros((B, LEVELS), jnp.int32)
+    bias = zeros(len(numbers), 2)
+    trail = zeros(levels.shape[1], 3)
     start = (
         Found(zeros(B, LEVELS, 3), zeros(B), status, weights, bias, trail, zeros()),
         nothing_found(problem, len(numbers)),

@@ -56,10 +56,8 @@ class Mixture(NamedTuple):
         """Of paths that had this noise, shifts included, in a run of so many plain ones."""
         variances = jnp.asarray(_VARIANCES, noise.dtype)[None]
         ends = jnp.sum(jnp.sqrt(self.shares)[:, None, None] * noise, axis=0)
-        squares, q = (
-            jnp.sum(ends**2, axis=1, keepdims=True),
-            jnp.sum(self.driving).astype(noise.dtype),
-        )
+        squares = jnp.sum(ends**2, axis=1, keepdims=True)
+        q = jnp.sum(self.driving).astype(noise.dtype)
         wider = (squares * (1 - 1 / variances) - q * jnp.log(variances)) / 2
         shifted = jnp.einsum("bnq,pbq->np", noise, self.means) - jnp.sum(self.means**2, (1, 2)) / 2
         logs = jnp.concatenate([wider, shifted], axis=1) + jnp.log(self.chances)[None]

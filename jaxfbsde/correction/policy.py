@@ -79,10 +79,8 @@ class Policy(NamedTuple):
         assert leg.ahead is not None
         events, root = self.u.problem.events, jnp.sqrt(noise.dt)
         is_event = None if events is None else events.fall_on(leg.t + noise.dt)
-        ahead, own = (
-            self.u._replace(fitted=leg.ahead, is_event=is_event),
-            way @ noise.dw * inverse(root),
-        )
+        ahead = self.u._replace(fitted=leg.ahead, is_event=is_event)
+        own = way @ noise.dw * inverse(root)
 
         def residual(xi: Scalar) -> Scalar:
             other = noise.plus(root * (xi - own) * way)

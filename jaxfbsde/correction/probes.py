@@ -73,10 +73,8 @@ class Probe(NamedTuple):
     def lanes(self) -> Lanes:
         """Those of each pair are neighbours."""
         problem, count, dtype = self.problem, 2 * self.repeats, self.grid.times.dtype
-        sides, lanes = (
-            np.tile([1, -1], self.repeats).astype(dtype),
-            np.arange(count, dtype=np.int32),
-        )
+        sides = np.tile([1, -1], self.repeats).astype(dtype)
+        lanes = np.arange(count, dtype=np.int32)
         sharing = 4 if has_controlled_noise(problem) else 2  # a first step, and its mirror image
         after = self._path() + lanes // sharing + self.repeats * self.is_second.astype(jnp.int32)
         kicks = self._kick_size() * sides[:, None] * jnp.repeat(self._directions(), 2, axis=0)
@@ -122,10 +120,8 @@ class Probe(NamedTuple):
         landed, stayed = (
             jax.tree.map(lambda a, i=i: jnp.mean(a[i::2], axis=0), (nodes, tails)) for i in (0, 1)
         )
-        (node, e), t = (
-            jax.tree.map(lambda a, b: (a + b) / 2, landed, stayed),
-            self.grid.times[self._node()],
-        )
+        node, e = jax.tree.map(lambda a, b: (a + b) / 2, landed, stayed)
+        t = self.grid.times[self._node()]
         problem = during(self.problem, node.reading)
         delta = rises.T @ self._directions() / (2 * self.repeats * self._kick_size())
         errors = jnp.column_stack([e, delta])
@@ -140,10 +136,8 @@ class Probe(NamedTuple):
         slopes: Any = jax.vmap(of_f)(steps) if "slope" in _kinds(self.problem) else 0.0
         if problem.jumps is not None and has_jump_term(problem):
             _, walls, rate = probed_landing(problem, self.seed, self._path(), t, stayed[0].x)
-            rise, error = (
-                walls.worth(landed[0].y) - stayed[0].y,
-                walls.survival * landed[1] - stayed[1],
-            )
+            rise = walls.worth(landed[0].y) - stayed[0].y
+            error = walls.survival * landed[1] - stayed[1]
             tilt = jax.jacrev(functools.partial(problem.jumps.valued, t, stayed[0].x))
             tilts = rate * jax.vmap(tilt)(rise + steps[:, None] * error)
             first = np.eye(1 + problem.q, dtype=e.dtype)[0]

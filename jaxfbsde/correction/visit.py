@@ -82,10 +82,8 @@ class Visit(NamedTuple):
             reading = jnp.where(
                 dt > 0, self.transition.random_time(noise.path, leg.j, t, dt), reading
             )
-        problem, earlier = (
-            during(stated, reading),
-            holding(during(stated, last.start.reading), last.start.a),
-        )
+        problem = during(stated, reading)
+        earlier = holding(during(stated, last.start.reading), last.start.a)
         date = date_of(stated, t)
         (x, dated), policy = date(walker.x), None
         if has_controlled_noise(problem):
@@ -98,10 +96,8 @@ class Visit(NamedTuple):
         (value, gradient, _), bend, known = with_curvature(problem, basis, leg, x, dt, noise.dw, xi)
         slopes = slopes_of(problem, t, x, gradient)
         usual = jnp.where(leg.j > 0, last.start.z, slopes)
-        safe, limit = (
-            (jnp.clip(value, *fitted.y_range.T), usual),
-            plausible(course.drift_squared, dt),
-        )
+        safe = jnp.clip(value, *fitted.y_range.T), usual
+        limit = plausible(course.drift_squared, dt)
         y, share = truncate(problem, t, x, value, slopes, safe, limit, dt)
         node = arrived = Node(x, y, toward(usual, slopes, share), reading, policy and policy.a)
         f = before = linearise(problem, t, x, y, node.z, walker.discount)
@@ -114,34 +110,26 @@ class Visit(NamedTuple):
                 else pulled_back(date, walker.x, x, y, gradient)
             )
             z = toward(usual, slopes_of(earlier, t, walker.x, ahead), share)
-            arrived, before = (
-                Node(walker.x, y, z, last.start.reading, node.a),
-                linearise(earlier, t, walker.x, y, z),
-            )
+            arrived = Node(walker.x, y, z, last.start.reading, node.a)
+            before = linearise(earlier, t, walker.x, y, z)
         fault = first_failure(
             walker.fault, dated.fault.astype(jnp.int32), _fault(node, f, leg.j == course.grid.N)
         )
         walker = _settled(walker, arrived, before, leg.j == 0)._replace(fault=fault)
         walker = _branched(walker, lane, leg, arrived)
         if problem.obstacle is not None:
-            payoff, floor = (
-                obstacle(earlier, t, walker.x),
-                floor_before(dated, fitted.y_range[:, 0]),
-            )
-            stop, may_stop = (
-                stops(payoff, leg.is_date, floor, y),
-                leg.is_date & ~(payoff <= course.floor),
-            )
+            payoff = obstacle(earlier, t, walker.x)
+            floor = floor_before(dated, fitted.y_range[:, 0])
+            stop = stops(payoff, leg.is_date, floor, y)
+            may_stop = leg.is_date & ~(payoff <= course.floor)
             walker = walker._replace(
                 exercise=walker.exercise.at_node(walker, y, payoff, stop, may_stop, decides)
             )
 
         def depart() -> Walker:
-            transition, weighted, curvature = (
-                self.transition.of(problem),
-                last.weighted,
-                bend + known,
-            )
+            transition = self.transition.of(problem)
+            weighted = last.weighted
+            curvature = bend + known
             if course.importance is not None:
                 weighted = course.importance.drift(problem, value, slopes, weighted)
                 if xi is not None:
@@ -278,15 +266,11 @@ def finished(problem: Problem, walker: Walker) -> Walked:
     x, dated = date_of(problem, problem.T)(walker.x)
     payoff = dated.worth(payoffs(problem, x))
     # The model is g at T, so this term is zero; but it carries g's derivative in a parameter.
-    sums, gap = (
-        walker.sums.plus(times(walker.discount, payoff - walker.step.start.y)),
-        jnp.zeros_like(payoff),
-    )
+    sums = walker.sums.plus(times(walker.discount, payoff - walker.step.start.y))
+    gap = jnp.zeros_like(payoff)
     if (exercise := walker.exercise) is not None:
-        upper, sums = (
-            jnp.maximum(exercise.upper, sums.net()),
-            select(exercise.has_stopped, exercise.lower, sums),
-        )
+        upper = jnp.maximum(exercise.upper, sums.net())
+        sums = select(exercise.has_stopped, exercise.lower, sums)
         gap = upper - sums.net()
     status = first_failure(
         walker.fault,

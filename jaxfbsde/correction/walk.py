@@ -44,10 +44,8 @@ class Walk(NamedTuple):
             signs = jnp.sign(
                 noises(transition.seed, Stream.SIGNS, paths, 0, problem.driving, dtype)
             )
-        departures, counts = (
-            lax.cummax(jnp.where(nodes, numbers, 0)),
-            jnp.cumsum(nodes, dtype=jnp.int32),
-        )
+        departures = lax.cummax(jnp.where(nodes, numbers, 0))
+        counts = jnp.cumsum(nodes, dtype=jnp.int32)
         room = 1 if course.resolution.substeps is None else MOST_MERGED
         nothing = jnp.zeros((3, components(problem)), dtype)
 
@@ -59,10 +57,8 @@ class Walk(NamedTuple):
             )
 
             def visit(walkers: Walker, leg: Leg, decides: Array) -> Walker:
-                lengths, used = (
-                    jnp.diff(times[jnp.minimum(edges, leg.k)]),
-                    jnp.maximum(leg.k - leg.j, 1),
-                )
+                lengths = jnp.diff(times[jnp.minimum(edges, leg.k)])
+                used = jnp.maximum(leg.k - leg.j, 1)
 
                 def one(
                     lane: Lanes, walker: Walker, path: Array, rows: Array, signs: Noise | None

@@ -235,10 +235,8 @@ def _substep(given: tuple[Transition, Increments, Noise], i: Array, now: _Progre
     substeps, dynamics = transition.resolution.substeps, dynamics_of(transition.problem)
     assert substeps is not None
     row, place = jnp.divmod(i, substeps)
-    length, share = (
-        noise.lengths[row] / substeps.astype(dtype),
-        1 / (substeps - place).astype(dtype),
-    )
+    length = noise.lengths[row] / substeps.astype(dtype)
+    share = 1 / (substeps - place).astype(dtype)
     rest = jnp.where(place == 0, noise.rows[row], now.rest)
 
     def bridged() -> Noise:

@@ -125,10 +125,8 @@ def in_own_units(basis: Basis, fitted: Slice, x: State) -> Evaluation:
     arguments = frame.scaling(s) @ weights[:, :d].T + values @ weights[:, d:-1].T + weights[:, -1]
     heights, slopes = with_slope(profiles, arguments)
     if basis.blur is not None:
-        still, width = (
-            lax.stop_gradient(arguments),
-            basis.blur * inverse(fitted.argument_scaling.gain),
-        )
+        still = lax.stop_gradient(arguments)
+        width = basis.blur * inverse(fitted.argument_scaling.gain)
         rise = with_slope(profiles, still + width)[1] - with_slope(profiles, still - width)[1]
         slopes = lax.stop_gradient(slopes) + rise * inverse(2 * width) * (arguments - still)
     value, gradient = fitted.trend(frame.scaling, s)
@@ -172,9 +170,7 @@ class Model:
 
     def raised(self, offsets: Float[Array, "n+1 m"]) -> "Model":
         """The model, with a constant added to each slice, unless u is transformed."""
-        trend, offsets = (
-            self.slices.trend,
-            jnp.where(self.basis.transform.bends_values(), 0.0, offsets),
-        )
+        trend = self.slices.trend
+        offsets = jnp.where(self.basis.transform.bends_values(), 0.0, offsets)
         trend = trend._replace(level=trend.level + offsets)
         return dataclasses.replace(self, slices=self.slices._replace(trend=trend))

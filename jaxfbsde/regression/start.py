@@ -49,10 +49,8 @@ def _first_region(problem: Problem) -> TrustRegion | None:
     if problem.control is None or not has_controlled_noise(problem):
         return None
     low, high, centre, scale = map(jnp.asarray, problem.control.box)
-    low, high = (
-        jnp.maximum(centre - _REGION * scale, low),
-        jnp.minimum(centre + _REGION * scale, high),
-    )
+    low = jnp.maximum(centre - _REGION * scale, low)
+    high = jnp.minimum(centre + _REGION * scale, high)
     return TrustRegion(low, high, centre, *jnp.zeros(3, centre.dtype))
 
 

@@ -77,11 +77,9 @@ class FieldOfFormat1(Field):
 
         def near(number: Array) -> Array:
             row = self._row(number)
-            s, centre, directions = (
-                _scaled(row, x),
-                row["frame/scaling/centre"],
-                row["frame/directions"],
-            )
+            s = _scaled(row, x)
+            centre = row["frame/scaling/centre"]
+            directions = row["frame/directions"]
             neighbour = self._row(jnp.where(number > 0, number - 1, 1))["frame/scaling/centre"]
             on_track = jnp.abs(x - centre) <= 2 * jnp.abs(neighbour - centre) + 1e-5 * jnp.abs(x)
             inside = jnp.where(row["frame/scaling/gain"] > 0, jnp.abs(s) <= _FAR, on_track)
@@ -104,11 +102,9 @@ class FieldOfFormat1(Field):
     def attached(self, problem: Problem, features: Callable | None) -> "FieldOfFormat1 | None":
         if incidents(problem := lowered(problem)):
             return None
-        T, signs, stored = (
-            problem.T,
-            jnp.asarray(self.arrays["model/signs"]),
-            self.arrays["model/checks"],
-        )
+        T = problem.T
+        signs = jnp.asarray(self.arrays["model/signs"])
+        stored = self.arrays["model/checks"]
         x = problem.advance(T / 2, problem.x0, T / 2, jnp.sqrt(T) * signs)
         payoffs = [terminal(problem, x), terminal(problem, 2 * problem.x0 - x)]
         payoffs += [] if problem.obstacle is None else [obstacle(problem, T / 2, x)]

@@ -122,10 +122,8 @@ class LocalField(Field):
                 return inside
             # In many dimensions the cloud is a shell, and its centre is as foreign as its outside.
             i = basis.names().index("radius")
-            radius, typical = (
-                basis.features(fitted.frame, fitted.ridges.warp, x)[i][0],
-                fitted.scaling.centre[i],
-            )
+            radius = basis.features(fitted.frame, fitted.ridges.warp, x)[i][0]
+            typical = fitted.scaling.centre[i]
             shell = 2 * (jnp.sqrt(radius * typical) - typical) * fitted.scaling.gain[i]
             return inside & (shell <= _FAR) & ((shell >= -_FAR_RADIUS) | (k == 0))
 

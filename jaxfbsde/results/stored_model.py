@@ -43,10 +43,8 @@ def stored_model(field: LocalField) -> Stored:
     }
     slices, parts["correction"] = jax.device_get((model.slices, field.correction))
     slices = _transposed(slices)
-    slices, parts["correction"] = (
-        as_stated(problem, slices, model.times.ndim),
-        as_stated(problem, parts["correction"], -1),
-    )
+    slices = as_stated(problem, slices, model.times.ndim)
+    parts["correction"] = as_stated(problem, parts["correction"], -1)
     arrays = named("model", parts) | named("slices", slices)
     recipe = _recipe(basis) | {"has_f_on_g": basis.retired is not None, "is_lean": False}
     return Stored(

@@ -72,10 +72,8 @@ def solution_from(
         _support(problem, pilot, tally, found, stats),
     )
     if line is not None:
-        zero, (y0, error) = (
-            jnp.zeros_like(value),
-            (line.y0 + 0 * tally.start, line.error + 0 * tally.start),
-        )
+        zero = jnp.zeros_like(value)
+        y0, error = line.y0 + 0 * tally.start, line.error + 0 * tally.start
         of_table = (
             Estimate(y0, zero, zero, error, zero, y0 - error, y0 + error),
             line(0 * problem.T, problem.x0)[0],

@@ -73,10 +73,8 @@ def may_leap(problem: Problem) -> bool:
 
 def main_axes(model: Model, seed: Seed) -> Float[Array, "q k"]:
     """Orthonormal directions: the principal axes of z, halfway to T."""
-    problem, halfway = (
-        model.basis.problem,
-        model.slice(jnp.argmin(jnp.abs(model.times - model.times[-1] / 2))),
-    )
+    problem = model.basis.problem
+    halfway = model.slice(jnp.argmin(jnp.abs(model.times - model.times[-1] / 2)))
     t, paths = halfway.frame.t[0], jnp.arange(_SCOUTS, dtype=jnp.int32)
 
     def slope(xi: Noise) -> Noise:
@@ -93,15 +91,11 @@ def land(
     problem: Problem, points: DesignPoints | None, axes: Float[Array, "q k"], seed: Seed, paths: int
 ) -> Landed:
     """So many plain paths, and the shifted ones that go with them."""
-    T, zero, numbers = (
-        problem.T,
-        jnp.zeros_like(problem.T),
-        jnp.arange(with_shifted(paths), dtype=jnp.int32),
-    )
-    mixture, is_plain = (
-        mixture_for(points, jnp.arange(2, dtype=T.dtype), problem.driving),
-        numbers < paths,
-    )
+    T = problem.T
+    zero = jnp.zeros_like(problem.T)
+    numbers = jnp.arange(with_shifted(paths), dtype=jnp.int32)
+    mixture = mixture_for(points, jnp.arange(2, dtype=T.dtype), problem.driving)
+    is_plain = numbers < paths
     noise = normals(seed, Stream.FRESH, numbers, 0, problem.q, T.dtype)
     noise += (scrambled_normals(seed, numbers, T.dtype)[:, : axes.shape[1]] - noise @ axes) @ axes.T
     noise += mixture.shifts(seed, numbers, paths)[0]

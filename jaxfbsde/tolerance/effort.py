@@ -63,11 +63,9 @@ def first_effort(
 ) -> Effort:
     """From what the pilot saw."""
     steps = np.diff(np.interp(np.linspace(0, 1, _FIRST_STEPS + 1), pilot.clock, SAMPLES))
-    substeps, d, is_strong = (
-        pilot.resolution.substeps,
-        _dimension(problem),
-        bool(pilot.steering.is_strong()),
-    )
+    substeps = pilot.resolution.substeps
+    d = _dimension(problem)
+    is_strong = bool(pilot.steering.is_strong())
     is_stiff = substeps is not None and int(substeps) > 1 and not pilot.is_rough
     is_stiff = is_stiff and not dynamics_of(lowered(problem)).has_roots()  # a root has its own
     is_small, is_graded = rtol < _FAIR_RTOL and d <= _FEW, steps.max() > _GRADED * steps.min()

@@ -107,10 +107,8 @@ def solve_to(
 
     def attempts() -> Iterator[Solution]:
         pilot, deadline = pilot_of(plain.problem, np.int32(plain.settings.N)), began + max_seconds
-        first, seen = (
-            first_effort(stated, rtol, max_seconds, scheme, pilot),
-            (plain.problem, pilot, deadline),
-        )
+        first = first_effort(stated, rtol, max_seconds, scheme, pilot)
+        seen = plain.problem, pilot, deadline
         return _first_that_serves(
             by_lattices(lambda N: prepared(first._replace(N=N)), *seen),
             by_leaps(lambda: prepared(leap_effort(stated, scheme)), *seen)

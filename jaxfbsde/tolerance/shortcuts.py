@@ -44,10 +44,8 @@ def by_leaps(
     """One fit, and then a solution after each round of paths. Heavy tails need the fresh paths."""
     if not may_leap(problem) or pilot.transform.bends():
         return
-    run, paths = (
-        run_of(ready := request(), is_plain=True),
-        max(pass_paths(problem, 1), _FEWEST_LEAPS),
-    )
+    run = run_of(ready := request(), is_plain=True)
+    paths = max(pass_paths(problem, 1), _FEWEST_LEAPS)
     plan, fitted = refitted(run, pilot, 1)
     axes, total = _axes(run, fitted), None
     for rounds in itertools.count(1):

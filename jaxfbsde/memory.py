@@ -58,7 +58,7 @@ def function_work(fn: Traced) -> int:
     """The numbers that a function holds for one point. About half of its arrays fuse away."""
     try:
         sizes = footprint(fn)
-    except UNTRANSFORMABLE:  # `check_functions` will say why
+    except UNTRANSFORMABLE:  # a function that the scheme never differentiates
         return 0
     return max([*sizes, sum(sizes) // 2])
 

@@ -115,6 +115,7 @@ def prepare(
     problem = solvable(problem) if local else lowered(problem)
     settings = Settings(type(scheme).__name__, tuple(scheme.options().items()), M, N)
     scheme = _with_traced_functions(problem, scheme, M)
+    _check_functions(problem, scheme)
     _check_dates(problem, N)
     if not jax.sharding.get_abstract_mesh().manual_axes:  # where nothing can be computed at once
         with jax.ensure_compile_time_eval():
@@ -136,12 +137,12 @@ def memory_needed(request: Request, differentiated: bool = False) -> int:
 
 def _check_size(request: Request, limit: float) -> None:
     M, N, problem = request.settings.M, request.settings.N, request.problem
+    if N > _MOST_STEPS:
+        raise RunTooLarge(f"N must be at most 10⁶; got {N}. Lower N.")
     if (needed := memory_needed(request)) > limit:
         raise too_large(f"M = {M} and N = {N} at d = {problem.d}", needed, limit)
     if M > _MOST_PATHS or (N + 2) * problem.q >= 2**32:
         raise RunTooLarge("M must be at most 2³⁰, and N times the noise dimension below 2³².")
-    if N > _MOST_STEPS:
-        raise RunTooLarge(f"N must be at most 10⁶; got {N}. Lower N.")
 
 
 def _check_jumps(problem: Problem) -> None:
@@ -155,7 +156,7 @@ def _check_jumps(problem: Problem) -> None:
 
 
 @by_form
-def check_functions(problem: Problem, scheme: Scheme) -> None:
+def _check_functions(problem: Problem, scheme: Scheme) -> None:
     """Refuse a function that JAX cannot transform as the scheme must."""
     functions = functions_of(problem)
     slopes: dict[str, tuple[str, ...]] = {"f": ("y", "z")}

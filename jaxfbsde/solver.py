@@ -18,7 +18,6 @@ from .pipeline import by_table, pilot_of, solved
 from .request import (
     Request,
     Scheme,
-    check_functions,
     execution_of,
     memory_needed,
     prepare,
@@ -114,7 +113,6 @@ def _within(limit: float, request: Request) -> Solution:
 def _by_stages(request: Request, limit: float) -> Solution:
     problem, scheme, _, settings, *_ = request
     assert isinstance(scheme, LocalRegression)
-    check_functions(problem, scheme)
     with SERIAL_BLAS, jax.transfer_guard("allow"):
         run = run_of(request, is_plain=True)
         solution = by_table(run, pilot_of(problem, run.N)) if node_count(problem, 1) else None
@@ -138,7 +136,6 @@ def _guarded(solution: Solution, request: Request) -> Solution:
 @numerics()
 def _as_one_program(request: Request) -> Solution:
     problem, scheme, key, settings, times, _, execution = request
-    check_functions(problem, scheme)
     if isinstance(scheme, EnsembleMean):
         return run_ensemble(problem, scheme, key, settings, times, execution)
     run = lax.stop_gradient(run_of(request, is_plain=False))

@@ -6,19 +6,20 @@ import numpy as np
 from common import KEY
 
 import jaxfbsde as fb
-from jaxfbsde import eager
+from jaxfbsde import pipeline
 
 RATE, N = 0.8, 16
 
 
 def test_a_planted_error_of_level_is_taken_off(monkeypatch):
-    fit = eager.fit_model
+    fit = pipeline.fit
 
     def spoilt(*args):
         fitted = fit(*args)
-        return fitted._replace(model=fitted.model.raised(np.cos(5 * fitted.model.times)))
+        return fitted._replace(model=fitted.model.raised(jnp.cos(5 * fitted.model.times)[:, None]))
 
-    monkeypatch.setattr(eager, "fit_model", spoilt)
+    spoilt.ahead = fit.ahead
+    monkeypatch.setattr(pipeline, "fit", spoilt)
     problem = fb.Problem(lambda t, x, y, z: RATE * y, lambda x: x @ x, jnp.ones(2), 1.0)
     solution = fb.solve(problem, KEY, 256, N)
     paths = solution.paths(jax.random.key(1), 100)

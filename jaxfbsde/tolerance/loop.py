@@ -26,7 +26,7 @@ from ..inputs import is_traced, positive
 from ..memory import MEMORY_LIMIT, RunTooLarge
 from ..pipeline import pilot_of
 from ..plan.pilot import Pilot
-from ..request import Request, check_functions, checked_problem, execution_of, prepare
+from ..request import Request, checked_problem, execution_of, prepare
 from ..results.advice import steps_wanted
 from ..results.solution import Settings, Solution
 from ..runtime import progress as bar
@@ -125,7 +125,6 @@ def solve_to(
 
     with undebugged():
         plain = prepared(plain_effort(stated, rtol, max_seconds, scheme))
-        check_functions(plain.problem, plain.scheme)
         with bar.shown(progress), SERIAL_BLAS, jax.transfer_guard("allow"):
             best = _best(attempts(), tolerance, show)
     return reported(problem, best, throw)

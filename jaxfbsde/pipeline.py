@@ -149,7 +149,7 @@ def _after_round(run: Run, plan: Plan, course: Course, rounds: Rounds, found: Fo
 def first_round(run: Run, label: Sequence[int], paths: int, probes: int | None = None) -> Rounds:
     """Unless the probes are counted out, more follow while their noise is most of the bar."""
     shape, now = run.size, min(paths, run.size.paths)
-    extra = 0 if probes is not None else (MOST_ROUNDS - 1) * -(-paths // shape.paths)
+    extra = 0 if probes is not None else (MOST_ROUNDS - 1) * max(paths, now) // max(now, 1)
     probes = min(shape.probes_for(now) if probes is None else probes, shape.probes)
     turn = Round._make(np.array(n, np.int32) for n in ([*label, 0], now, probes, max(paths, 1)))
     rest = np.int32(paths - now), np.int32(extra), np.True_

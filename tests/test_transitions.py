@@ -8,6 +8,8 @@ from scipy.stats import norm
 
 import jaxfbsde as fb
 from jaxfbsde.arguments.keys import twins
+from jaxfbsde.correction.lanes import Node, Sums
+from jaxfbsde.correction.layer import in_layer, step_residual
 from jaxfbsde.dynamics.jumps import Tries, compensated, sampled
 from jaxfbsde.dynamics.outcome import Outcome
 from jaxfbsde.dynamics.walls import Stride
@@ -234,3 +236,23 @@ def test_a_problem_holds_its_parts_as_they_were():
     held = lowered(problem.replace(T=2.0)).jumps
     assert held.draw(twins(SEED)[0], ZERO, problem.x0)[0] == 1
     assert problem.jumps.land(jax.random.key(0), 0.0, problem.x0).shape == (1,)
+
+
+@pytest.mark.parametrize("depth", [0.3, 1.0, 3.0])
+def test_the_exact_layer_leaves_no_residual_of_second_order(depth):
+    """Its terms are of first and second order in the slope, which falls as √Δt."""
+    xi = np.linspace(-6, 6, 2401, dtype=np.float32)
+    weights = norm.pdf(xi) / norm.pdf(xi).sum()
+    for slope in 0.1, 0.03:
+        assert abs(weights @ step_residual(depth, slope, slope, xi)) < slope**3
+
+
+def test_a_reward_in_the_layer_mirrors_a_cost():
+    def taken_off(sign):
+        wall, one = fb.Absorbing(lambda x: x, sign * 2.0), jnp.array([sign * 1.0])
+        problem = fb.Problem(lambda t, x, y, z: -sign * z @ z / 2, jnp.sum, 0.2, 1.0, boundary=wall)
+        node, nothing = Node(problem.x0, one, -3 * one[None], None, None), Sums(*[0 * one] * 4)
+        return in_layer(lowered(problem), 0 * problem.T, node, 0.04, -0.3 * one**2, nothing).layer
+
+    assert taken_off(1) != 0
+    np.testing.assert_allclose(taken_off(-1), -taken_off(1), rtol=1e-5)

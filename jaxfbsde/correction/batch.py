@@ -23,7 +23,7 @@ from ..runtime.execution import Execution
 from ..runtime.loops import select
 from ..scaling import finite, size
 from ..schemes.size import Size
-from .lanes import Branch, Course, Lanes
+from .lanes import Branch, Course, Lanes, Sums
 from .levels import LEVELS, level_nodes
 from .mixture import with_shifted
 from .probes import Probe, nothing_found
@@ -53,7 +53,7 @@ class Round(NamedTuple):
 class Found(NamedTuple):
     """What one batch found."""
 
-    sums: Float[Array, "B levels 3 m"]
+    sums: Float[Array, "B levels 4 m"]
     gaps: Float[Array, "B m"]
     status: Int[Array, "B levels"]
     weights: Float[Array, " B"]  # as in `mixture`
@@ -133,7 +133,7 @@ def walk_batch(
     bias = zeros(len(numbers), 2)
     trail = zeros(levels.shape[1], 3)
     start = (
-        Found(zeros(B, LEVELS, 3), zeros(B), status, weights, bias, trail, zeros()),
+        Found(zeros(B, LEVELS, len(Sums._fields)), zeros(B), status, weights, bias, trail, zeros()),
         nothing_found(problem, len(numbers)),
     )
     walks = jnp.where(of_probes, 2, LEVELS + (problem.obstacle is not None)).astype(jnp.int32)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -93,6 +94,7 @@ class Tally(NamedTuple):
     status: Any
     next_term: Scalar | None = None  # the share of `change` that the next order in Δt may leave
     overlap: Scalar | None = None  # the share of `time_error` that `bias` holds too
+    layer: Scalar | None = None  # the mean error in time that was taken off in a boundary layer
 
 
 _OF_PATHS = "correction", "time_error", "change", "slowing", "stopped", "gap", "tail"
@@ -115,16 +117,19 @@ def pool(a: Tally, b: Tally) -> Tally:
         name: pooled(getattr(a, name), getattr(b, name)) for name in _OF_PATHS + _OF_PROBES
     }
     share = b.correction.n * inverse(both["correction"].n)
-    offsets = a.offsets + jnp.where(share > 0, share * (b.offsets - a.offsets), 0.0)
+    both |= jax.tree.map(
+        lambda old, new: old + jnp.where(share > 0, share * (new - old), 0.0),
+        *({"offsets": tally.offsets, "layer": tally.layer} for tally in (a, b)),
+    )
     first = select(jnp.any(a.correction.n > 0), a, b)
-    return first._replace(**both, offsets=offsets, status=first_failure(a.status, b.status))
+    return first._replace(**both, status=first_failure(a.status, b.status))
 
 
 def no_tally(problem: Problem, nodes: int) -> Tally:
     """What no path and no probe amount to."""
     zero: Any = np.zeros(components(problem), problem.x0.dtype)
     parts: dict[str, Any] = dict.fromkeys(_OF_PATHS + _OF_PROBES, Moments(zero, zero, zero, zero))
-    parts |= dict.fromkeys(("start", "weight", "disagreement"), zero)
+    parts |= dict.fromkeys(("start", "weight", "disagreement", "layer"), zero)
     parts |= {"next_term": None if problem.boundary is None else zero}
     parts |= {"overlap": zero if has_controlled_noise(problem) else None}
     parts["offsets"] = np.tile(zero, (nodes, 1))
@@ -191,7 +196,10 @@ def _time_part(
     safety = jnp.where(is_second_order, _SECOND_ORDER_SAFETY, _TIME_SAFETY)
     if tally.next_term is not None:
         lower_order = jnp.maximum(lower_order, finite(tally.next_term * size_of(change)))
-    return jnp.maximum(safety * size_of(tally.time_error), lower_order)
+    left = jnp.maximum(safety * size_of(tally.time_error), lower_order)
+    if tally.layer is None:
+        return left
+    return left + _LEFT * size_of(change._replace(mean=tally.layer, deviation=0 * tally.layer))
 
 
 def is_diverging(tally: Tally, size: Scalar) -> Bool[Array, ""]:

@@ -56,5 +56,5 @@ def regrouped(walkers: Walker, size: int) -> Walker:
 
     excess = walkers.exercise.excess
     gained = shared(lambda a: jnp.mean(a, 1), walkers.sums.net() + excess) - excess
-    walkers = walkers._replace(sums=Sums(gained, 0 * gained, 0 * gained))
+    walkers = walkers._replace(sums=Sums(gained, *[0 * gained] * 3))
     return jax.tree.map(functools.partial(shared, lambda a: a[:, 0]), walkers)

@@ -97,6 +97,7 @@ class Sums(NamedTuple):
     plain: Values
     curvature: Values
     martingale: Values  # Z·ΔW, which `plain` is already net of
+    layer: Values  # the error of the steps in a boundary layer, which it is net of too
 
     def plus(self, gain: Values) -> "Sums":
         """With a gain that has no control variate."""

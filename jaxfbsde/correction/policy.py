@@ -45,16 +45,13 @@ class Policy(NamedTuple):
     ) -> Sums:
         """What the leg adds to the sums. A probe's is net of what the model promised for it."""
         promised = lax.stop_gradient(noise.dt * self.H.control.sign * self.H(self.a))
-        way = unit(node.z[0])
-        variate = self._across(noise, way) + self._along(
-            transition, leg, noise, node, gradient, drift, way
-        )
+        variate = self._along(transition, leg, noise, node, gradient, drift)
         gained = gained._replace(curvature=gained.curvature + variate)
         return gained.plus(jnp.where(self.turns, -promised, 0.0))
 
-    def _across(self, noise: Increments, way: Noise) -> Scalar:
+    def across(self, noise: Increments, node: Node) -> Scalar:
         """The noise that the model's Hessian adds to the step, across z. Its mean is zero."""
-        (control, t, x, _, hessian, _), dw = self.H, noise.dw
+        (control, t, x, _, hessian, _), dw, way = self.H, noise.dw, unit(node.z[0])
         assert hessian is not None
         sigma = coefficient(control.sigma, t, x, self.a)
         across, along = (apply(sigma, v) for v in (dw - (way @ dw) * way, way))
@@ -69,7 +66,6 @@ class Policy(NamedTuple):
         node: Node,
         gradient: Gradients,
         drift: Noise,
-        way: Noise,
     ) -> Scalar:
         """What the next slice will add to the sum, less its mean over a lattice of noises along z.
 
@@ -77,7 +73,7 @@ class Policy(NamedTuple):
         left has mean zero, also at a kink or a wall.
         """
         assert leg.ahead is not None
-        events, root = self.u.problem.events, jnp.sqrt(noise.dt)
+        events, root, way = self.u.problem.events, jnp.sqrt(noise.dt), unit(node.z[0])
         is_event = None if events is None else events.fall_on(leg.t + noise.dt)
         ahead = self.u._replace(fitted=leg.ahead, is_event=is_event)
         own = way @ noise.dw * inverse(root)

@@ -91,7 +91,7 @@ class Probe(NamedTuple):
 
     def read(self, walked: Any) -> tuple[Finding, Float[Array, "2 m"]]:
         """What a first continuation finds; and from a second, the bias and its exact part."""
-        (nodes, discounts), (plain, variate, _) = walked.branched, walked.sums
+        (nodes, discounts), (plain, variate, *_) = walked.branched, walked.sums
         limit = _WILD * jnp.max(jnp.abs(plain), axis=0)
         # A kick may take a lane to a wall, where û is exact.
         shares = size(discounts, (1, 2)) * inverse(jnp.max(size(discounts, (1, 2))))
@@ -198,9 +198,10 @@ class Probe(NamedTuple):
         return _FIRST_PATH + 2 * self.repeats * self.number
 
     def _node(self) -> Int[Array, ""]:
-        """An interior one."""
+        """An interior one. Each round shifts the pattern at random, so that none is left out."""
         N, dtype = self.grid.N, self.grid.times.dtype
-        fraction = ((self.number % 2**15) * _GOLDEN % 2**16).astype(dtype) / 2**16
+        shift = (self.seed[0] % 2**16).astype(jnp.int32)
+        fraction = ((self.number % 2**15 * _GOLDEN + shift) % 2**16).astype(dtype) / 2**16
         return 1 + jnp.minimum(
             (fraction * (N - 1).astype(dtype)).astype(jnp.int32), jnp.maximum(N - 2, 0)
         )

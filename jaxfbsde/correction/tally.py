@@ -47,7 +47,7 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
 
     def of_component(sums: Array, gaps: Array, bias: Array, trail: Array, start: Scalar) -> Tally:
         plain = reweighted(sums.T[0], weights)
-        variates = jnp.where(weights > 0, weights * sums.T[1:], 0.0)
+        variates = jnp.where(weights > 0, weights * sums.T[1:3], 0.0)
         share = _variate_share(plain[0], variates[0, 0], used)
         fine, half, quarter = plain - share * variates[0]
         # A coarse walk that fails leaves the time error unknown, and the fine answer standing.
@@ -81,6 +81,7 @@ def tally_of(course: Course, shape: Size, turn: Round, found: Found) -> Tally:
             status=None,
             next_term=next_term(problem, grid.N),
             overlap=overlap(problem),
+            layer=finite(jnp.mean(sums.T[3, 0], where=is_plain)),
         )
 
     tally = jax.vmap(of_component, -1, -1)(sums, gaps, bias, trail, found.start[0])

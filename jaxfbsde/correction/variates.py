@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from ..dynamics.diffusion import Noise, State
-from ..equation.problem import Problem, dynamics_of
+from ..equation.problem import Problem
 from ..equation.system import Slopes, Values
 from ..model.features import Basis, Frame
 from ..model.profiles import curvature
@@ -29,7 +29,6 @@ from ..runtime.forms import by_form
 from ..runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite
 
-_FADING = 0.7  # of a step: with a wall this near in time, half of the variate is taken
 _RESOLVED = 0.1  # the variance of a step in a ridge's argument, up to which its Taylor series holds
 
 
@@ -126,10 +125,3 @@ def of_likelihood(drift: Noise, y: Values, z: Slopes, dw: Noise, xi: Noise) -> V
         return along * (y * along / 2 - jnp.sum(z * v, axis=-1))
 
     return form(dw) - form(xi)
-
-
-def beside_walls(problem: Problem, t: Scalar, x: State, dt: Scalar, variate: Values) -> Values:
-    """With a wall near in time, the curvature at x may be far more than the step will meet."""
-    assert problem.boundary is not None
-    time = problem.boundary.nearest(dynamics_of(problem), *lax.stop_gradient((t, x)))[1]
-    return variate / (1 + _FADING * dt / lax.stop_gradient(time))

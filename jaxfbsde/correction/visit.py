@@ -37,9 +37,10 @@ from ..scaling import finite, times
 from ..status import Status, first_failure, unless
 from .exercise import Exercise
 from .lanes import Course, Departure, Lanes, Leg, Node, Sums, Walker
+from .layer import in_layer
 from .policy import policy_at
 from .probes import probed_landing
-from .variates import beside_walls, of_likelihood, rademacher, with_curvature
+from .variates import of_likelihood, rademacher, with_curvature
 
 
 class Visit(NamedTuple):
@@ -60,7 +61,7 @@ class Visit(NamedTuple):
             else None
         )
         node = Node(x, y, jnp.outer(y, still), zero if depends_on_time(problem) else None, a)
-        sums, one = Sums(y, y, y), identity(y)
+        sums, one = Sums(y, y, y, y), identity(y)
         exercise = None if problem.obstacle is None else Exercise(sums, zero != 0, y - jnp.inf, y)
         branched = None if lane.branch is None else (node, 0 * one)
         return Walker(x, self._pause(node, still), one, sums, y, jnp.int32(0), exercise, branched)
@@ -112,6 +113,9 @@ class Visit(NamedTuple):
             z = toward(usual, slopes_of(earlier, t, walker.x, ahead), share)
             arrived = Node(walker.x, y, z, last.start.reading, node.a)
             before = linearise(earlier, t, walker.x, y, z)
+            if reading is not None:  # under the earlier σ, z may be outside the domain of f
+                z, before = select(jnp.any(jnp.isnan(before.f)), (node.z, f), (z, before))
+                arrived = arrived._replace(z=z)
         fault = first_failure(
             walker.fault, dated.fault.astype(jnp.int32), _fault(node, f, leg.j == course.grid.N)
         )
@@ -140,7 +144,6 @@ class Visit(NamedTuple):
             source = implicit * f.f - dt / 2 * jnp.sum(node.z * f.theta, axis=-1)
             if has_layer(problem):
                 source -= _unlived(arrival.outcome, dt, implicit, f, node.z)
-                curvature = beside_walls(problem, t, x, dt, curvature)
             end, shock, outcome = transition.jump(arrival, noise, t, Continuation(basis, fitted))
 
             # The share of the source that is taken at the step's start does not move with ΔW.
@@ -153,7 +156,10 @@ class Visit(NamedTuple):
                     weighted, dt, noise.dw if lane.branch is None else noise.dw - kick
                 )
             martingale = martingale if self.is_hedged else jnp.zeros_like(y)
-            gained = Sums(-martingale, finite(curvature), martingale)
+            if policy is not None:
+                curvature += policy.across(noise, node)
+            gained = Sums(-martingale, finite(curvature), martingale, jnp.zeros_like(y))
+            gained = in_layer(problem, t, node, dt, noise.dw, gained)
             if policy is not None:
                 gained = policy.completed(gained, transition, leg, noise, node, gradient, weighted)
             if lane.branch is not None and lane.branch.lands is not None:

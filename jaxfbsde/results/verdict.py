@@ -68,7 +68,7 @@ def solution_from(
         {} if problem.boundary is None else {"exit_steps": _exit_steps(problem, pilot, grid)}
     )
     code = first_failure(
-        _status(problem, pilot, grid, fitted, tally, found),
+        _status(problem, pilot, fitted, tally, found),
         _support(problem, pilot, tally, found, stats),
     )
     if line is not None:
@@ -97,7 +97,7 @@ def solution_from(
         problem,
         key,
         None,
-        code=code,
+        code=first_failure(unless(_is_valid(problem, grid), Status.INVALID_INPUT), code),
         y0=found.y0,
         z0=z,
         grad0=gradient,
@@ -132,16 +132,14 @@ def _of_policy(model: Model) -> dict[str, Scalar]:
 
 
 def _status(
-    problem: Problem, pilot: Pilot, grid: Grid, fitted: Fitted, tally: Tally, found: Estimate
+    problem: Problem, pilot: Pilot, fitted: Fitted, tally: Tally, found: Estimate
 ) -> Int[Array, ""]:
     """A path that the model's drift carries off has blown up, though it may stay finite."""
     model = fitted.model
     span = jnp.max(jnp.abs(finite(model.slices.y_range))) + jnp.max(pilot.unseen)
     reach = jnp.maximum(found.sampling, jnp.abs(tally.correction.mean))
     ran_off = is_steered(problem) & (span > 0) & (reach > _RUNAWAY * span)
-    is_valid = _is_valid(problem, grid)
     code = first_failure(
-        unless(is_valid, Status.INVALID_INPUT),
         fitted.status,
         tally.status,
         unless(~ran_off, Status.BLOW_UP),
@@ -190,6 +188,7 @@ def _is_valid(problem: Problem, grid: Grid) -> Bool[Array, ""]:
     valid = jnp.all(
         jnp.diff(grid.times) > 0, where=jnp.arange(len(grid.times) - 1, dtype=jnp.int32) < grid.N
     )
+    valid &= grid.times[0] == 0
     valid &= True if problem.boundary is None else problem.boundary.holds(problem.x0)
     if problem.events is None:
         return valid

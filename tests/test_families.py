@@ -76,8 +76,8 @@ def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(family, tmp_pa
 
 
 @pytest.mark.slow
-def test_f_on_g_does_not_compete_with_ridges_that_fit_g():
-    """If it does, the bar is over twice this limit. If not, it is under half."""
+def test_no_feature_competes_with_ridges_that_fit_g():
+    """If one does, the bar is over twice this limit. If not, it is under half."""
     entry = fb.problems.hjb()
     assert_right(fb.solve(entry.problem, KEY, 1024, 32), entry.reference.value, 1.5e-4)
 

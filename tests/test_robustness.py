@@ -1,5 +1,7 @@
 """Awkward problems get a right answer, or a failure that names its cause."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,7 +90,8 @@ def fitted_jump(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(pipeline, "correct", lambda *args: found.extend(args[:3]) or correct(*args))
         run(family(jump=1.0, f=(0, 0, 0, -0.5)))
-    return found
+    ready, plan, course = found
+    return ready.replace(size=dataclasses.replace(ready.size, repeats=2)), plan, course
 
 
 def corrected(ready, plan, course, key):

@@ -227,7 +227,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(tally: Tally, unseen: Scalar, is_rough: ArrayLike = False) -> Estimate:
-    """`unseen` is how far g departs from its typical value outside the cloud of the paths."""
+    """`unseen` is how far g departs from the model, outside the cloud of the paths."""
     correction, bias, gap = tally.correction, tally.bias, tally.gap
     start = tally.start + _removable(tally)
     y0 = start + correction.mean

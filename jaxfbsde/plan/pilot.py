@@ -58,6 +58,7 @@ class Pilot(NamedTuple):
     # Of the paths at T:
     transform: Transform
     widths: State
+    wider: Float[Array, "paths d"]  # the same cloud, up to a few times as wide
     thin: Float[Array, "few d"] | None  # as in `thin_directions`, if they hold at all times
     # Of g:
     jumps: Bool[Array, ""]  # JAX's gradient does not account for its variation
@@ -146,6 +147,7 @@ def look(problem: Problem, N: Scalar) -> Pilot:
         switches=switch_times(problem, x[:_FEW]),
         transform=transform,
         widths=_widths(coordinates),
+        wider=wider,
         thin=_thin(problem, coordinates),
         jumps=jumps,
         is_sheer=is_weighted & (payoff is not None and payoff.chance < _SHEER),

@@ -1,5 +1,6 @@
 """From a fit and the tally of its fresh paths to a `Solution`, with its status and bar."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Scalar
@@ -7,15 +8,16 @@ from jaxtyping import Array, Bool, Int, Scalar
 from ..backward.sweep import Fitted
 from ..correction.estimate import Estimate, Tally, estimate, is_diverging
 from ..correction.valleys import missed_gain
+from ..dynamics.diffusion import State
 from ..dynamics.events import SAME_DATE
 from ..equation.control.holding import holding
 from ..equation.problem import Problem
 from ..equation.schedules import depends_on_time
-from ..equation.system import as_stated, components, slopes_of
+from ..equation.system import Values, as_stated, components, payoffs, slopes_of
 from ..equation.traits import has_layer, is_linear, is_steered
 from ..model.line import Line
 from ..model.policy import choice_at
-from ..model.slice import Model
+from ..model.slice import Model, evaluate
 from ..model.value import Value
 from ..plan.dates import interpolate
 from ..plan.grid import Grid
@@ -50,7 +52,8 @@ def solution_from(
     from_x0: bool,
 ) -> Solution:
     """`from_x0` says that the particles started there, and not from a box."""
-    model, found = fitted.model, estimate(tally, pilot.unseen, pilot.is_rough)
+    model = fitted.model
+    found = estimate(tally, _unforeseen(problem, pilot, model), pilot.is_rough)
     # With a spread, an obstacle or coupled components, the paths say too little of the levels.
     if from_x0 and components(problem) == 1 and problem.obstacle is None:
         model = model.raised(interpolate(model.times, grid.times, tally.offsets[:, 0])[:, None])
@@ -107,6 +110,16 @@ def solution_from(
         stats=fitted.stats | stats | {"t": model.times[:-1], "sweeps": fitted.sweeps},
         field=field,
     )
+
+
+def _unforeseen(problem: Problem, pilot: Pilot, model: Model) -> Values:
+    """What a path far outside the cloud may be paid, beyond what the model expects of it."""
+
+    def missed(x: State) -> Values:
+        return payoffs(problem, x) - evaluate(model.basis, model.slice(-1), x).value
+
+    found = jnp.minimum(jnp.max(jnp.abs(finite(jax.vmap(missed)(pilot.wider))), 0), pilot.unseen)
+    return found if pilot.survey is None else jnp.maximum(found, pilot.survey.unseen)
 
 
 def _unplaced(problem: Problem, pilot: Pilot, fitted: Fitted) -> Scalar:

@@ -131,7 +131,7 @@ def truncate(
         return y, jnp.ones_like(t)
     problem, t, x, own, z, (near, usual) = lax.stop_gradient((problem, t, x, y, z, safe))
     points = [(own, z)] * driver_reads(problem)["y"] + [(near, z)]
-    points += [(near, usual)] * is_steered(problem)
+    points += [(near, usual)] * is_convective(problem)
     found = jax.vmap(functools.partial(linearise, problem, t, x))(
         *map(jnp.stack, zip(*points, strict=True))
     )
@@ -142,8 +142,7 @@ def truncate(
     y, here = select(holds, (y, here), (safe[0], nearer))
     if not is_steered(problem):
         return y, jnp.ones_like(t)
-    drift = jnp.minimum(jnp.sum(here.theta**2), jnp.sum((here.theta - usually.theta) ** 2))
-    excess = jnp.sqrt(finite(drift) * inverse(limit))
+    excess = jnp.sqrt(finite(jnp.sum(here.theta**2)) * inverse(limit))
     if is_convective(problem):
         excess = jnp.maximum(excess, dt * jnp.max(jnp.abs(here.f_y - usually.f_y)) / _MOST_GROWTH)
     share = jnp.where(dt > 0, 1 / jnp.maximum(excess, 1), 1.0)

@@ -130,8 +130,11 @@ class Pair(NamedTuple):
 
         def take(i: Array, state: tuple) -> tuple:
             found = from_row(particle._replace(x=starts[i]))
-            values, gradients = state[1].at[i].set(found.mean), state[2].at[i].set(found.gradient)
-            return select(i == 0, found, state[0]), values, gradients
+            first, value, gradient = select(i == 0, found, state[0]), found.mean, found.gradient
+            if driver_reads(self.problem)["x"]:  # in the implicit half of the step too
+                f = linearise(self.problem, self.t, starts[i], first.guess, first.z)
+                value, gradient = value + found.weight * f.f, gradient + found.weight * f.f_x
+            return first, state[1].at[i].set(value), state[2].at[i].set(gradient)
 
         none = blank(from_row, particle)
         start = none, jnp.stack([none.mean] * 3), jnp.stack([none.gradient] * 3)

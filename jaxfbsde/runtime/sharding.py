@@ -26,8 +26,11 @@ def unsharded(fn: Callable) -> Callable:
         mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
         varying = frozenset().union(*(kind.manual_axis_type.varying for kind in types))
 
+        others: list[Any] = []  # the leaves of the result that are no arrays
+
         def plain(arrays: Any) -> Any:
-            return fn(*eqx.combine(arrays, rest))
+            results, others[:] = eqx.partition([fn(*eqx.combine(arrays, rest))], eqx.is_array)
+            return results
 
         if varying:
             return _on_each_device(unsharded(fn), args, varying)
@@ -35,7 +38,7 @@ def unsharded(fn: Callable) -> Callable:
             return fn(*args)
         with jax.sharding.use_abstract_mesh(mesh):
             automatic = jax.sharding.auto_axes(plain, axes=mesh.explicit_axes, out_sharding=jax.P())
-            return automatic(arrays)
+            return eqx.combine(automatic(arrays), others)[0]
 
     return run
 

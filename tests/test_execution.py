@@ -46,7 +46,8 @@ def test_the_papers_scheme_on_a_mesh(float64):
 
 @pytest.mark.slow
 def test_devices_exchange_nothing_that_grows_with_the_particles():
-    mesh, M = cpu_mesh((4,), ("devices",)), 2**19
+    """The most is the sums of one round of fresh paths, whatever M is."""
+    mesh, M = cpu_mesh((4,), ("devices",)), 2**21
     scheme = fb.LocalRegression(anchors=16, fit_particles=M)
     run = jax.jit(lambda key: fb.solve(control(), key, M, 4, scheme=scheme, mesh=mesh).y0)
     program = run.lower(KEY).compile().as_text()

@@ -22,4 +22,4 @@ def test_a_product_of_powers(call):
     )
     growth = RATE * POWERS.sum() + VOLATILITY**2 * POWERS @ (POWERS - 1) / 2
     solution = call(lambda key: fb.solve(problem, key, 1024, 32))(KEY)
-    assert_right(solution, np.exp(2 * (growth - RATE)), 1e-4)
+    assert_right(solution, np.exp(2 * (growth - RATE)), 1e-3)

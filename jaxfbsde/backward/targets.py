@@ -129,7 +129,8 @@ class Pair(NamedTuple):
         starts, from_row = jnp.stack([x, centre + step, centre - step]), jax.jit(self._from_row)
 
         def take(i: Array, state: tuple) -> tuple:
-            found = from_row(particle._replace(x=starts[i]))
+            missed = jnp.where(i == 0, particle.missed, 0.0)  # which no difference of values holds
+            found = from_row(particle._replace(x=starts[i], missed=missed))
             first, value, gradient = select(i == 0, found, state[0]), found.mean, found.gradient
             if driver_reads(self.problem)["x"]:  # in the implicit half of the step too
                 f = linearise(self.problem, self.t, starts[i], first.guess, first.z)

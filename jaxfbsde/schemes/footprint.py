@@ -21,7 +21,7 @@ _COUPLINGS, _HESSIANS = 8, 8  # copies of the Jacobian of a system, and of a pol
 _PILOT_STATES = 6
 _BLOCK_STATES = 24  # of a fresh path: its drift and its noise over each block of time
 # Copies of its own arrays that a function costs, at both ends of a pair and differentiated.
-_COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 7, "step": 7}
+_COPIES = {"f": 4, "g": 16, "obstacle": 8, "mu": 7, "sigma": 10, "step": 7}
 _USUAL_COPIES = 12
 _WALL_COPIES = 12  # of the walls' gradients, which are an array of their own for each wall
 _TAPE_NUMBERS = 2**23  # lanes × steps × dimensions that reverse mode holds at once

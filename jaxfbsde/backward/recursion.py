@@ -22,11 +22,9 @@ from ..equation.control.holding import holding
 from ..equation.control.optimum import Vector
 from ..equation.linearised import identity, linearise, plausible
 from ..equation.problem import Problem, obstacle
-from ..equation.ramps import jumps_in_y
-from ..equation.slopes import has_gradient, with_gradient
-from ..equation.system import Values, components, drivers, payoffs, slopes_of
+from ..equation.slopes import with_gradient
+from ..equation.system import Values, payoffs, slopes_of
 from ..equation.traits import (
-    driver_may_jump,
     driver_reads,
     has_controlled_noise,
     has_rough_paths,
@@ -46,7 +44,7 @@ from ..plan.grid import Grid
 from ..plan.pilot import Pilot
 from ..regression.fit import Fit, Sample, fit_point, fit_slice
 from ..regression.seeds import feature_ridges, local_slopes
-from ..runtime.forms import STATIC, by_form, record
+from ..runtime.forms import STATIC, record
 from ..runtime.loops import select
 from ..scaling import finite, inverse, standardise, times
 from ..status import Status, first_failure, gravest, unless
@@ -262,6 +260,7 @@ class Regression:
     def _pair(self, problem: Problem, state: Carry, step: Step) -> Pair:
         is_date = clipped(self.grid.exercise, step.k + 1) & self.is_latest
         is_event, breaks = self._event(step)
+        breaks |= self.pilot.jumps & (state.slice.is_terminal[0] > 0)
         resolution = self.pilot.resolution.for_step(step.dt / problem.T)
         return Pair(
             Value(problem, self.basis, state.slice, is_date, is_event),
@@ -269,7 +268,7 @@ class Regression:
             *step[:3],
             plausible(mean_square(state.theta), step.dt),
             jnp.mean(state.gradients, axis=0),
-            (self.pilot.jumps & (state.slice.is_terminal[0] > 0)) | breaks | _hides_slope(problem),
+            breaks | has_rough_paths(problem),
         )
 
     def _event(self, step: Step) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
@@ -371,17 +370,3 @@ def _steepness(turns: Float[Array, " M"], strides: Float[Array, " M"]) -> Scalar
     """How fast ∂f/∂z changes with W, where it changes most."""
     shares = turns * inverse(jnp.sum(turns))
     return finite(jnp.sqrt(jnp.sum(shares * turns) * inverse(jnp.sum(shares * strides))))
-
-
-@by_form
-def _hides_slope(problem: Problem) -> bool:
-    """Whether f or the paths may vary with x in a way that JAX's gradient misses."""
-    if has_rough_paths(problem):
-        return True
-    if not driver_reads(problem)["x"] or jumps_in_y(problem):  # a ramp shows its slope
-        return False
-    y = jnp.zeros(components(problem), problem.T.dtype)
-    z = jnp.zeros((len(y), problem.q), y.dtype)
-    return driver_may_jump(problem) or not has_gradient(
-        lambda x: drivers(problem, problem.T, x, y, z), problem.x0
-    )

@@ -29,9 +29,11 @@ from ..equation.linearised import (
     truncate,
 )
 from ..equation.problem import Problem, driving_part, dynamics_of
-from ..equation.slopes import both_ways, missed_slope
-from ..equation.system import Gradients, Slopes, Values, slopes_of
+from ..equation.ramps import jumps_in_y
+from ..equation.slopes import JUMP_WIDTH, both_ways, has_gradient, missed_slope, with_gradient
+from ..equation.system import Gradients, Slopes, Values, components, drivers, slopes_of
 from ..equation.traits import (
+    driver_may_jump,
     driver_reads,
     has_layer,
     has_rough_paths,
@@ -45,6 +47,7 @@ from ..model.profiles import with_slope
 from ..model.slice import Slice, on_noise, over_components
 from ..model.value import Value
 from ..noise import Stream, normals
+from ..runtime.forms import by_form
 from ..runtime.loops import blank, row_of, select
 from ..scaling import finite, inverse, times, unit
 
@@ -110,39 +113,45 @@ class Pair(NamedTuple):
 
     def predict(self, particle: Particle) -> Prediction:
         """Where JAX misses a slope, a central difference along random signs adds it."""
-        x, basis = particle.x, self.later.basis
-        draw = normals(
-            self.transition.seed, Stream.NUDGES, particle.number[None], self.k, len(x), x.dtype
-        )
-        frame = row_of(self.later.fitted.frame, 0)
-        width = inverse(frame.scaling.gain) / basis.transform.coordinates(x)[1]
+        problem, x, frame = self.problem, particle.x, row_of(self.later.fitted.frame, 0)
+        seed, number = self.transition.seed, particle.number[None]
+        signs = jnp.sign(normals(seed, Stream.NUDGES, number, self.k, len(x), x.dtype)[0])
+        width = signs * inverse(frame.scaling.gain) / self.later.basis.transform.coordinates(x)[1]
         share = (
-            _BESIDE_ROOTS
-            if has_rough_paths(self.problem)
-            else _DIFFERENCE * jnp.sqrt(self.dt / frame.t)
+            _BESIDE_ROOTS if has_rough_paths(problem) else _DIFFERENCE * jnp.sqrt(self.dt / frame.t)
         )
-        step = share * width * jnp.sign(draw[0])
+        found = self._with_difference(particle, share * width)
+        if not _source_jumps(problem):
+            return found
+
+        def source(x: State) -> tuple[Values, Gradients]:
+            return with_gradient(lambda x: drivers(problem, self.t, x, found.guess, found.z), x)
+
+        # A difference of the whole prediction has already seen the explicit half of f.
+        time, step = jnp.where(self.hides_slope, found.weight, self.dt), JUMP_WIDTH * width
+        missed = missed_slope(*jax.vmap(source)(x[None] + both_ways(step)), step)
+        return found._replace(gradient=found.gradient + time * missed)
+
+    def _with_difference(self, particle: Particle, step: State) -> Prediction:
+        """The prediction, which is repeated about x if the step hides a slope."""
+        x, from_row = particle.x, jax.jit(self._from_row)
         # Both sides must lie where the particle could be.
-        centre = jnp.where(
-            root_coordinates(self.problem) & (x >= 0), jnp.maximum(x, jnp.abs(step)), x
-        )
-        starts, from_row = jnp.stack([x, centre + step, centre - step]), jax.jit(self._from_row)
+        is_positive = root_coordinates(self.problem) & (x >= 0)
+        centre = jnp.where(is_positive, jnp.maximum(x, jnp.abs(step)), x)
+        starts = jnp.stack([x, centre + step, centre - step, centre])
 
         def take(i: Array, state: tuple) -> tuple:
             missed = jnp.where(i == 0, particle.missed, 0.0)  # which no difference of values holds
             found = from_row(particle._replace(x=starts[i], missed=missed))
-            first, value, gradient = select(i == 0, found, state[0]), found.mean, found.gradient
-            if driver_reads(self.problem)["x"]:  # in the implicit half of the step too
-                f = linearise(self.problem, self.t, starts[i], first.guess, first.z)
-                value, gradient = value + found.weight * f.f, gradient + found.weight * f.f_x
-            return first, state[1].at[i].set(value), state[2].at[i].set(gradient)
+            values, gradients = state[1].at[i].set(found.mean), state[2].at[i].set(found.gradient)
+            return select(i == 0, found, state[0]), values, gradients
 
         none = blank(from_row, particle)
-        start = none, jnp.stack([none.mean] * 3), jnp.stack([none.gradient] * 3)
-        found, values, gradients = lax.fori_loop(0, jnp.where(self.hides_slope, 3, 1), take, start)
-        return found._replace(
-            gradient=found.gradient + missed_slope(values[1:], gradients[1:], step)
-        )
+        start = none, jnp.stack([none.mean] * 4), jnp.stack([none.gradient] * 4)
+        found, values, gradients = lax.fori_loop(0, jnp.where(self.hides_slope, 4, 1), take, start)
+        # By Simpson's rule. The error of the trapezoid rule would undo a part of the diffusion.
+        seen = (gradients[1:3] + 2 * gradients[3:]) / 3
+        return found._replace(gradient=found.gradient + missed_slope(values[1:3], seen, step))
 
     def _from_row(self, particle: Particle) -> Prediction:
         """From one pair, or from a row of them along the way in which u bends most.
@@ -312,3 +321,14 @@ class Pair(NamedTuple):
             return jnp.sum(weights * heights), gradient * basis.transform.coordinates(x)[1]
 
         return over_components(of_component, basis, self.later.fitted, middle)
+
+
+@by_form
+def _source_jumps(problem: Problem) -> bool:
+    """Whether f may vary with x in a way that JAX's gradient misses."""
+    if not driver_reads(problem)["x"] or jumps_in_y(problem):  # a ramp shows its slope
+        return False
+    y = jnp.zeros(components(problem), problem.T.dtype)
+    z = jnp.zeros((len(y), problem.q), y.dtype)
+    is_smooth = has_gradient(lambda x: drivers(problem, problem.T, x, y, z), problem.x0)
+    return driver_may_jump(problem) or not is_smooth

@@ -28,7 +28,7 @@ from ..correction.walk import Walk
 from ..dynamics.diffusion import State
 from ..equation.control.optimum import Vector
 from ..equation.problem import Problem, driving_part, functions_of, without
-from ..equation.slopes import both_ways, missed_slope, with_gradient
+from ..equation.slopes import JUMP_WIDTH, both_ways, missed_slope, with_gradient
 from ..equation.system import Gradients, payoffs
 from ..equation.traits import dates_of, driver_may_jump, driver_reads, is_linear
 from ..equation.transition import Transition
@@ -45,7 +45,6 @@ from .difference import central_difference, first_step, mean_and_stderr
 _LONGEST = 0.2  # of a parameter's size, or of 1: no difference takes a longer step
 _CLOUD_SIZE = 3.0  # widths of the cloud, which is the size of an x0 near the origin
 _SIGNIFICANT, _NEGLIGIBLE = 3.0, 0.01  # standard errors, and a share, of a missed slope
-_JUMP_WIDTH = 0.15  # of the cloud's width; smoothing a jump this much biases its slope by about 1%
 _SMALL_LEAF = 4  # entries; a larger leaf is first checked along one direction
 
 Groups = Float[Array, "groups n"]
@@ -295,7 +294,7 @@ class Sensitivity(eqx.Module):
         def unseen(x: State, step: State) -> Gradients:
             return missed_slope(*jax.vmap(g)(x + both_ways(step)), step)
 
-        across = jax.vmap(unseen)(end, _JUMP_WIDTH * _last_widths(self.fitted) * signs)
+        across = jax.vmap(unseen)(end, JUMP_WIDTH * _last_widths(self.fitted) * signs)
         across = jnp.where(self.plan.pilot.jumps, across, 0.0)
         crossed = jax.vmap(times)(discount, jnp.sum(across * walked.end[:, None], axis=-1))
         return batch.total(self._own(walked.start + walked.sums.plain + crossed))

@@ -11,6 +11,8 @@ from ..dynamics.diffusion import State
 from ..runtime.refusal import UNTRANSFORMABLE
 from ..scaling import finite
 
+JUMP_WIDTH = 0.15  # of the cloud's width; smoothing a jump this much biases its slope by about 1%
+
 
 def both_ways(increment: Array) -> Float[Array, "2 n"]:
     """An increment and its opposite. A product vectorises where a concatenation would not."""

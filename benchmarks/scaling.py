@@ -1,19 +1,23 @@
 """Time and memory as d, M and N grow.
 
-Working memory is NumPy's peak in a plain call, and XLA's count under jit. The kernels of a plain
-call hold a few MB more, whatever M and N. The peak in the first table is the process's.
+Working memory is XLA's own count: of the largest stage in a plain call, and of the whole program
+under jit. The peak in the first table is the process's.
 """
 
 import functools
 import resource
 import sys
 import time
-import tracemalloc
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
 import jaxfbsde as fb
+from jaxfbsde.pipeline import compile_ahead
+from jaxfbsde.request import prepare
+from jaxfbsde.runtime.execution import Execution
+from jaxfbsde.staging import run_of
 
 from .measure import cold, header, matching, row, warm_seconds
 from .problems import entry
@@ -30,21 +34,22 @@ SCHEMES = {"peak, EnsembleMean": fb.EnsembleMean, "peak, default": fb.LocalRegre
 Run = tuple[Callable, float]  # a warm solve, and its working memory in bytes
 
 
+def _bytes(program: Any) -> float:
+    counts = program.memory_analysis()
+    return counts.temp_size_in_bytes + counts.output_size_in_bytes
+
+
 def _plain(problem: fb.Problem, M: int, N: int) -> Run:
-    solve = functools.partial(fb.solve, problem, jax.random.key(0), M, N)
-    solve()
-    tracemalloc.start()
-    solve()
-    _, most = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return solve, most
+    key = jax.random.key(0)
+    request = prepare(problem, key, M, N, None, None, None, Execution(), 8e9)
+    most = max(_bytes(stage.result()) for stage in compile_ahead(run_of(request, is_plain=True)))
+    return functools.partial(fb.solve, problem, key, M, N), most
 
 
 def _jitted(problem: fb.Problem, M: int, N: int) -> Run:
     key = jax.random.key(0)
     program = jax.jit(lambda key: fb.solve(problem, key, M, N)).lower(key).compile()
-    counts = program.memory_analysis()
-    return functools.partial(program, key), counts.temp_size_in_bytes + counts.output_size_in_bytes
+    return functools.partial(program, key), _bytes(program)
 
 
 GROWTHS = {

@@ -128,6 +128,7 @@ class Walker(NamedTuple):
     step: Departure
     discount: Matrix  # Γ
     sums: Sums
+    trail: Float[Array, "3 m"]  # the first two sums and Γ at the last node, before it set out again
     start: Values  # the model's value at x0
     fault: Int[Array, ""]
     exercise: Any  # an `Exercise`, if there is an obstacle

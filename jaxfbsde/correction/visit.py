@@ -64,7 +64,17 @@ class Visit(NamedTuple):
         sums, one = Sums(y, y, y, y), identity(y)
         exercise = None if problem.obstacle is None else Exercise(sums, zero != 0, y - jnp.inf, y)
         branched = None if lane.branch is None else (node, 0 * one)
-        return Walker(x, self._pause(node, still), one, sums, y, jnp.int32(0), exercise, branched)
+        return Walker(
+            x,
+            self._pause(node, still),
+            one,
+            sums,
+            jnp.stack([y] * 3),
+            y,
+            jnp.int32(0),
+            exercise,
+            branched,
+        )
 
     def __call__(
         self,
@@ -204,9 +214,12 @@ def _settled(walker: Walker, node: Node, f: Linearised, is_first: Array) -> Walk
     source = explicit * f.f - dt / 2 * jnp.sum(node.z * theta, axis=-1)
     residual = (times(survival, node.y) - start.y) + (gain + times(survival, source))
     onward = identity(node.y) + explicit * f.f_y + (0.0 if coupled is None else coupled)
+    sums = walker.sums.plus(times(walker.discount, jnp.where(is_first, 0.0, residual)))
+    discount = times(walker.discount, times(survival, onward))
     return walker._replace(
-        sums=walker.sums.plus(times(walker.discount, jnp.where(is_first, 0.0, residual))),
-        discount=times(walker.discount, times(survival, onward)),
+        sums=sums,
+        discount=discount,
+        trail=jnp.stack([sums.plain, sums.curvature, discount[0]]),
         start=jnp.where(is_first, node.y, walker.start),
     )
 

@@ -87,8 +87,7 @@ class Walk(NamedTuple):
             else:
                 regroups = nesting[1] & (leg.is_date | (leg.j == N))
                 after = lax.fori_loop(1 - regroups.astype(jnp.int32), 2, twice, walkers)
-            totals = jnp.stack([*after.sums[:2], after.discount[:, 0]])
-            return after, jnp.sum(totals, axis=1, where=self.lanes.is_counted[:, None])
+            return after, jnp.sum(after.trail, axis=0, where=self.lanes.is_counted[:, None, None])
 
         def step(state: tuple, k: Array) -> tuple[tuple, Array]:
             """Add one step's noise, and move on if that completes a leg."""

@@ -61,8 +61,3 @@ def holding(problem: Problem, a: Vector | None) -> Problem:
     if control.is_geometric is not None:
         step = composed("step", _Step(control, a), specimens(problem.x0, q, *ARGUMENTS["step"]))
     return altered(problem, f=f, mu=mu, sigma=sigma, step=step, auxiliary=None, q=q)
-
-
-def held_z(problem: Problem, t: Scalar, a: Vector, x: State, gradient: State) -> Array:
-    """σ(t, x, a)ᵀ·gradient."""
-    return holding(problem, a).z(t, x, gradient)

@@ -127,3 +127,14 @@ def test_heston_without_volatility_of_variance_is_lognormal():
 def test_a_bad_square_root_model_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_shared_part_of_the_state_counts_once_in_a_derivative():
+    def total(rate):
+        def walk(x):
+            return repeat(lambda c, i, s: (s[0] * c, s[1] + c), jnp.int32(3), rate, (x, 0 * rate))
+
+        x, t = jax.vmap(walk)(jnp.arange(4.0))
+        return jnp.sum(x * t)  # 6·rate³ · 3·rate
+
+    assert jax.grad(total)(2.0) == pytest.approx(72 * 2.0**3)

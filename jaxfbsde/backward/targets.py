@@ -208,9 +208,7 @@ class Pair(NamedTuple):
 
         def move(x: State) -> Arrival:
             def one(sign: Scalar, drift: Noise) -> Arrival:
-                arrival = self.transition.diffuse(noise.times(sign), t, x, drift)
-                # Without walls all paths share one outcome, and `vmap` allows that no cotangent.
-                return arrival._replace(outcome=free(x)) if problem.boundary is None else arrival
+                return self.transition.diffuse(noise.times(sign), t, x, drift)
 
             return jax.vmap(one)(jnp.array([1, -1], x.dtype), (drifts[:1] + drifts[1:]) / 2)
 

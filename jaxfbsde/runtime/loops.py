@@ -30,10 +30,19 @@ def _run(step: Callable, constants: Any, first: Array, end: Array, state: Any) -
     return lax.fori_loop(first, end, lambda i, state: step(constants, i, state), state)
 
 
+def _batched_alike(state: Any) -> Any:
+    """The same state, all of which a `vmap` batches if it batches any part.
+
+    A `custom_vjp` would count the cotangent of a shared output once for each lane.
+    """
+    either = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(state)) > 0
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), state)
+
+
 @eqx.filter_custom_vjp
 def _repeat(given: tuple, step: Callable, count: Array) -> Any:
     constants, state = given
-    return _run(step, constants, jnp.zeros_like(count), count, state)
+    return _batched_alike(_run(step, constants, jnp.zeros_like(count), count, state))
 
 
 @_repeat.def_fwd
@@ -47,7 +56,8 @@ def _with_checkpoints(_: Any, given: tuple, step: Callable, count: Array) -> tup
 
     saved = jax.tree.map(lambda a: jnp.zeros((_CHECKPOINTS, *a.shape), a.dtype), state)
     stretches = jnp.minimum(count, _CHECKPOINTS)
-    return lax.fori_loop(jnp.zeros_like(count), stretches, stretch, (state, saved))
+    state, saved = lax.fori_loop(jnp.zeros_like(count), stretches, stretch, (state, saved))
+    return _batched_alike(state), saved
 
 
 @_repeat.def_bwd

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ..dense import eliminate
 from ..dynamics.diffusion import Noise, State, finite_derivatives
-from ..runtime.loops import row_of, select
+from ..runtime.loops import select
 from ..scaling import finite, inverse, size
 from .problem import Problem
 from .slopes import with_gradient
@@ -130,12 +130,9 @@ def truncate(
     if has_linear_driver(problem):
         return y, jnp.ones_like(t)
     problem, t, x, own, z, (near, usual) = lax.stop_gradient((problem, t, x, y, z, safe))
-    points = [(own, z)] * driver_reads(problem)["y"] + [(near, z)]
-    points += [(near, usual)] * is_convective(problem)
-    found = jax.vmap(functools.partial(linearise, problem, t, x))(
-        *map(jnp.stack, zip(*points, strict=True))
-    )
-    here, nearer, usually = (row_of(found, i) for i in (0, int(driver_reads(problem)["y"]), -1))
+    at = functools.partial(linearise, problem, t, x)
+    here = at(own, z)
+    nearer = at(near, z) if driver_reads(problem)["y"] else here
     holds = jnp.all(jnp.isfinite(here.f))
     if is_convective(problem):
         holds &= problem.T * jnp.sum((here.theta - nearer.theta) ** 2) <= 1
@@ -144,7 +141,8 @@ def truncate(
         return y, jnp.ones_like(t)
     excess = jnp.sqrt(finite(jnp.sum(here.theta**2)) * inverse(limit))
     if is_convective(problem):
-        excess = jnp.maximum(excess, dt * jnp.max(jnp.abs(here.f_y - usually.f_y)) / _MOST_GROWTH)
+        growth = dt * jnp.max(jnp.abs(here.f_y - at(near, usual).f_y))
+        excess = jnp.maximum(excess, growth / _MOST_GROWTH)
     share = jnp.where(dt > 0, 1 / jnp.maximum(excess, 1), 1.0)
     return y, lax.stop_gradient(jnp.where(jnp.all(jnp.isfinite(here.f)), share, 0.0))
 

@@ -54,8 +54,8 @@ def precondition(
     """
     (d, M), mean, dtype, ridges = data.s.shape, loss.cloud.mean, level.dtype, at.ridges
     on_s, on_features = ridges.weights[:, :d], ridges.weights[:, d:-1]
-    along = jnp.stack(at.seen.feature_gradients)
-    steepness = jnp.sum(along**2, axis=1)
+    along = at.seen.feature_gradients
+    steepness = jnp.stack([jnp.sum(gradients**2, axis=0) for gradients in along])
     # The squared gradient of each argument, if the inputs' gradients were orthogonal.
     lengths = jnp.sum(on_s**2, axis=1)[:, None] + on_features**2 @ steepness
     length, turning = mean(lengths)[:, None], loss.turning(ridges, at.seen)
@@ -87,7 +87,7 @@ def precondition(
     decay = price * level / M * inverse(energy + level / J)
     profile_damping = decay + price * (_PROFILE_DAMPING + 1 / M) + (length == 0).astype(dtype)
 
-    units = (on_s + on_features @ mean(along)) * inverse(jnp.sqrt(length))
+    units = (on_s + on_features @ jnp.stack(list(map(mean, along)))) * inverse(jnp.sqrt(length))
     slopes *= jnp.sqrt(lengths * loss.cloud.weights)[:, None]
     values = at.term_values - mean(at.term_values)[..., None]
     values *= loss.value_weight * jnp.sqrt(loss.cloud.weights)

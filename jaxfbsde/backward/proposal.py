@@ -33,8 +33,8 @@ from ..plan.steering import greedy
 from ..runtime.loops import unfused
 
 # One particle in this many ignores the model, so that it also holds on the plain paths. So does a
-# second while T·|∂f/∂z|² is small enough for it to mark the edge of the guided cloud.
-_PERIOD, _PLAIN, _SECOND, _NEAR = 7, 1, 4, 50.0
+# second, which searches if the drift is strong.
+_PERIOD, _PLAIN, _SECOND = 7, 1, 4
 _FEWEST_FOR_DETOURS = 128
 _TIMID, _BOLD = 0.02, 2.0  # the range of the shares, where the drift is strong
 _WIDER = 1.2  # times the span of g
@@ -99,11 +99,9 @@ class Proposal(NamedTuple):
             )
         usual = jnp.where(self.is_first, self.pilot.steering.usual, clipped(self.usual, k))
         drift = tamed(theta, plausible(usual, problem.T)) + weighted
-        is_second = (self.particles % _PERIOD == _SECOND)[:, None]
-        is_far = problem.T * mean_square(drift, follows[:, 0]) > _NEAR
-        found = jnp.where(follows | (is_second & is_far), drift, self._detours(t))
+        found = jnp.where(follows, drift, self._detours(t))
         if is_steered(problem):
-            searches = jnp.where(self.is_first, ~is_plain(self.particles)[:, None], is_second)
+            searches = ~is_plain(self.particles)[:, None] & (self.is_first | ~follows)
             found = jnp.where(searches & self.pilot.steering.is_strong(), self._search(k, x), found)
         if self.importance is None:
             return found

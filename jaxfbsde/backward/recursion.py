@@ -48,7 +48,7 @@ from ..runtime.forms import STATIC, record
 from ..runtime.loops import select
 from ..scaling import finite, inverse, standardise, times
 from ..status import Status, first_failure, gravest, unless
-from .emphasis import emphasis_for, particle_weights
+from .emphasis import emphasis_for
 from .proposal import is_guided, is_plain, mean_square
 from .targets import Pair, Particle, Prediction
 
@@ -109,8 +109,6 @@ class Regression:
 
         def seeded(basis: Basis, start: Slice, values: Array) -> Slice:
             slopes = local_slopes(scaling(coordinates), basis.transform.height(values)[0], count)
-            if "switch" in basis.names():  # which is the better start for a hinge
-                slopes = jnp.where(self.pilot.is_hinged, 0.0, slopes)
             weights = start.ridges.weights.at[first : first + count, :d].set(slopes)
             weights, frame = select(
                 jnp.all(start.ridges.weights == 0),
@@ -200,18 +198,13 @@ class Regression:
         drift_squared, is_terminal = mean_square(theta), step.k == self.grid.N
         is_typical = is_guided(self.particles) | ~self._is_led()
         is_typical &= ~is_jumper(self.particles) | (not jump_sources(problem))
-        emphasis = emphasis_for(basis, self.pilot, len(x), drift_squared, *self._shape(state, step))
-        weights, length = particle_weights(basis, step.t, x), self.length(step.k)
+        emphasis = emphasis_for(basis, self.pilot, len(x), *self._shape(state, step))
 
         def refit(row: tuple) -> Fit:
             number, later, values, gradients, z = row
-            rises = jnp.sqrt(length) * jnp.linalg.norm(z, axis=1)
+            rises = jnp.sqrt(self.length(step.k)) * jnp.linalg.norm(z, axis=1)
             targets = basis.transform.sample(x, values, gradients, rises)
-            given = (
-                basis.of(number),
-                later,
-                Sample(step.t, x, *targets, weights, is_typical, is_terminal),
-            )
+            given = basis.of(number), later, Sample(step.t, x, *targets, is_typical, is_terminal)
             if not self.from_a_point:
                 return fit_slice(*given, emphasis)
             is_point = (step.k == 0) & self.is_earliest

@@ -54,7 +54,7 @@ from ..scaling import finite, inverse, times, unit
 # A trapezoid rule for a normal mean, in standard deviations. Shifted at random, it is unbiased.
 SPACING, NODES = 1.5, np.arange(-3, 3)
 # A row of pairs takes the positive half of Gauss and Hermite's rule.
-_SHORT_ROW, _LONG_ROW = (np.array(np.polynomial.hermite_e.hermegauss(2 * n))[:, n:] for n in (2, 4))
+_RADII, _WEIGHTS = np.array(np.polynomial.hermite_e.hermegauss(8))[:, 4:]
 _DIFFERENCE = 0.6  # of the deviation of a step
 _BESIDE_ROOTS = 0.05  # of the width of the cloud
 
@@ -154,38 +154,27 @@ class Pair(NamedTuple):
         return found._replace(gradient=found.gradient + missed_slope(values[1:3], seen, step))
 
     def _from_row(self, particle: Particle) -> Prediction:
-        """From one pair, or from a row of them along the way in which u bends most.
+        """From one pair; or under importance sampling from a row of them, along z.
 
-        Far out in a tail of u that is the way of z, where most of the mean comes from steps that
-        one pair would seldom take. Beside an absorbing wall it is the way to the wall.
+        Far out in a tail of u, most of the mean comes from steps that one pair would seldom take.
         """
         problem, gain = self.problem, self.later.basis.transform.value_gain
-        if has_layer(problem):
-            assert problem.boundary is not None
-            way = problem.boundary.nearest(dynamics_of(problem), self.t, particle.x)[0]
-            rule, is_needed = _SHORT_ROW, jnp.array(True)
-        elif gain is not None:
-            z = slopes_of(
-                problem, self.t, particle.x, jnp.concatenate([particle.gradient, self.usual])
-            )
-            z = unit(driving_part(problem, z))
-            way = unit(driving_part(problem, z[0] + 0.1 * z[1] + 1e-4 / problem.q**0.5))
-            rule, is_needed = _LONG_ROW, gain > 0
-        else:
+        if gain is None:
             return self._from_pair(particle)
-        radii, weights = jnp.asarray(rule / [[1], [rule[1].sum()]], way.dtype)
+        z = slopes_of(problem, self.t, particle.x, jnp.concatenate([particle.gradient, self.usual]))
+        z = unit(driving_part(problem, z))
+        way = unit(driving_part(problem, z[0] + 0.1 * z[1] + 1e-4 / problem.q**0.5))
+        radii, weights = jnp.asarray(np.stack([_RADII, _WEIGHTS / _WEIGHTS.sum()]), way.dtype)
         across, from_pair = particle.dw - jnp.sum(particle.dw * way) * way, jax.jit(self._from_pair)
 
         def add(i: Array, total: Prediction) -> Prediction:
             dw = (1 - 2 * (i % 2)).astype(way.dtype) * across + jnp.sqrt(self.dt) * radii[i] * way
-            dw, weight = select(is_needed, (dw, weights[i]), (particle.dw, 1.0))
+            dw, weight = select(gain > 0, (dw, weights[i]), (particle.dw, 1.0))
             found = from_pair(particle._replace(dw=dw))
             sums = jax.tree.map(lambda a, b: a + weight * b, total, found)
             return sums._replace(flaws=jnp.maximum(total.flaws, found.flaws))
 
-        return lax.fori_loop(
-            0, jnp.where(is_needed, len(radii), 1), add, blank(from_pair, particle)
-        )
+        return lax.fori_loop(0, jnp.where(gain > 0, len(radii), 1), add, blank(from_pair, particle))
 
     def _from_pair(self, particle: Particle) -> Prediction:
         drifts = jnp.stack([particle.theta] * 3)
@@ -303,7 +292,7 @@ class Pair(NamedTuple):
     ) -> tuple[Values, Gradients]:
         """The pair's noise along each ridge, where a quadrature can give the mean."""
         basis, root = self.later.basis, jnp.sqrt(self.dt)
-        if has_layer(self.problem):  # where a row of pairs does that
+        if has_layer(self.problem):  # where a wall may cut either step short
             return jnp.zeros_like(middle[:, 0]), jnp.zeros_like(self.usual)
         nodes = SPACING * (NODES.astype(dw.dtype) + ndtr(dw[0] / root))
         weights = jnp.concatenate([jnp.full(2, 0.5, dw.dtype), -jax.nn.softmax(-(nodes**2) / 2)])

@@ -1,9 +1,9 @@
 """Reading a run's settings from TOML, as people really save it. `docs/files.md` has the format."""
 
-import codecs
 import dataclasses
+import io
+import json
 import pathlib
-import re
 import tomllib
 from collections.abc import Iterable
 from typing import Any
@@ -15,22 +15,10 @@ from ..schemes.local import LocalRegression
 VERSION = 1
 SCHEMES = {"local_regression": LocalRegression, "ensemble_mean": EnsembleMean}
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _BOOLEANS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True),
     **dict.fromkeys(("false", "f", "no", "n", "off", "0"), False),
 }
-# A string or a comment of TOML, whichever begins first. Only a comment is captured.
-_STRING_OR_COMMENT = re.compile(
-    r'"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*"|' r"'''.*?'{3,5}|'[^'\n]*'|(#[^\n]*)",
-    re.DOTALL,
-)
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +48,12 @@ class Config:
 def read_config(path: pathlib.Path) -> Config:
     """The config in a file. Errors name the file."""
     try:
-        table = tomllib.loads(_decode(path.read_bytes()))
+        raw = path.read_bytes()
+        # A legacy code page cannot be told from the bytes, but a comment in one does no harm.
+        text = io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace").read()
+        table = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
+        if "\N{REPLACEMENT CHARACTER}" in str(table):
+            raise ValueError("its text is neither UTF-8 nor UTF-16. Save the file as UTF-8.")
         version = next((value for key, value in table.items() if key.lower() == "version"), VERSION)
         if count("version", number(version), 1) > VERSION:
             raise ValueError(f"version {version} is newer than this jaxfbsde reads. Upgrade it.")
@@ -142,17 +135,3 @@ def boolean(name: str, value: Any) -> bool:
 
 def _plain(word: str) -> str:
     return "".join(letter for letter in word.lower() if letter not in "-_ ")
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ")
-    # A legacy code page cannot be told from the bytes, but what a comment says does not matter.
-    text = _STRING_OR_COMMENT.sub(lambda found: "" if found[1] else found[0], text)
-    if stray := _UNDECODED.search(text):
-        line = text.count("\n", 0, stray.start()) + 1
-        raise ValueError(f"line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.")
-    return text

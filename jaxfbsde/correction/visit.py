@@ -156,10 +156,7 @@ class Visit(NamedTuple):
                 source -= _unlived(arrival.outcome, dt, implicit, f, node.z)
             end, shock, outcome = transition.jump(arrival, noise, t, Continuation(basis, fitted))
 
-            # The share of the source that is taken at the step's start does not move with ΔW.
-            resolvent = f.resolvent(implicit)
-            settled = lax.stop_gradient(implicit * times(resolvent, f.f_x))
-            martingale, weight = jnp.sum((gradient - settled) * shock, axis=-1), jnp.ones_like(t)
+            martingale, weight = jnp.sum(gradient * shock, axis=-1), jnp.ones_like(t)
             if course.importance is not None:
                 martingale -= value * jnp.sum(weighted * noise.dw)
                 weight = likelihood(
@@ -182,7 +179,7 @@ class Visit(NamedTuple):
             return walker._replace(
                 x=end,
                 step=Departure(node, dt, dt - implicit, f.theta, weighted, *parts),
-                discount=times(discount, resolvent),
+                discount=times(discount, f.resolvent(implicit)),
                 sums=jax.tree.map(lambda a, b: a + times(discount, b), walker.sums, gained),
                 fault=first_failure(walker.fault, outcome.fault.astype(jnp.int32)),
             )

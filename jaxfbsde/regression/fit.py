@@ -31,10 +31,9 @@ from .start import moved_ridges, moved_trend, moved_warp
 from .trend import Vectors, form_update, profile_update
 
 # If the ridges leave more of g than this share of what a quadratic does, they have not learnt it.
-# They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
+# They may leave more if g is made of kinks, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
-_POLE = 30.0  # the mean of a squared slope over its median, above which the slope seems unbounded
 
 
 class Sample(NamedTuple):
@@ -44,7 +43,6 @@ class Sample(NamedTuple):
     x: Float[Array, "M d"]
     values: Float[Array, " M"]
     gradients: Float[Array, "M d"]
-    weights: Float[Array, " M"]
     is_typical: Bool[Array, " M"]  # or sent off on purpose, to where the fit is poorer
     is_terminal: Bool[Array, ""]
 
@@ -67,9 +65,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     s, width, warp = frame.scaling(x).T, inverse(frame.scaling.gain), moved_warp(later, frame)
     found = jax.vmap(functools.partial(basis.features, frame, warp))(sample.x)
     centres, gains = standardise(jnp.stack([values for values, _ in found], axis=1))
-    scaling = Scaling(
-        centres, jnp.where(_unused(basis, later, sample, emphasis, found, width), 0.0, gains)
-    )
+    scaling = Scaling(centres, jnp.where(_unused(names, later, sample, emphasis), 0.0, gains))
 
     def as_rows(feature: Feature, i: int) -> Rows:
         values, gradients = standardised(feature, *row_of(scaling, i))
@@ -96,12 +92,12 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(warp))
 
     seen = data.see(ridges, is_warped=False)
-    loss = loss_for(s, data.residual(seen), emphasis, sample.weights, trend.form.ndim == 2)
+    loss = loss_for(s, data.residual(seen), emphasis, trend.form.ndim == 2)
     variation = jnp.mean(whole.squares())
     goal = variation * emphasis.tolerance
 
     def reseed(best: Candidate) -> Ridges:
-        return reseeded(names, best, seen, loss.cloud.weights)
+        return reseeded(names, best, seen.inputs, loss.cloud.weights)
 
     best, steps = improve(data, loss, assess(data, loss, ridges, seen), reseed, goal, emphasis)
     weights, profiles, change = best.ridges
@@ -126,8 +122,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     fitted, values, gradients = _centred(basis, fitted, sample, emphasis, values, left - gradients)
 
     def with_g() -> Slice:
-        is_kinked = emphasis.is_hinged | (not is_curved(basis))
-        is_learnt = _has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation)
+        is_learnt = _has_learnt(loss, whole, best, is_curved(basis), goal + 1e-8 * variation)
         return select(is_learnt, fitted, _led_by_g(fitted, gains[0]))
 
     fitted = lax.cond(sample.is_terminal & ~emphasis.jumps, with_g, lambda: fitted)
@@ -147,39 +142,14 @@ def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
     return Fit(now, jnp.zeros_like(sample.values), jnp.zeros_like(sample.x), zero, zero, zero)
 
 
-def _unused(
-    basis: Basis,
-    later: Slice,
-    sample: Sample,
-    emphasis: Emphasis,
-    found: list[Feature],
-    width: State,
-) -> Bool[Array, " p"]:
-    """The features that this slice does without."""
-    names, at_T = np.array(basis.names()), sample.is_terminal
+def _unused(features: list[str], later: Slice, sample: Sample, emphasis: Emphasis) -> Array:
+    """Marks the features that this slice does without."""
+    names = np.array(features)
     # At T the ridges would learn nothing beside g, or beside what is built from it.
-    unused = at_T & ~np.isin(names, ["switch", "f", "radius", "maximum", "user"])
+    unused = sample.is_terminal & ~np.isin(names, ["switch", "f", "radius", "maximum", "user"])
     unused |= (later.scaling.gain[0] == 0) & (names == "g")
-    unused |= emphasis.jumps & (names == "payoff")  # which would fit the values and leave Z at zero
-    if "switch" in names:
-        i = basis.names().index("switch")
-        is_idle = _is_idle(found[i], width, later.scaling.gain[i], at_T)
-        # The switch says all there is to a hinge, and features that resemble it would take a part.
-        says_all = at_T & emphasis.is_hinged & ~is_idle
-        unused |= is_idle & (names == "switch") | says_all & np.isin(names, ["radius", "maximum"])
-    return unused
-
-
-def _is_idle(switch: Feature, width: Array, later_gain: Scalar, is_terminal: Array) -> Array:
-    """Whether a switch had poles at T and is still not crossed, as under a cap on a logarithm.
-
-    It marks no kink then, and its curvature would give the control variates heavy tails.
-    """
-    values, gradients = switch
-    squares = jnp.sum(finite(gradients * width) ** 2, axis=1)
-    has_poles = 2 * jnp.sum(_POLE * squares < jnp.mean(squares)) > len(squares)
-    is_crossed = jnp.any(values <= 0) & jnp.any(values >= 0)
-    return jnp.where(is_terminal, has_poles, later_gain == 0) & ~is_crossed
+    # Beside a jump, an obstacle would fit the values and leave Z at zero.
+    return unused | (emphasis.jumps & (names == "payoff"))
 
 
 @by_form
@@ -211,21 +181,19 @@ def _centred(
     if basis.problem.obstacle is None:
         squares = jnp.sum((gradients * inverse(gain)) ** 2, axis=1)
         counts &= ~basis.transform.bends() | (squares <= _WILD * jnp.mean(jnp.sqrt(squares)) ** 2)
-    shares = jnp.where(counts, sample.weights, 0.0)[:, None]
-    tilt = jnp.sum(jnp.where(shares > 0, shares * gradients, 0.0), axis=0) / jnp.sum(shares)
+    tilt = jnp.mean(gradients, axis=0, where=counts[:, None])
     tilt = jnp.where(emphasis.at_jump(), 0.0, finite(tilt))
     values -= jnp.sum((basis.transform.coordinates(sample.x)[0] - centre) * tilt, axis=1)
     level = jnp.mean(values, where=sample.is_typical)
     return tilted(fitted, centre, level, tilt), values - level, gradients - tilt
 
 
-def _has_learnt(loss: Loss, g: Rows, best: Candidate, is_kinked: Array, floor: Scalar) -> Array:
+def _has_learnt(loss: Loss, g: Rows, best: Candidate, is_smooth: bool, floor: Scalar) -> Array:
     """Whether the ridges fit g well enough to do without it."""
-    excess = best.losses - jnp.where(is_kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
+    excess = best.losses - (_GOOD_START if is_smooth else _FAIR_START) * loss.means(loss.rows(g))
     # A small loss in training shows that the shapes suit g. Later slices see new particles, which
     # mend the overfitting.
-    is_trusted = ~is_kinked & (len(g.values) >= LARGE_CLOUD)
-    return jnp.where(is_trusted, jnp.mean(excess), excess[1]) <= floor
+    return (jnp.mean(excess) if is_smooth and len(g.values) >= LARGE_CLOUD else excess[1]) <= floor
 
 
 def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:

@@ -19,6 +19,7 @@ from .loss import Data, Emphasis, Loss, Rows, Seen
 from .preconditioner import precondition
 
 _MOST_STEPS = 30
+_ITERATIONS = 5  # of CG in each step
 _SHORTEST = 1 / 8  # of a step
 # The share by which a step should lower the held-out loss. A new shape is worth more steps, since
 # all earlier slices start from the directions that it finds.
@@ -51,7 +52,7 @@ def improve(
     def step(state: tuple) -> tuple:
         best, count, failures = state
         ridges = reseed(best)
-        change = _direction(data, loss, ridges, best.losses[0], emphasis.iterations)
+        change = _direction(data, loss, ridges, best.losses[0])
 
         def shorter(search: tuple) -> tuple:
             length = search[0] / 2
@@ -74,7 +75,7 @@ def improve(
     return lax.while_loop(unfinished, step, (start, jnp.int32(0), jnp.int32(0)))[:2]
 
 
-def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar, iterations: Array) -> Ridges:
+def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar) -> Ridges:
     """The Gauss–Newton step, from a loss at this level."""
     jacobian = jacobian_at(data, ridges)
     inverses, damping, prior = precondition(data, loss, jacobian, level)
@@ -86,7 +87,7 @@ def _direction(data: Data, loss: Loss, ridges: Ridges, level: Scalar, iterations
         penalty,
         prior=ravel_pytree(prior)[0],
         preconditioner=lambda right: ravel_pytree(inverses(unflat(right)))[0],
-        max_iterations=iterations,
+        max_iterations=_ITERATIONS,
     )
     found, basis = unflat(finite(change)), orthonormal_profiles(RIDGE_TERMS).astype(level.dtype)
     empty = jnp.all(ridges.weights == 0, axis=1)

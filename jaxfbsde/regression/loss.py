@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ..model.profiles import with_slope
 from ..model.slice import Ridges
@@ -37,11 +37,9 @@ class Emphasis(NamedTuple):
     """How the residuals of a fit are weighed, and how hard it tries."""
 
     tolerance: Scalar  # the share of the targets' mean square that is not worth a step
-    is_new: Bool[Array, ""]  # the shape of u is, so the directions of the ridges must be found
-    iterations: Int[Array, ""]  # of CG in each step
     value_weights: Float[Array, "2"]  # the range of that of the values, beside the gradients
     outlier: Scalar  # times the mean squared residual: a particle beyond it must not steer the fit
-    is_hinged: Bool[Array, ""]  # u is flat on one side, where a quadratic is no help
+    is_new: Bool[Array, ""]  # the shape of u is, so the directions of the ridges must be found
     jumps: Bool[Array, ""]  # g does, or u before a date
 
     def at_jump(self) -> Bool[Array, ""]:
@@ -124,7 +122,7 @@ class Loss(NamedTuple):
         )
 
 
-def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, weights: Array, is_full: bool) -> Loss:
+def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, is_full: bool) -> Loss:
     """Weights that suit the residual before the fit. That of the values follows their noise."""
     d, M = s.shape
     values = (residual.values - jnp.mean(residual.values)) ** 2
@@ -134,9 +132,9 @@ def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, weights: Array, is_
     balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
     value_weight = jnp.clip(balance, *emphasis.value_weights)
     squares = gradients + value_weight**2 * values
-    weights /= jnp.maximum(squares * inverse(jnp.mean(squares)) / emphasis.outlier, 1) ** 2
+    weights = 1 / jnp.maximum(squares * inverse(jnp.mean(squares)) / emphasis.outlier, 1) ** 2
     held = np.arange(M) % _HELD_OUT == _HELD_OUT - 1
     both = weights * np.stack([~held, held]).astype(s.dtype)
     train, test = both / jnp.sum(both, axis=1, keepdims=True)
-    projected = ~emphasis.at_jump() & ~emphasis.is_hinged
+    projected = ~emphasis.at_jump()
     return Loss(cloud_of(s, train, is_full), test, value_weight, projected.astype(s.dtype))

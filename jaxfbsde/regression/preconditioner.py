@@ -91,11 +91,8 @@ def precondition(
     slopes *= jnp.sqrt(lengths * loss.cloud.weights)[:, None]
     values = at.term_values - mean(at.term_values)[..., None]
     values *= loss.value_weight * jnp.sqrt(loss.cloud.weights)
-    # A plane ridge that has taken a feature for its argument keeps to it.
-    pinned = jnp.any(~data.free[:, d:-1] & (on_features != 0), axis=1, keepdims=True)
-    free = jnp.where(pinned, ridges.weights != 0, data.free)
     inverses = Preconditioner(
-        jnp.where(free & (length > 0), inverse(in_weights + weight_damping), 0.0),
+        jnp.where(data.free & (length > 0), inverse(in_weights + weight_damping), 0.0),
         _block_whiteners(units, slopes, values, profile_damping),
         inverse(in_warp + warp_damping),
     )

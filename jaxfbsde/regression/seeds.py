@@ -14,10 +14,8 @@ from ..model.profiles import WIDE
 from ..model.slice import Ridges
 from ..scaling import finite, inverse, unit
 from .gauss_newton import Candidate
-from .loss import Seen
 
 _MIXED = 8
-_PARALLEL = 0.8  # the squared cosine between two gradients
 _NARROW = 2.0  # the standard deviation of an argument whose profile resolves a kink
 _IDLE = 0.2  # of an equal share of the loss: a ridge that explains less begins again
 # The share of the plane ridges that may begin at once. More would crowd on the largest residual.
@@ -62,14 +60,14 @@ def idle_ridges(best: Candidate) -> Bool[Array, " K"]:
     return jnp.all(weights[:, :-1] == 0, axis=1) | (faint & jnp.any(profiles != 0, axis=0))
 
 
-def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array, " M"]) -> Ridges:
+def reseeded(
+    names: list[str], best: Candidate, inputs: Float[Array, "d+p+1 M"], weights: Float[Array, " M"]
+) -> Ridges:
     """Idle ridges begin again, each at its anchor: the worst particle in its share of the cloud.
 
     A plane ridge takes the direction of the residual gradient there. Once there are two wide ones
-    for each dimension, the others are narrow and centred on their anchors, to catch kinks. If that
-    direction is the switch's, the ridge follows the switch instead, since no plane could.
+    for each dimension, the others are narrow and centred on their anchors, to catch kinks.
     """
-    inputs = seen.inputs
     ridges, idle, p, dtype = best.ridges, idle_ridges(best), len(names), inputs.dtype
     d, first, k = len(inputs) - p - 1, feature_ridges(p), np.arange(len(idle))
     queue = np.tri(len(k), dtype=dtype) @ (idle & (k >= first)).astype(dtype)
@@ -83,17 +81,9 @@ def reseeded(names: list[str], best: Candidate, seen: Seen, weights: Float[Array
     plane = jnp.pad(anchors @ best.projected.gradients.T, ((0, 0), (0, p)))
     directions = jnp.where((k < first)[:, None], own, unit(plane))
     narrow = (mixed == "switch") | (k >= first + 2 * d)
-    if "switch" in names:
-        switch = names.index("switch")
-        follows = (k >= first) & _is_parallel(
-            anchors @ best.projected.gradients.T, anchors @ seen.feature_gradients[switch].T
-        )
-        directions = jnp.where(follows[:, None], own[switch][None], directions)
-        narrow = narrow | follows
     arguments = directions @ inputs[:-1]
-    zoom = inverse(jnp.sqrt(jnp.mean(arguments**2, 1))) * jnp.where(narrow, _NARROW, WIDE).astype(
-        dtype
-    )
+    widths = np.where(narrow, _NARROW, WIDE).astype(dtype)
+    zoom = widths * inverse(jnp.sqrt(jnp.mean(arguments**2, axis=1)))
     centres = jnp.where(narrow, -jnp.sum(anchors * arguments, axis=1), 0.0)
     return ridges._replace(
         weights=jnp.where(
@@ -110,7 +100,3 @@ def _anchors(badness: Float[Array, " M"], K: int, shares: int) -> Float[Array, "
     mine = particles % shares == np.arange(K, dtype=np.int32)[:, None] % shares
     worst = jnp.argmax(jnp.where(mine, badness, -1.0), axis=1).astype(jnp.int32)
     return (particles == worst[:, None]).astype(badness.dtype)
-
-
-def _is_parallel(a: Float[Array, "K d"], b: Float[Array, "K d"]) -> Bool[Array, " K"]:
-    return jnp.sum(unit(a) * unit(b), axis=1) ** 2 > _PARALLEL

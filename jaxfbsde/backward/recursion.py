@@ -255,9 +255,10 @@ class Regression:
         is_event, breaks = self._event(step)
         breaks |= self.pilot.jumps & (state.slice.is_terminal[0] > 0)
         resolution = self.pilot.resolution.for_step(step.dt / problem.T)
+        strata, slopes = strata_for(len(step.x)), self.basis.transform.slopes()
         return Pair(
             Value(problem, self.basis, state.slice, is_date, is_event),
-            Transition(problem, resolution, self.seed, Stream.PAIRS, strata_for(len(step.x))),
+            Transition(problem, resolution, self.seed, Stream.PAIRS, strata, slopes),
             *step[:3],
             plausible(mean_square(state.theta), step.dt),
             jnp.mean(state.gradients, axis=0),

@@ -14,9 +14,8 @@ from ..equation.problem import Problem, driving_part
 from ..equation.ramps import softened
 from ..equation.system import Values, components, slopes_of
 from ..equation.traits import has_controlled_noise, is_linear
-from ..equation.transition import Transition
 from ..model.slice import evaluate
-from ..noise import Seed, Stream, strata_for
+from ..noise import Seed
 from ..plan.grid import Grid
 from ..plan.pilot import Pilot
 from ..runtime.execution import Execution
@@ -91,7 +90,7 @@ def walk_batch(
     problem, first_probe = course.problem, (i - turn.path_batches(shape)) * shape.batch_probes
     paths, of_probes = i * shape.lanes + execution.particles(shape.lanes), first_probe >= 0
     bridges = course.layout.bridges(seed, paths, turn.paths, problem.driving)
-    transition = Transition(problem, course.resolution, seed, Stream.FRESH, strata_for(turn.paths))
+    transition = course.transition(seed, turn.paths)
     levels = level_nodes(problem, course.grid)
     numbers = first_probe + execution.particles(shape.batch_probes)
     # The ramps of the probes' own steps.

@@ -3,16 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from ..dynamics.diffusion import Noise, State
 from ..equation.control.optimum import Vector
 from ..equation.linearised import Matrix
 from ..equation.problem import Problem
 from ..equation.system import Slopes, Values
-from ..equation.transition import Resolution
+from ..equation.transition import Resolution, Transition
 from ..model.importance import Importance
 from ..model.slice import Model, Slice
+from ..noise import Seed, Stream, strata_for
 from ..plan.grid import Grid
 from .strata import Layout
 from .variates import Traces
@@ -31,6 +32,11 @@ class Course(NamedTuple):
     floor: Scalar  # as in the `Pilot`
     traces: Traces | None  # None goes without the control variates for curvature
     layout: Layout
+
+    def transition(self, seed: Seed, paths: ArrayLike) -> Transition:
+        """That of so many fresh paths."""
+        given = self.problem, self.resolution, seed, Stream.FRESH, strata_for(paths)
+        return Transition(*given, self.model.basis.transform.slopes())
 
 
 class Detour(NamedTuple):

@@ -31,9 +31,8 @@ from ..equation.problem import Problem, driving_part, functions_of, without
 from ..equation.slopes import JUMP_WIDTH, both_ways, missed_slope, with_gradient
 from ..equation.system import Gradients, payoffs
 from ..equation.traits import dates_of, driver_may_jump, driver_reads, is_linear
-from ..equation.transition import Transition
 from ..model.line import Line
-from ..noise import Seed, Stream, even_normals, normals, seed_of, strata_for
+from ..noise import Seed, Stream, even_normals, normals, seed_of
 from ..pipeline import Plan, Run, refitted
 from ..plan.grid import Grid
 from ..scaling import inverse, times
@@ -264,10 +263,8 @@ class Sensitivity(eqx.Module):
                 problem, even_normals(self.seed, batch.paths, problem.q, times.dtype)
             )
             bridges = Bridges(ends[None], jnp.stack([0 * grid.N, grid.N]))
-        transition = Transition(
-            problem, pilot.resolution, self.seed, Stream.FRESH, strata_for(self.paths)
-        )
-        walk = Walk(Visit(course, transition, hedged), Lanes(batch.paths, batch.paths < 0), bridges)
+        visit = Visit(course, course.transition(self.seed, self.paths), hedged)
+        walk = Walk(visit, Lanes(batch.paths, batch.paths < 0), bridges)
         return walk(level_nodes(self.problem, grid)[batch.level])[0]
 
     def _batch_value(self, shift: Vector, batch: "_Batch") -> Scalar:

@@ -111,6 +111,9 @@ class Transition:
     seed: Seed
     stream: Stream = dataclasses.field(metadata=STATIC)
     strata: ArrayLike = 1  # of the times at which a group of paths reads the coefficients
+    # Those of the model's coordinates in x, as a pytree. The substeps' shocks add up in these
+    # coordinates, where their tails are light and ∇u changes little.
+    slopes: Callable[[State], State] | None = None
 
     def of(self, problem: Problem) -> "Transition":
         """The same for a variant of the problem, as under a control."""
@@ -158,7 +161,8 @@ class Transition:
         still, zero = jnp.zeros_like(drift), jnp.zeros_like(t)
         unpaid = free(x)._replace(gain=blank(landed_within, self.boundary, t, x, x)[1].gain)
         start = _Progress(t, Arrival(x, jnp.zeros_like(x), unpaid), zero, still, still)
-        return repeat(_substep, noise.used * substeps, (self, noise, drift), start).at
+        found = repeat(_substep, noise.used * substeps, (self, noise, drift), start).at
+        return found if self.slopes is None else found._replace(shock=found.shock / self.slopes(x))
 
     def walled(self, dynamics: Dynamics, stride: Stride) -> Arrival:
         """What the walls make of a step."""
@@ -259,6 +263,7 @@ def _substep(given: tuple[Transition, Increments, Noise], i: Array, now: _Progre
             moved = end + dynamics.diffuse(t, x, push) - own.diffuse(t, x, push)
             end = jnp.where(own.has_roots() & (end >= 0) & (moved < 0), 0.0, moved)
         end, more, outcome = transition.walled(own, Stride(t, x, dt, dw, drift, end))
+        more = more if transition.slopes is None else more * transition.slopes(x)
         at = Arrival(end, shock + before.survival * more, before.then(outcome))
         return _Progress(t + dt, at, jnp.zeros_like(dt), jnp.zeros_like(dw), rest - piece)
 

@@ -57,6 +57,10 @@ class Transform(NamedTuple):
         """The model's coordinates of a point, and their slopes in x."""
         return self._moved(squashed, x)
 
+    def slopes(self) -> Callable[[State], State] | None:
+        """Those slopes, as a function that is a pytree; or None if they are all 1."""
+        return None if self.gains is None else jax.tree_util.Partial(_slopes, self)
+
     def point(self, coordinates: State) -> State:
         """The point with these coordinates."""
         return self._moved(stretched, coordinates)[0]
@@ -99,3 +103,7 @@ class Transform(NamedTuple):
             return x, 1.0
         offset, slope = move(x - self.centre, self.gains)
         return jnp.where(self.gains > 0, self.centre + offset, x), slope
+
+
+def _slopes(transform: Transform, x: State) -> State:
+    return jnp.asarray(transform.coordinates(x)[1])

@@ -32,6 +32,7 @@ from .traits import has_jump_term, jump_sources
 FEWEST_STEPS = 8  # for which the substeps are counted: those of the coarsest grid at N = 32
 _JUMPERS = 5  # one particle in this many
 _EAGER = 3.0  # times the rate, if a term may tilt it
+_FAR_OUT = 3.0  # times as far as at the start of a step, beyond which the shocks fade
 
 
 class Increments(NamedTuple):
@@ -111,9 +112,7 @@ class Transition:
     seed: Seed
     stream: Stream = dataclasses.field(metadata=STATIC)
     strata: ArrayLike = 1  # of the times at which a group of paths reads the coefficients
-    # Those of the model's coordinates in x, as a pytree. The substeps' shocks add up in these
-    # coordinates, where their tails are light and ∇u changes little.
-    slopes: Callable[[State], State] | None = None
+    slopes: Callable[[State], State] | None = None  # of the model's coordinates in x; a pytree
 
     def of(self, problem: Problem) -> "Transition":
         """The same for a variant of the problem, as under a control."""
@@ -161,8 +160,7 @@ class Transition:
         still, zero = jnp.zeros_like(drift), jnp.zeros_like(t)
         unpaid = free(x)._replace(gain=blank(landed_within, self.boundary, t, x, x)[1].gain)
         start = _Progress(t, Arrival(x, jnp.zeros_like(x), unpaid), zero, still, still)
-        found = repeat(_substep, noise.used * substeps, (self, noise, drift), start).at
-        return found if self.slopes is None else found._replace(shock=found.shock / self.slopes(x))
+        return repeat(_substep, noise.used * substeps, (self, noise, drift, x), start).at
 
     def walled(self, dynamics: Dynamics, stride: Stride) -> Arrival:
         """What the walls make of a step."""
@@ -230,12 +228,14 @@ class _Progress(NamedTuple):
     rest: Noise  # of the present step's increment
 
 
-def _substep(given: tuple[Transition, Increments, Noise], i: Array, now: _Progress) -> _Progress:
+def _substep(
+    given: tuple[Transition, Increments, Noise, State], i: Array, now: _Progress
+) -> _Progress:
     """Take in the i-th piece of the noise, and move if that completes a substep.
 
     Merged steps have as many substeps as one, each of which takes the pieces of several.
     """
-    (transition, noise, drift), dtype = given, now.t.dtype
+    (transition, noise, drift, origin), dtype = given, now.t.dtype
     substeps, dynamics = transition.resolution.substeps, dynamics_of(transition.problem)
     assert substeps is not None
     row, place = jnp.divmod(i, substeps)
@@ -263,7 +263,9 @@ def _substep(given: tuple[Transition, Increments, Noise], i: Array, now: _Progre
             moved = end + dynamics.diffuse(t, x, push) - own.diffuse(t, x, push)
             end = jnp.where(own.has_roots() & (end >= 0) & (moved < 0), 0.0, moved)
         end, more, outcome = transition.walled(own, Stride(t, x, dt, dw, drift, end))
-        more = more if transition.slopes is None else more * transition.slopes(x)
+        if (slopes := transition.slopes) is not None:
+            # Once a path has run far out into a heavy tail, ∇u at its start no longer holds.
+            more *= lax.stop_gradient(jnp.minimum(_FAR_OUT * slopes(x) / slopes(origin), 1))
         at = Arrival(end, shock + before.survival * more, before.then(outcome))
         return _Progress(t + dt, at, jnp.zeros_like(dt), jnp.zeros_like(dw), rest - piece)
 

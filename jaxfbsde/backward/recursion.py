@@ -48,7 +48,7 @@ from ..runtime.forms import STATIC, record
 from ..runtime.loops import select
 from ..scaling import finite, inverse, standardise, times
 from ..status import Status, first_failure, gravest, unless
-from .emphasis import emphasis_for
+from .emphasis import emphasis_for, particle_weights
 from .proposal import is_guided, is_plain, mean_square
 from .targets import Pair, Particle, Prediction
 
@@ -199,12 +199,14 @@ class Regression:
         is_typical = is_guided(self.particles) | ~self._is_led()
         is_typical &= ~is_jumper(self.particles) | (not jump_sources(problem))
         emphasis = emphasis_for(basis, self.pilot, len(x), *self._shape(state, step))
+        weights = particle_weights(basis, step.t, x)
 
         def refit(row: tuple) -> Fit:
             number, later, values, gradients, z = row
             rises = jnp.sqrt(self.length(step.k)) * jnp.linalg.norm(z, axis=1)
             targets = basis.transform.sample(x, values, gradients, rises)
-            given = basis.of(number), later, Sample(step.t, x, *targets, is_typical, is_terminal)
+            sample = Sample(step.t, x, *targets, weights, is_typical, is_terminal)
+            given = basis.of(number), later, sample
             if not self.from_a_point:
                 return fit_slice(*given, emphasis)
             is_point = (step.k == 0) & self.is_earliest

@@ -43,6 +43,7 @@ class Sample(NamedTuple):
     x: Float[Array, "M d"]
     values: Float[Array, " M"]
     gradients: Float[Array, "M d"]
+    weights: Float[Array, " M"]
     is_typical: Bool[Array, " M"]  # or sent off on purpose, to where the fit is poorer
     is_terminal: Bool[Array, ""]
 
@@ -92,7 +93,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     ridges = Ridges(ridges.weights, gain * ridges.profiles, jnp.zeros_like(warp))
 
     seen = data.see(ridges, is_warped=False)
-    loss = loss_for(s, data.residual(seen), emphasis, trend.form.ndim == 2)
+    loss = loss_for(s, data.residual(seen), emphasis, sample.weights, trend.form.ndim == 2)
     variation = jnp.mean(whole.squares())
     goal = variation * emphasis.tolerance
 
@@ -181,7 +182,8 @@ def _centred(
     if basis.problem.obstacle is None:
         squares = jnp.sum((gradients * inverse(gain)) ** 2, axis=1)
         counts &= ~basis.transform.bends() | (squares <= _WILD * jnp.mean(jnp.sqrt(squares)) ** 2)
-    tilt = jnp.mean(gradients, axis=0, where=counts[:, None])
+    shares = jnp.where(counts, sample.weights, 0.0)[:, None]
+    tilt = jnp.sum(jnp.where(shares > 0, shares * gradients, 0.0), axis=0) / jnp.sum(shares)
     tilt = jnp.where(emphasis.at_jump(), 0.0, finite(tilt))
     values -= jnp.sum((basis.transform.coordinates(sample.x)[0] - centre) * tilt, axis=1)
     level = jnp.mean(values, where=sample.is_typical)

@@ -122,7 +122,7 @@ class Loss(NamedTuple):
         )
 
 
-def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, is_full: bool) -> Loss:
+def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, weights: Array, is_full: bool) -> Loss:
     """Weights that suit the residual before the fit. That of the values follows their noise."""
     d, M = s.shape
     values = (residual.values - jnp.mean(residual.values)) ** 2
@@ -132,7 +132,7 @@ def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, is_full: bool) -> L
     balance = jnp.sqrt(jnp.mean(gradients) / d * inverse(jnp.mean(values)))
     value_weight = jnp.clip(balance, *emphasis.value_weights)
     squares = gradients + value_weight**2 * values
-    weights = 1 / jnp.maximum(squares * inverse(jnp.mean(squares)) / emphasis.outlier, 1) ** 2
+    weights /= jnp.maximum(squares * inverse(jnp.mean(squares)) / emphasis.outlier, 1) ** 2
     held = np.arange(M) % _HELD_OUT == _HELD_OUT - 1
     both = weights * np.stack([~held, held]).astype(s.dtype)
     train, test = both / jnp.sum(both, axis=1, keepdims=True)

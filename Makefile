@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-heavy test-newest test-slow test-thorough lint notebooks score bench
+.PHONY: demo test test-heavy test-newest test-slow lint notebooks score bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfbsde run allen_cahn
@@ -22,8 +22,8 @@ test-newest:
 	$(VENV)-newest/bin/python -c "import jax, sys; print(sys.version, 'with JAX', jax.__version__)"
 	$(MAKE) VENV=$(VENV)-newest test test-heavy
 
-test-slow test-thorough: test-%: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist worksteal -m $*
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

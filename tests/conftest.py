@@ -45,7 +45,7 @@ def _keep_programs():
 
 
 def pytest_configure(config):
-    slow = config.getoption("markexpr") in ("slow", "thorough")
+    slow = config.getoption("markexpr") == "slow"
     level = 1 if slow else 0
     if slow:
         _keep_to_own_cores()
@@ -69,7 +69,7 @@ def _optimise_only_long_runs(request, monkeypatch):
 def _make_room_for_kernels(request):
     """Linux gives a process 65,530 memory maps. Each kernel takes some, and XLA crashes without."""
     maps = pathlib.Path("/proc/self/maps")
-    is_large = any(map(request.node.get_closest_marker, ("slow", "thorough")))
+    is_large = request.node.get_closest_marker("slow")
     if maps.exists() and maps.read_bytes().count(b"\n") > (15_000 if is_large else 45_000):
         jax.clear_caches()
         stages.forget()

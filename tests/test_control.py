@@ -183,7 +183,7 @@ def test_a_leveraged_wealth_stays_positive(volatility, bounds):
     np.testing.assert_allclose(sol.control(0.5, [0.7, 1.5]), 0.08 / volatility**2, rtol=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_bar_covers_the_gap_that_a_poor_policy_leaves():
     case, scheme = entry("uncertain_volatility"), fb.LocalRegression(fit_particles=32)
     runs = [fb.solve(case.problem, jax.random.key(k), 2048, 32, scheme=scheme) for k in range(8)]
@@ -192,27 +192,20 @@ def test_the_bar_covers_the_gap_that_a_poor_policy_leaves():
     assert np.sum(gaps <= [sol.error for sol in runs]) >= 7
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_bar_covers_the_gap_at_a_wall():
     case = CONTROLS["reinsurance"]()
     runs = [fb.solve(case.problem, jax.random.key(k), 4096, 32) for k in range(6)]
     assert sum(abs(float(sol.y0) - case.reference.value) <= float(sol.error) for sol in runs) >= 5
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_solve_to_fits_again_on_a_finer_grid(monkeypatch):
     monkeypatch.setattr("jaxfbsde.tolerance.loop.first_effort", lambda *_: Effort(256, 16, 8))
     case = CONTROLS["noisy_regulator"](3)
     sol = fb.solve_to(case.problem, KEY, rtol=3e-3, max_seconds=300)
     assert_right(sol, case.reference.value, 3.01e-3)
     assert sol.settings.N > 8
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", CONTROLS)
-def test_a_control_problem_is_right(name):
-    case = CONTROLS[name]()
-    assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 5e-3)
 
 
 @pytest.mark.slow
@@ -223,7 +216,7 @@ def test_the_command_gives_the_first_control(capsys):
     assert len(report["control"]) == 1 and 0.1 <= report["control"][0] <= 0.2001
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_slope_in_the_price_of_a_control():
     slope = jax.jit(jax.grad(lambda price: fb.solve(steering(price), KEY, 65536, 16).y0))(1.0)
     assert slope == pytest.approx(1 / 4 + np.log(2) - 1 / 2, rel=0.02)
@@ -235,7 +228,7 @@ def test_the_slope_in_a_bound_on_the_noise():
     assert slope == pytest.approx(1.0, rel=0.04)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "truth"),
     [

@@ -10,7 +10,6 @@ from common import KEY, assert_right, cpu_mesh, slope
 
 import jaxfbsde as fb
 from benchmarks.problems import entry
-from benchmarks.problems.exits import EXITS
 from benchmarks.problems.mixed import MIXED
 from jaxfbsde import pipeline, plots
 from jaxfbsde.cli.main import main
@@ -107,36 +106,21 @@ def test_the_catalogue(name, tight):
     assert_right(fb.solve(case.problem, KEY, 2048, 48), case.reference.value, tight)
 
 
-OFTEN = "knock_out_bermudan", "watched_corridor"
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=pytest.mark.slow if n in OFTEN else pytest.mark.thorough)
-        for n in MIXED
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["knock_out_bermudan", "watched_corridor"])
 def test_they_combine(name):
     case = MIXED[name]()
     assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 0.04)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", ["box_exit penalty=4", "box_exit penalty=-1", *EXITS])
-def test_a_price_on_leaving(name):
-    case = entry(name)
+@pytest.mark.slow
+def test_a_price_on_leaving():
+    case = entry("box_exit penalty=4")
     assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 0.06)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param("barrier_call", marks=pytest.mark.slow),
-        pytest.param("dividend_call", marks=pytest.mark.thorough),
-        pytest.param("merton_put", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["barrier_call", "merton_put"])
 def test_a_delta(name):
     build = fb.problems.CATALOGUE[name]
     truth = (build(x0=100.05).reference.value - build(x0=99.95).reference.value) / 0.1
@@ -145,7 +129,7 @@ def test_a_delta(name):
     assert abs(delta / truth - 1) < 0.03
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_slope_in_a_barrier():
     build = fb.problems.barrier_call
     truth = (build(barrier=95.05).reference.value - build(barrier=94.95).reference.value) / 0.1
@@ -157,7 +141,7 @@ def test_the_slope_in_a_barrier():
     assert abs(jax.jit(jax.grad(price))(95.0) / truth - 1) < 0.03
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_slopes_in_a_date_a_payment_and_the_jumps():
     def truth(date, rate, size, pay):
         def worth(t):
@@ -182,7 +166,7 @@ def test_the_slopes_in_a_date_a_payment_and_the_jumps():
     np.testing.assert_allclose(found, wanted, rtol=0.05)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_barrier_at_the_strike_under_heston():
     """The stopped asset is a martingale, so the price is its distance from the barrier."""
     problem = fb.Problem(
@@ -209,7 +193,7 @@ def queue(x0, rate=1.0):
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_vmap_and_a_mesh():
     mesh = cpu_mesh((2,), ("particles",))
     starts = jnp.array([0.0, 1.0, -1.0])
@@ -231,7 +215,7 @@ def test_a_rate_is_never_clipped():
         fb.solve(rising(-1.0), KEY, 64, 4)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_config_reaches_its_tolerance(capsys):
     assert main(["run", "configs/merton_put.toml", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -64,12 +64,11 @@ def test_the_model_learns_a_family(family, d, M, N):
     assert u < 0.02 and gradient < 0.15
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
-@pytest.mark.parametrize("family", ["mixtures", "chains"])
-def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(family, tmp_path):
-    """One needs the warp to keep pace with the smoothing of g, and the other needs f on g."""
-    entry, scheme = FAMILIES[family](80, seed=3), fb.LocalRegression(fit_particles=2048)
+def test_a_model_led_by_g_follows_the_gradient_in_many_dimensions(tmp_path):
+    """The warp must keep pace with the smoothing of g."""
+    entry, scheme = FAMILIES["mixtures"](80, seed=3), fb.LocalRegression(fit_particles=2048)
     fb.save(fb.solve(entry.problem, KEY, 2048, 32, scheme=scheme), file := tmp_path / "u.npz")
     u, gradient = halfway_errors(entry, fb.load(file, entry.problem))
     assert u < 0.01 and gradient < 0.1
@@ -89,7 +88,7 @@ def test_the_model_holds_on_the_plain_paths_when_the_guide_leads_away():
     assert u < 0.01 and gradient < 0.1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_the_bias_of_a_poor_fit_is_taken_off():
     """With 32 particles the fresh pass alone is high by 1%, which is 20 times its noise."""

@@ -68,7 +68,7 @@ def heston_price(variance, rate=0.5, mean=0.04, rho=0.1):
     return 100 - 100 / np.pi * quad(integrand, 0, np.inf)[0]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_the_slope_in_a_variance_that_is_mostly_near_zero():
     entry, vega = heston_call(), (heston_price(0.041) - heston_price(0.039)) / 0.002

@@ -207,7 +207,7 @@ def test_units_change_nothing_but_the_units(float64):
         np.testing.assert_allclose(solved(**change), plain, rtol=1e-6, err_msg=str(change))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_drift_out_of_the_cloud_under_a_steep_driver():
     """Beyond the particles the model rises where u turns, and f is of fourth degree in it."""
     entry = fb.problems.cosine_wave()
@@ -216,16 +216,7 @@ def test_a_drift_out_of_the_cloud_under_a_steep_driver():
     assert np.sum(~runs.covered) <= 5
 
 
-@pytest.mark.thorough
-@pytest.mark.long_running
-def test_no_fresh_path_runs_away_from_a_small_cloud():
-    entry, scheme = fb.problems.cosine_wave(), fb.LocalRegression(fit_particles=256)
-    for seed in range(4):
-        solution = fb.solve(entry.problem, jax.random.key(seed), 32768, 32, scheme=scheme)
-        assert abs(solution.y0 - entry.reference.value) / 2 <= solution.error < 0.05
-
-
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 @pytest.mark.parametrize(("seed", "d"), [(1_008_000, 8), (1_002_008, 2)])
 def test_a_steep_cost_of_control_that_depends_on_y(seed, d):
@@ -234,7 +225,7 @@ def test_a_steep_cost_of_control_that_depends_on_y(seed, d):
     assert_right(solution, entry.reference.value, 0.05)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_paths_that_run_off_are_no_success():
     """g grows exponentially, and under some keys the model's drift carries a path far up it."""

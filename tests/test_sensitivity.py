@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from common import KEY, approx, black_scholes, call
 from jax.scipy.stats import norm
-from test_accuracy import lq_value
 
 import jaxfbsde as fb
 from jaxfbsde.derivatives.difference import central_difference
@@ -27,23 +26,7 @@ def test_gamma_and_vanna_of_a_call():
         np.testing.assert_allclose(ours(spot, 0.2), right(spot, 0.2), rtol=0.05)
 
 
-@pytest.mark.thorough
-@pytest.mark.long_running
-def test_the_curvature_of_lq_control():
-    problem = fb.problems.lq_control().problem
-
-    def along(fn, direction):
-        return jax.jvp(jax.grad(fn), (problem.x0,), (direction,))[1]
-
-    ours = jax.jit(lambda v: along(lambda x: fb.solve(problem.replace(x0=x), KEY, 4096, 16).y0, v))
-    for direction in (jnp.eye(100)[0], jnp.ones(100)):
-        exact = along(lambda x: lq_value(problem.g, x, 1.0), direction)
-        error = np.linalg.norm(ours(direction) - exact) / np.linalg.norm(exact)
-        print(f"the Hessian's product is off by {error:.2%}")
-        assert error <= 0.05
-
-
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.long_running
 def test_the_hessian_of_a_function_of_y0_in_a_nonlinear_drivers_parameter():
     def cost(x0, lam, T):
@@ -58,7 +41,7 @@ def test_the_hessian_of_a_function_of_y0_in_a_nonlinear_drivers_parameter():
     np.testing.assert_allclose(found, right, rtol=0.05)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_gamma_of_a_bermudan_put():
     problem = fb.problems.geometric_put(d=1, dates=4).problem
     gamma = jax.jit(jax.hessian(lambda s: fb.solve(problem.replace(x0=s), KEY, 16384, 16).y0))

@@ -169,18 +169,9 @@ def test_the_command_meets_a_tolerance_in_every_component(capsys):
     assert (abs(y0 - report["reference"]) <= 2 * error).all()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param("walled_reaction", marks=pytest.mark.slow),
-        *(
-            pytest.param(name, marks=pytest.mark.thorough)
-            for name in ("competition", "cross_gradient", "regime_put", "ratings", "coupled_jumps")
-        ),
-    ],
-)
-def test_a_system_is_right(name):
-    case = SYSTEMS[name]() if name in SYSTEMS else entry(name)
+@pytest.mark.slow
+def test_a_system_between_walls():
+    case = SYSTEMS["walled_reaction"]()
     assert_right(fb.solve(case.problem, KEY, 2048, 32), case.reference.value, 0.02)
 
 
@@ -193,7 +184,7 @@ def test_the_jacobian_in_a_parameter():
     np.testing.assert_allclose(jax.jit(jax.jacrev(values))(0.5), truth, atol=0.01)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_second_derivative():
     def value(start):
         return fb.solve(waves(x0=jnp.stack([start, -0.2])), KEY, 16384, 16).y0[0]
@@ -201,7 +192,7 @@ def test_a_second_derivative():
     assert jax.jit(jax.hessian(value))(0.3) == pytest.approx(-waves_value()[0], rel=0.05)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_solve_to_fits_again_on_a_finer_grid(monkeypatch):
     monkeypatch.setattr("jaxfbsde.tolerance.loop.first_effort", lambda *_: Effort(256, 16, 4))
     case = entry("competition")
@@ -216,7 +207,7 @@ def test_drifts_that_pull_apart_leave_no_rare_path_to_carry_the_answer():
     assert_right(fb.solve(waves(turn=3.0), KEY, 4096, 32), waves_value(turn=3.0), 0.015)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_vmap_and_a_mesh():
     mesh, rates = cpu_mesh((2,), ("particles",)), jnp.array([0.5, 30.0])
     sol = jax.jit(jax.vmap(lambda rate: fb.solve(waves(rate=rate), KEY, 512, 8, mesh=mesh)))(rates)

@@ -26,16 +26,17 @@ def emphasis_for(
 ) -> Emphasis:
     """For a slice whose shape may be new, and ahead of which u may jump."""
     problem, has_modes = basis.problem, pilot.steering.hides_modes()
-    is_kinked = has_modes | (problem.obstacle is not None)
-    care = jnp.where(is_kinked | basis.transform.bends_values(), _EXACTING, 1.0)
+    chooses = has_modes | (problem.obstacle is not None)
+    care = jnp.where(chooses | basis.transform.bends_values(), _EXACTING, 1.0)
     # Only the values weigh one mode against another.
     weights = jnp.where(has_modes, _VALUE_WEIGHTS[1], jnp.array(_VALUE_WEIGHTS, problem.T.dtype))
-    outlier = jnp.where(is_kinked, _RARE_OUTLIER, _OUTLIER)
+    outlier = jnp.where(chooses | pilot.is_hinged, _RARE_OUTLIER, _OUTLIER)
     return Emphasis(
         tolerance=care * _ENOUGH * min(_PARTICLES / particles, 1) ** 2,
         value_weights=jnp.where(jumps, jnp.where(is_new, _AT_JUMP, _BEFORE_JUMP), weights),
         outlier=jnp.where(jumps | has_layer(problem), jnp.inf, outlier),
         is_new=is_new,
+        is_hinged=pilot.is_hinged,
         jumps=jumps,
     )
 

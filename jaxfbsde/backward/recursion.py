@@ -109,6 +109,8 @@ class Regression:
 
         def seeded(basis: Basis, start: Slice, values: Array) -> Slice:
             slopes = local_slopes(scaling(coordinates), basis.transform.height(values)[0], count)
+            if "switch" in basis.names():  # which is the better start for a hinge
+                slopes = jnp.where(self.pilot.is_hinged, 0.0, slopes)
             weights = start.ridges.weights.at[first : first + count, :d].set(slopes)
             weights, frame = select(
                 jnp.all(start.ridges.weights == 0),

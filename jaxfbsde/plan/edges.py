@@ -1,4 +1,4 @@
-"""Finding the jumps of g and the obstacle, from a cloud of points."""
+"""Finding the jumps and the hinges of g and the obstacle, from a cloud of points."""
 
 import functools
 from collections.abc import Callable
@@ -6,17 +6,26 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ..dynamics.diffusion import State
 from ..equation.problem import Problem, functions_of, obstacle
 from ..equation.slopes import with_gradient
 from ..equation.system import Values
-from ..scaling import finite, inverse
+from ..scaling import finite, inverse, size
 from ..tracing.analysis import may_jump
 
 _BISECTIONS = 10  # shrink what a kink leaves unexplained a thousandfold; a jump stays as it is
 _JUMP_SHARE = 0.01  # of the variation of g; smaller jumps count as none
+_ABRUPT = 1e-3  # of the mean squared slope of g: the least that it has beside a hinge
+
+
+def has_hinge(gradients: Float[Array, "paths d"]) -> Bool[Array, ""]:
+    """Whether the slope drops to zero at once, as an option's does, and not by fading out."""
+    squares = jnp.sum((gradients * inverse(size(gradients))) ** 2, axis=1)
+    sloping = squares > 0
+    is_abrupt = jnp.all(squares > _ABRUPT * jnp.mean(squares), where=sloping)
+    return jnp.any(sloping) & ~jnp.all(sloping) & is_abrupt
 
 
 def has_cliff(problem: Problem, x: Array) -> Bool[Array, ""]:

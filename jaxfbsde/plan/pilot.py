@@ -32,7 +32,7 @@ from .clock import CORNER_SCALE, JUMP_SCALE, clock_of
 from .controls import explored, simplest_transform
 from .dates import plain_grid
 from .design_points import DesignPoints, design_points
-from .edges import has_cliff, has_jumps
+from .edges import has_cliff, has_hinge, has_jumps
 from .steering import Steering, steering_of
 from .substeps import resolve
 from .survey import Survey, survey, try_count
@@ -63,6 +63,7 @@ class Pilot(NamedTuple):
     # Of g:
     jumps: Bool[Array, ""]  # JAX's gradient does not account for its variation
     is_sheer: Bool[Array, ""]  # it rises from zero so fast that its logarithm seems to jump
+    is_hinged: Bool[Array, ""]  # it is flat in places, and then at once steep
     extreme: Scalar  # 1 if it depends more on the larger coordinates, and otherwise −1
     # Of what a path is paid:
     span: Values  # how much that can differ from one path to another
@@ -150,6 +151,7 @@ def look(problem: Problem, N: Scalar) -> Pilot:
         thin=_thin(problem, coordinates),
         jumps=jumps,
         is_sheer=is_weighted & (payoff is not None and payoff.chance < _SHEER),
+        is_hinged=jnp.any(jax.vmap(has_hinge, 1)(gradients)) & ~jumps & ~is_weighted,
         extreme=jnp.where(tilt < 0, -1, 1).astype(x.dtype),
         span=_growth(problem, values) * span,
         unseen=unseen,

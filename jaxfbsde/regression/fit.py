@@ -31,7 +31,7 @@ from .start import moved_ridges, moved_trend, moved_warp
 from .trend import Vectors, form_update, profile_update
 
 # If the ridges leave more of g than this share of what a quadratic does, they have not learnt it.
-# They may leave more if g is made of kinks, which no warp can smooth.
+# They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
 
@@ -123,7 +123,8 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     fitted, values, gradients = _centred(basis, fitted, sample, emphasis, values, left - gradients)
 
     def with_g() -> Slice:
-        is_learnt = _has_learnt(loss, whole, best, is_curved(basis), goal + 1e-8 * variation)
+        is_kinked = emphasis.is_hinged | (not is_curved(basis))
+        is_learnt = _has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation)
         return select(is_learnt, fitted, _led_by_g(fitted, gains[0]))
 
     fitted = lax.cond(sample.is_terminal & ~emphasis.jumps, with_g, lambda: fitted)
@@ -190,12 +191,13 @@ def _centred(
     return tilted(fitted, centre, level, tilt), values - level, gradients - tilt
 
 
-def _has_learnt(loss: Loss, g: Rows, best: Candidate, is_smooth: bool, floor: Scalar) -> Array:
+def _has_learnt(loss: Loss, g: Rows, best: Candidate, is_kinked: Array, floor: Scalar) -> Array:
     """Whether the ridges fit g well enough to do without it."""
-    excess = best.losses - (_GOOD_START if is_smooth else _FAIR_START) * loss.means(loss.rows(g))
+    excess = best.losses - jnp.where(is_kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
     # A small loss in training shows that the shapes suit g. Later slices see new particles, which
     # mend the overfitting.
-    return (jnp.mean(excess) if is_smooth and len(g.values) >= LARGE_CLOUD else excess[1]) <= floor
+    is_trusted = ~is_kinked & (len(g.values) >= LARGE_CLOUD)
+    return jnp.where(is_trusted, jnp.mean(excess), excess[1]) <= floor
 
 
 def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:

@@ -40,6 +40,7 @@ class Emphasis(NamedTuple):
     value_weights: Float[Array, "2"]  # the range of that of the values, beside the gradients
     outlier: Scalar  # times the mean squared residual: a particle beyond it must not steer the fit
     is_new: Bool[Array, ""]  # the shape of u is, so the directions of the ridges must be found
+    is_hinged: Bool[Array, ""]  # u is flat on one side, where a quadratic is no help
     jumps: Bool[Array, ""]  # g does, or u before a date
 
     def at_jump(self) -> Bool[Array, ""]:
@@ -136,5 +137,5 @@ def loss_for(s: Vectors, residual: Rows, emphasis: Emphasis, weights: Array, is_
     held = np.arange(M) % _HELD_OUT == _HELD_OUT - 1
     both = weights * np.stack([~held, held]).astype(s.dtype)
     train, test = both / jnp.sum(both, axis=1, keepdims=True)
-    projected = ~emphasis.at_jump()
+    projected = ~emphasis.at_jump() & ~emphasis.is_hinged
     return Loss(cloud_of(s, train, is_full), test, value_weight, projected.astype(s.dtype))

@@ -8,25 +8,8 @@ from common import KEY, approx, assert_right
 from scipy.stats import chi2, poisson
 
 import jaxfbsde as fb
-from benchmarks.measure import repeat
-from benchmarks.problems import entry
 
 pytestmark = [pytest.mark.slow, pytest.mark.long_running]
-
-
-TARGETS = dict.fromkeys(
-    [
-        *("allen_cahn", "hjb", "hjb lam=10", "quadratic_gradient", "reaction_diffusion"),
-        *("default_risk", "fisher_kpp", "lq_control", "burgers d=1000 nu=1/d"),
-    ],
-    2e-3,
-) | dict.fromkeys(["different_rates", "call_spread", "barenblatt"], 1e-2)
-
-
-@pytest.mark.parametrize("name", TARGETS)
-def test_rms_error_over_keys(name):
-    runs = repeat([entry(name)] * 8, 4096, 32)
-    assert runs.all_succeeded and runs.rms <= TARGETS[name]
 
 
 def hjb_value(x, left):

@@ -9,6 +9,7 @@ NAMES = (
     "convergence",
     "different_rates",
     "speed",
+    "compiling",
     "basket",
     "scaling",
     "memory",

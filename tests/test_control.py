@@ -185,11 +185,11 @@ def test_a_leveraged_wealth_stays_positive(volatility, bounds):
 
 @pytest.mark.slow
 def test_the_bar_covers_the_gap_that_a_poor_policy_leaves():
-    case, scheme = entry("uncertain_volatility"), fb.LocalRegression(fit_particles=32)
-    runs = [fb.solve(case.problem, jax.random.key(k), 2048, 32, scheme=scheme) for k in range(8)]
+    case, scheme = entry("uncertain_volatility"), fb.LocalRegression(fit_particles=16)
+    runs = [fb.solve(case.problem, jax.random.key(k), 2048, 32, scheme=scheme) for k in range(16)]
     gaps = case.reference.value - np.array([sol.y0 for sol in runs])
     assert np.sum(gaps > [sol.errors.sampling for sol in runs]) >= 4
-    assert np.sum(gaps <= [sol.error for sol in runs]) >= 7
+    assert np.sum(gaps <= [sol.error for sol in runs]) >= 14
 
 
 @pytest.mark.slow

@@ -107,7 +107,7 @@ def test_solve_to_grows_a_fit_that_is_too_small():
     entry = FAMILIES["chains"](10, seed=7)
     small = fb.LocalRegression(fit_particles=16)
     solution = fb.solve_to(
-        entry.problem, jax.random.key(3), rtol=2e-3, scheme=small, max_seconds=900
+        entry.problem, jax.random.key(3), rtol=5e-4, scheme=small, max_seconds=900
     )
-    assert_right(solution, entry.reference.value, 2.01e-3)
+    assert_right(solution, entry.reference.value, 5.01e-4)
     assert dict(solution.settings.options)["fit_particles"] > 16

@@ -34,6 +34,7 @@ from .trend import Vectors, form_update, profile_update
 # They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
+_POLE = 30.0  # the mean of a squared slope over its median, above which the slope seems unbounded
 
 
 class Sample(NamedTuple):
@@ -66,7 +67,12 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     s, width, warp = frame.scaling(x).T, inverse(frame.scaling.gain), moved_warp(later, frame)
     found = jax.vmap(functools.partial(basis.features, frame, warp))(sample.x)
     centres, gains = standardise(jnp.stack([values for values, _ in found], axis=1))
-    scaling = Scaling(centres, jnp.where(_unused(names, later, sample, emphasis), 0.0, gains))
+    unused = _unused(names, later, sample, emphasis)
+    if "switch" in names:
+        i = names.index("switch")
+        is_idle = _is_idle(found[i], width, later.scaling.gain[i], sample.is_terminal)
+        unused |= is_idle & (np.array(names) == "switch")
+    scaling = Scaling(centres, jnp.where(unused, 0.0, gains))
 
     def as_rows(feature: Feature, i: int) -> Rows:
         values, gradients = standardised(feature, *row_of(scaling, i))
@@ -152,6 +158,18 @@ def _unused(features: list[str], later: Slice, sample: Sample, emphasis: Emphasi
     unused |= (later.scaling.gain[0] == 0) & (names == "g")
     # Beside a jump, an obstacle would fit the values and leave Z at zero.
     return unused | (emphasis.jumps & (names == "payoff"))
+
+
+def _is_idle(switch: Feature, width: Array, later_gain: Scalar, is_terminal: Array) -> Array:
+    """Whether a switch had poles at T and is still not crossed, as under a cap on a logarithm.
+
+    It marks no kink then, and its curvature would give the control variates heavy tails.
+    """
+    values, gradients = switch
+    squares = jnp.sum(finite(gradients * width) ** 2, axis=1)
+    has_poles = 2 * jnp.sum(_POLE * squares < jnp.mean(squares)) > len(squares)
+    is_crossed = jnp.any(values <= 0) & jnp.any(values >= 0)
+    return jnp.where(is_terminal, has_poles, later_gain == 0) & ~is_crossed
 
 
 @by_form

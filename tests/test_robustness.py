@@ -83,9 +83,9 @@ def test_a_wave_under_a_nonlinear_driver():
     truth = -np.log(mean) / 2
     # On about one key in five a path finds a false valley outside the cloud. That widens the bar,
     # and now and then beyond the span of g.
-    runs = [fb.solve(problem, key, 1024, 16, throw=False) for key in jax.random.split(KEY, 9)]
+    runs = [fb.solve(problem, key, 1024, 16, throw=False) for key in jax.random.split(KEY, 21)]
     resolved = [solution for solution in runs if solution.status != fb.Status.UNRESOLVED]
-    assert len(resolved) >= 8
+    assert len(resolved) >= 19
     for solution in resolved:
         assert_right(solution, truth, np.inf)
     assert np.median([solution.error for solution in runs]) <= 0.03 * abs(truth)

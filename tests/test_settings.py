@@ -99,7 +99,7 @@ def test_solve_to_stays_on_the_default_device(compilations, monkeypatch):
     with jax.default_device(device := jax.devices("cpu")[1]):
         scheme = fb.LocalRegression(fit_particles=64)
         solution = fb.solve_to(walked_call(), KEY, rtol=3e-4, scheme=scheme)
-    assert_right(solution, black_scholes(), 5.05e-4)
+    assert_right(solution, black_scholes(), 3.03e-4)
     assert solution.y0.devices() == {device} and solution.settings.M > 2**15
     assert len(compiled) > 1 and compiled[-1] == compiled[0]
 

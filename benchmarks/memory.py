@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 import jaxfbsde as fb
 from jaxfbsde.equation.problem import lowered
+from jaxfbsde.memory import compiled_bytes
 from jaxfbsde.request import memory_needed, prepare
 from jaxfbsde.runtime.execution import Execution
 
@@ -83,10 +84,9 @@ def measure(case: str) -> tuple[int, int]:
         return fb.solve(moved, key, int(M), int(N), scheme=scheme, memory_limit=1e12).y0
 
     program = jax.jit(jax.grad(value) if derivative else value).lower(problem.x0, problem, key)
-    count = program.compile().memory_analysis()
     request = prepare(problem, key, int(M), int(N), scheme, None, None, Execution(), 1e12)
     estimate = memory_needed(request, differentiated=bool(derivative))
-    return estimate, count.temp_size_in_bytes + count.argument_size_in_bytes
+    return estimate, compiled_bytes(program.compile())
 
 
 def main(only: str) -> None:

@@ -9,11 +9,11 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
 import jaxfbsde as fb
+from jaxfbsde.memory import compiled_bytes
 from jaxfbsde.pipeline import compile_ahead
 from jaxfbsde.request import prepare
 from jaxfbsde.runtime.execution import Execution
@@ -34,22 +34,18 @@ SCHEMES = {"peak, EnsembleMean": fb.EnsembleMean, "peak, default": fb.LocalRegre
 Run = tuple[Callable, float]  # a warm solve, and its working memory in bytes
 
 
-def _bytes(program: Any) -> float:
-    counts = program.memory_analysis()
-    return counts.temp_size_in_bytes + counts.output_size_in_bytes
-
-
 def _plain(problem: fb.Problem, M: int, N: int) -> Run:
     key = jax.random.key(0)
     request = prepare(problem, key, M, N, None, None, None, Execution(), 8e9)
-    most = max(_bytes(stage.result()) for stage in compile_ahead(run_of(request, is_plain=True)))
+    stages = compile_ahead(run_of(request, is_plain=True))
+    most = max(compiled_bytes(stage.result()) for stage in stages)
     return functools.partial(fb.solve, problem, key, M, N), most
 
 
 def _jitted(problem: fb.Problem, M: int, N: int) -> Run:
     key = jax.random.key(0)
     program = jax.jit(lambda key: fb.solve(problem, key, M, N)).lower(key).compile()
-    return functools.partial(program, key), _bytes(program)
+    return functools.partial(program, key), compiled_bytes(program)
 
 
 GROWTHS = {

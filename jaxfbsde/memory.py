@@ -44,12 +44,16 @@ def is_near(estimate: float, limit: float) -> bool:
     return _NEAR * estimate >= limit
 
 
+def compiled_bytes(compiled: Any) -> int:
+    """XLA's own count for a program, or 0 if the backend keeps none."""
+    if (found := compiled.memory_analysis()) is None:
+        return 0
+    return found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
+
+
 def check_compiled(compiled: Any, limit: float) -> None:
     """No estimate knows all that a user's function holds, so near the limit ask the compiler."""
-    if (found := compiled.memory_analysis()) is None:
-        return
-    needed = found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
-    if needed > limit:
+    if (needed := compiled_bytes(compiled)) > limit:
         raise too_large("This run", needed, limit)
 
 

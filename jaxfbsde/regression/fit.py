@@ -67,11 +67,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     s, width, warp = frame.scaling(x).T, inverse(frame.scaling.gain), moved_warp(later, frame)
     found = jax.vmap(functools.partial(basis.features, frame, warp))(sample.x)
     centres, gains = standardise(jnp.stack([values for values, _ in found], axis=1))
-    unused = _unused(names, later, sample, emphasis)
-    if "switch" in names:
-        i = names.index("switch")
-        is_idle = _is_idle(found[i], width, later.scaling.gain[i], sample.is_terminal)
-        unused |= is_idle & (np.array(names) == "switch")
+    unused = _unused(np.array(names), found, width, later, sample.is_terminal, emphasis)
     scaling = Scaling(centres, jnp.where(unused, 0.0, gains))
 
     def as_rows(feature: Feature, i: int) -> Rows:
@@ -150,12 +146,21 @@ def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
     return Fit(now, jnp.zeros_like(sample.values), jnp.zeros_like(sample.x), zero, zero, zero)
 
 
-def _unused(features: list[str], later: Slice, sample: Sample, emphasis: Emphasis) -> Array:
+def _unused(
+    names: np.ndarray,
+    features: list[Feature],
+    width: State,
+    later: Slice,
+    is_terminal: Array,
+    emphasis: Emphasis,
+) -> Bool[Array, " p"]:
     """Marks the features that this slice does without."""
-    names = np.array(features)
     # At T the ridges would learn nothing beside g, or beside what is built from it.
-    unused = sample.is_terminal & ~np.isin(names, ["switch", "f", "radius", "maximum", "user"])
+    unused = is_terminal & ~np.isin(names, ["switch", "f", "radius", "maximum", "user"])
     unused |= (later.scaling.gain[0] == 0) & (names == "g")
+    for i in np.flatnonzero(names == "switch"):
+        is_idle = _is_idle(features[i], width, later.scaling.gain[i], is_terminal)
+        unused |= is_idle & (names == "switch")
     # Beside a jump, an obstacle would fit the values and leave Z at zero.
     return unused | (emphasis.jumps & (names == "payoff"))
 

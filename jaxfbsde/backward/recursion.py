@@ -70,6 +70,7 @@ class Carry(NamedTuple):
     missed_gradients: Float[Array, "M m d"]
     steepness: Scalar  # of ∂f/∂z in W
     largest: Scalar  # |g|
+    for_g: Values  # that of the fit at T, plus its mean over the times since
 
 
 class Progress(NamedTuple):
@@ -94,6 +95,7 @@ class Regression:
     grid: Grid
     seed: Seed
     particles: Int[Array, " M"]
+    prefers_g: Bool[Array, " m"]
     from_a_point: bool = dataclasses.field(metadata=STATIC)
     # Of the parts into which a step may be cut, whether this one ends it, and whether it begins it.
     is_latest: ArrayLike = True
@@ -128,6 +130,7 @@ class Regression:
             flat,
             zero,
             jnp.max(jnp.abs(finite(values))),
+            jnp.zeros_like(values[0]),
         )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
@@ -209,12 +212,11 @@ class Regression:
             targets = basis.transform.sample(x, values, gradients, rises)
             sample = Sample(step.t, x, *targets, weights, is_typical, is_terminal)
             given = basis.of(number), later, sample
+            own = emphasis._replace(prefers_g=self.prefers_g[number])
             if not self.from_a_point:
-                return fit_slice(*given, emphasis)
+                return fit_slice(*given, own)
             is_point = (step.k == 0) & self.is_earliest
-            return lax.cond(
-                is_point, lambda: fit_point(*given), lambda: fit_slice(*given, emphasis)
-            )
+            return lax.cond(is_point, lambda: fit_point(*given), lambda: fit_slice(*given, own))
 
         rows = jax.tree.map(lambda a: a.swapaxes(0, 1), (values, gradients, found.z))
         fits: Fit = lax.map(refit, (jnp.arange(y.shape[1], dtype=jnp.int32), state.slice, *rows))
@@ -236,9 +238,9 @@ class Regression:
             x.dtype
         )
         missed = kept * missed[0], jnp.where(emphasis.at_jump(), 0.0, kept[..., None] * missed[1])
-        carry = Carry(
-            now, theta, gradients, *missed, _steepness(found.turn, found.stride), state.largest
-        )
+        for_g = state.for_g + jnp.where(is_terminal, 1.0, step.dt / problem.T) * fits.for_g
+        steepness = _steepness(found.turn, found.stride)
+        carry = Carry(now, theta, gradients, *missed, steepness, state.largest, for_g)
         misguided = self._misguided(problem, state, step, expectation, y, theta)
         nearby = _steepness(jnp.where(is_plain(self.particles), found.turn, 0.0), found.stride)
         used, held_out, steps = map(jnp.max, (fits.anchors_used, fits.held_out, fits.steps))

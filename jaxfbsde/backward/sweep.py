@@ -1,6 +1,7 @@
 """The backward sweep: forward paths under the proposal, then a scan of `backward_step` over them.
 
-It is repeated until the particles are where the solution's information comes from.
+It is repeated until the particles are where the solution's information comes from, and once more if
+g turns out to be a better start than the ridges.
 """
 
 import dataclasses
@@ -55,8 +56,9 @@ class Fitted(NamedTuple):
     stats: dict[str, Float[Array, " n"]]  # of each step
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
-    is_done: Bool[Array, ""]  # another sweep would put the particles in the same place
+    is_done: Bool[Array, ""]  # another sweep would do the same
     largest: Scalar  # |g| at the particles
+    prefers_g: Bool[Array, " m"]  # for the next sweep, as in `regression/lead.py`
 
     def lag(self) -> Scalar:
         """E∫|∂f/∂z − proposal|²dt."""
@@ -75,9 +77,8 @@ def unfitted(basis: Basis, grid: Grid, particles: int, anchors: int) -> Fitted:
     )
     names = *StepInfo._fields[:3], *Progress._fields
     stats, none = dict.fromkeys(names, jnp.zeros_like(grid.times[1:])), jnp.int32(0)
-    return Fitted(
-        Model(basis, grid.times, grid.exercise, slices), stats, none, none, none != 0, zero
-    )
+    model = Model(basis, grid.times, grid.exercise, slices)
+    return Fitted(model, stats, none, none, none != 0, zero, jnp.zeros(rows[1], bool))
 
 
 def sweep(
@@ -93,7 +94,9 @@ def sweep(
     """One more. The last model gives the proposal, and the first ridges."""
     basis, problem = last.model.basis, last.model.basis.problem
     spread = _spread(problem, pilot, spread)
-    recursion = Regression(basis, pilot, grid, seed, particles, from_a_point=spread is None)
+    recursion = Regression(
+        basis, pilot, grid, seed, particles, last.prefers_g, from_a_point=spread is None
+    )
     proposal = Proposal(
         last.model,
         pilot,
@@ -125,8 +128,9 @@ def sweep(
     is_step = jnp.arange(len(grid.times) - 1, dtype=jnp.int32) < grid.N
     stats = {name: jnp.where(is_step, rows[:-1], 0.0) for name, rows in stats.items()}
     model, status = dataclasses.replace(last.model, slices=slices), sweep_status(info.status)
-    found = Fitted(model, stats, status, last.sweeps + 1, last.is_done, end.largest)
-    return found._replace(is_done=_is_done(last, found))
+    prefers_g = last.prefers_g | ((end.for_g > 0) & (status == 0))
+    found = Fitted(model, stats, status, last.sweeps + 1, last.is_done, end.largest, prefers_g)
+    return found._replace(is_done=_is_done(last, found) & jnp.all(prefers_g == last.prefers_g))
 
 
 def _spread(problem: Problem, pilot: Pilot, asked: State | None) -> State | None:

@@ -1,8 +1,4 @@
-"""Fitting one slice to the values and whole gradients at the particles.
-
-Ridges follow a shape that changes, and g as a feature would compete with them. But what they miss
-of g stays in every slice, and grows outside the cloud. So g is used if they fail to learn it at T.
-"""
+"""Fitting one slice to the values and whole gradients at the particles."""
 
 import functools
 from typing import NamedTuple
@@ -14,25 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ..dynamics.diffusion import State
-from ..equation.system import payoffs
 from ..model.features import Basis, Feature, Frame, standardised
-from ..model.profiles import WIDE
 from ..model.slice import Ridges, Slice, Trend, in_own_units, tilted
-from ..runtime.forms import by_form
 from ..runtime.loops import row_of, select
-from ..runtime.refusal import UNTRANSFORMABLE
 from ..scaling import Scaling, finite, inverse, size, standardise
-from ..tracing.analysis import reads
 from .gauss_newton import Candidate, assess, improve
+from .lead import change_of_shape, has_learnt, is_curved, led_by_g, worth_mending
 from .loss import Data, Emphasis, Loss, Rows, loss_for
-from .preconditioner import LARGE_CLOUD
 from .seeds import feature_ridges, free_weights, idle_ridges, reseeded
 from .start import moved_ridges, moved_trend, moved_warp
 from .trend import Vectors, form_update, profile_update
 
-# If the ridges leave more of g than this share of what a quadratic does, they have not learnt it.
-# They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
-_GOOD_START, _FAIR_START = 0.03, 0.5
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
 _POLE = 30.0  # the mean of a squared slope over its median, above which the slope seems unbounded
 
@@ -58,6 +46,7 @@ class Fit(NamedTuple):
     anchors_used: Scalar
     held_out: Scalar  # the share of the targets' mean square that is left
     steps: Scalar
+    for_g: Scalar  # at T the share of g that the ridges miss; before T, minus u's change of shape
 
 
 def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) -> Fit:
@@ -124,16 +113,24 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     )
     fitted, values, gradients = _centred(basis, fitted, sample, emphasis, values, left - gradients)
 
-    def with_g() -> Slice:
-        is_kinked = emphasis.is_hinged | (not is_curved(basis))
-        is_learnt = _has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation)
-        return select(is_learnt, fitted, _led_by_g(fitted, gains[0]))
+    held_out = best.losses[1] * inverse(variation)
 
-    fitted = lax.cond(sample.is_terminal & ~emphasis.jumps, with_g, lambda: fitted)
+    def at_T() -> tuple[Slice, Scalar]:
+        is_kinked = emphasis.is_hinged | (not is_curved(basis))
+        is_learnt = has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation)
+        return select(
+            emphasis.jumps | (is_learnt & ~emphasis.prefers_g),
+            (fitted, worth_mending(held_out, is_kinked | emphasis.jumps, len(x))),
+            (led_by_g(fitted, gains[0]), 0.0),
+        )
+
+    def before_T() -> tuple[Slice, Scalar]:
+        of_g = finite(gains[0] * found[0][1] * width).T
+        return fitted, -change_of_shape(loss.cloud, whole.gradients, of_g) * inverse(variation)
+
+    fitted, for_g = lax.cond(sample.is_terminal, at_T, before_T)
     used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
-    return Fit(
-        fitted, values, gradients, used, best.losses[1] * inverse(variation), steps.astype(x.dtype)
-    )
+    return Fit(fitted, values, gradients, used, held_out, steps.astype(x.dtype), for_g)
 
 
 def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
@@ -143,7 +140,7 @@ def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
     value, gradient, _ = in_own_units(basis, now, sample.x[0])
     missed = jnp.mean(sample.values) - value, jnp.mean(sample.gradients, axis=0) - gradient
     now = tilted(now, basis.transform.coordinates(sample.x[0])[0], *missed)
-    return Fit(now, jnp.zeros_like(sample.values), jnp.zeros_like(sample.x), zero, zero, zero)
+    return Fit(now, jnp.zeros_like(sample.values), jnp.zeros_like(sample.x), *[zero] * 4)
 
 
 def _unused(
@@ -177,20 +174,6 @@ def _is_idle(switch: Feature, width: Array, later_gain: Scalar, is_terminal: Arr
     return jnp.where(is_terminal, has_poles, later_gain == 0) & ~is_crossed
 
 
-@by_form
-def is_curved(basis: Basis) -> bool:
-    """Whether JAX finds curvature in g. It sees none if g is piecewise linear, or calls back."""
-    problem = basis.problem
-
-    def bend(along: State) -> State:
-        return jax.vjp(jax.grad(lambda x: jnp.sum(payoffs(problem, x))), problem.x0)[1](along)[0]
-
-    try:
-        return reads(bend, problem.x0)[0]
-    except UNTRANSFORMABLE:
-        return False
-
-
 def _trend_update(s: Vectors, loss: Loss, best: Candidate, scale: Scalar) -> Trend:
     noise = best.losses[0] * loss.cloud.mean(loss.cloud.weights) / len(s)
     form, left = form_update(loss.cloud, best.residual.gradients, noise)
@@ -212,26 +195,3 @@ def _centred(
     values -= jnp.sum((basis.transform.coordinates(sample.x)[0] - centre) * tilt, axis=1)
     level = jnp.mean(values, where=sample.is_typical)
     return tilted(fitted, centre, level, tilt), values - level, gradients - tilt
-
-
-def _has_learnt(loss: Loss, g: Rows, best: Candidate, is_kinked: Array, floor: Scalar) -> Array:
-    """Whether the ridges fit g well enough to do without it."""
-    excess = best.losses - jnp.where(is_kinked, _FAIR_START, _GOOD_START) * loss.means(loss.rows(g))
-    # A small loss in training shows that the shapes suit g. Later slices see new particles, which
-    # mend the overfitting.
-    is_trusted = ~is_kinked & (len(g.values) >= LARGE_CLOUD)
-    return jnp.where(is_trusted, jnp.mean(excess), excess[1]) <= floor
-
-
-def _led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:
-    """The slice that is g itself. The other ridges keep only their directions."""
-    (weights, profiles, warp), (centres, gains) = fitted.ridges, fitted.scaling
-    weights = weights.at[0, warp.shape[1]].set(WIDE)
-    profiles = jnp.zeros_like(profiles).at[0, 0].set(inverse(WIDE * g_gain))
-    arguments = fitted.argument_scaling
-    return fitted._replace(
-        scaling=Scaling(centres, gains.at[0].set(g_gain)),
-        ridges=Ridges(weights, profiles, warp),
-        argument_scaling=arguments._replace(gain=arguments.gain.at[0].set(1 / WIDE)),
-        trend=jax.tree.map(jnp.zeros_like, fitted.trend),
-    )

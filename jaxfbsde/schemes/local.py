@@ -31,7 +31,8 @@ class LocalRegression(eqx.Module):
         anchors: the most plane ridges in a slice, each of which starts at an anchor particle. The
             default grows with the particles.
         directions: how many of them start along local slopes of g, found from its values alone.
-        sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them.
+        sweeps: the most backward sweeps. Later ones run only if the drift ∂f/∂z calls for them, or
+            u turns out to keep the shape of g.
         fit_particles: particles in the sweep. The default is M, rounded up to a power of four, up
             to 1024; and then the power of two nearest to 16·√M. Above 400 dimensions both bounds
             are a quarter of that.

@@ -1,6 +1,4 @@
-"""`solve_to` at ever finer tolerances, on one draw of each family. It redraws the manual's plot."""
-
-import pathlib
+"""`solve_to` at ever finer tolerances, on one draw of each family. It writes convergence.png."""
 
 import matplotlib.pyplot as plt
 
@@ -12,7 +10,6 @@ from .measure import cold, header, matching, row
 TOLERANCES = 1e-2, 1e-3, 3e-4
 SECONDS = 400  # allowed for each call
 _TICKS = 25, 50, 100, 200, 400
-PLOT = pathlib.Path(__file__).parents[1] / "docs" / "convergence.png"
 
 
 def main(only: str) -> None:
@@ -32,4 +29,4 @@ def main(only: str) -> None:
     ax.set_xticks([], minor=True)
     ax.legend(fontsize="small")
     if len(families) == len(FAMILIES):
-        figure.savefig(PLOT, dpi=110)
+        figure.savefig("convergence.png", dpi=110)

@@ -119,7 +119,7 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
         is_kinked = emphasis.is_hinged | (not is_curved(basis))
         is_learnt = has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation)
         return select(
-            emphasis.jumps | (is_learnt & ~emphasis.prefers_g),
+            emphasis.jumps | (is_learnt & jnp.logical_not(emphasis.prefers_g)),
             (fitted, worth_mending(held_out, is_kinked | emphasis.jumps, len(x))),
             (led_by_g(fitted, gains[0]), 0.0),
         )

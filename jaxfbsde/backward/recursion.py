@@ -44,6 +44,7 @@ from ..plan.grid import Grid
 from ..plan.pilot import Pilot
 from ..regression.fit import Fit, Sample, fit_point, fit_slice
 from ..regression.seeds import feature_ridges, local_slopes
+from ..regression.terminal_feature import Misfit
 from ..runtime.forms import STATIC, record
 from ..runtime.loops import select
 from ..scaling import finite, inverse, standardise, times
@@ -70,7 +71,7 @@ class Carry(NamedTuple):
     missed_gradients: Float[Array, "M m d"]
     steepness: Scalar  # of ∂f/∂z in W
     largest: Scalar  # |g|
-    for_g: Values  # that of the fit at T, plus its mean over the times since
+    misfit: Misfit  # of each component: that at T, plus its mean over the times since
 
 
 class Progress(NamedTuple):
@@ -130,7 +131,7 @@ class Regression:
             flat,
             zero,
             jnp.max(jnp.abs(finite(values))),
-            jnp.zeros_like(values[0]),
+            Misfit(*[jnp.zeros_like(values[0])] * 2),
         )
 
     def expect(self, problem: Problem, state: Carry, step: Step) -> Expectation:
@@ -212,11 +213,11 @@ class Regression:
             targets = basis.transform.sample(x, values, gradients, rises)
             sample = Sample(step.t, x, *targets, weights, is_typical, is_terminal)
             given = basis.of(number), later, sample
-            own = emphasis._replace(prefers_g=self.prefers_g[number])
+            in_cloud = functools.partial(fit_slice, *given, emphasis, self.prefers_g[number])
             if not self.from_a_point:
-                return fit_slice(*given, own)
+                return in_cloud()
             is_point = (step.k == 0) & self.is_earliest
-            return lax.cond(is_point, lambda: fit_point(*given), lambda: fit_slice(*given, own))
+            return lax.cond(is_point, lambda: fit_point(*given), in_cloud)
 
         rows = jax.tree.map(lambda a: a.swapaxes(0, 1), (values, gradients, found.z))
         fits: Fit = lax.map(refit, (jnp.arange(y.shape[1], dtype=jnp.int32), state.slice, *rows))
@@ -238,9 +239,10 @@ class Regression:
             x.dtype
         )
         missed = kept * missed[0], jnp.where(emphasis.at_jump(), 0.0, kept[..., None] * missed[1])
-        for_g = state.for_g + jnp.where(is_terminal, 1.0, step.dt / problem.T) * fits.for_g
+        share = jnp.where(is_terminal, 1.0, step.dt / problem.T)
+        misfit = jax.tree.map(lambda total, own: total + share * own, state.misfit, fits.misfit)
         steepness = _steepness(found.turn, found.stride)
-        carry = Carry(now, theta, gradients, *missed, steepness, state.largest, for_g)
+        carry = Carry(now, theta, gradients, *missed, steepness, state.largest, misfit)
         misguided = self._misguided(problem, state, step, expectation, y, theta)
         nearby = _steepness(jnp.where(is_plain(self.particles), found.turn, 0.0), found.stride)
         used, held_out, steps = map(jnp.max, (fits.anchors_used, fits.held_out, fits.steps))

@@ -58,7 +58,7 @@ class Fitted(NamedTuple):
     sweeps: Int[Array, ""]
     is_done: Bool[Array, ""]  # another sweep would do the same
     largest: Scalar  # |g| at the particles
-    prefers_g: Bool[Array, " m"]  # for the next sweep, as in `regression/lead.py`
+    prefers_g: Bool[Array, " m"]  # for the next sweep, as in `Misfit`
 
     def lag(self) -> Scalar:
         """E∫|∂f/∂z − proposal|²dt."""
@@ -128,7 +128,7 @@ def sweep(
     is_step = jnp.arange(len(grid.times) - 1, dtype=jnp.int32) < grid.N
     stats = {name: jnp.where(is_step, rows[:-1], 0.0) for name, rows in stats.items()}
     model, status = dataclasses.replace(last.model, slices=slices), sweep_status(info.status)
-    prefers_g = last.prefers_g | ((end.for_g > 0) & (status == 0))
+    prefers_g = last.prefers_g | (end.misfit.favours_g() & (status == 0))
     found = Fitted(model, stats, status, last.sweeps + 1, last.is_done, end.largest, prefers_g)
     return found._replace(is_done=_is_done(last, found) & jnp.all(prefers_g == last.prefers_g))
 

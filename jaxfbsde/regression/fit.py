@@ -15,10 +15,17 @@ from ..model.slice import Ridges, Slice, Trend, in_own_units, tilted
 from ..runtime.loops import row_of, select
 from ..scaling import Scaling, finite, inverse, size, standardise
 from .gauss_newton import Candidate, assess, improve
-from .lead import change_of_shape, has_learnt, is_curved, led_by_g, worth_mending
 from .loss import Data, Emphasis, Loss, Rows, loss_for
 from .seeds import feature_ridges, free_weights, idle_ridges, reseeded
 from .start import moved_ridges, moved_trend, moved_warp
+from .terminal_feature import (
+    Misfit,
+    can_compare,
+    change_of_shape,
+    has_learnt,
+    is_curved,
+    started_from_g,
+)
 from .trend import Vectors, form_update, profile_update
 
 _WILD = 25.0  # under heavy tails, a squared error this far above the usual is left out of a mean
@@ -46,10 +53,12 @@ class Fit(NamedTuple):
     anchors_used: Scalar
     held_out: Scalar  # the share of the targets' mean square that is left
     steps: Scalar
-    for_g: Scalar  # at T the share of g that the ridges miss; before T, minus u's change of shape
+    misfit: Misfit
 
 
-def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) -> Fit:
+def fit_slice(
+    basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis, prefers_g: Array
+) -> Fit:
     """Start from the next slice. Improve the ridges, then the trend, then the level."""
     x, d, names = basis.transform.coordinates(sample.x)[0], sample.x.shape[1], basis.names()
     frame = Frame(sample.t, standardise(x), jnp.mean(sample.values))
@@ -113,24 +122,25 @@ def fit_slice(basis: Basis, later: Slice, sample: Sample, emphasis: Emphasis) ->
     )
     fitted, values, gradients = _centred(basis, fitted, sample, emphasis, values, left - gradients)
 
-    held_out = best.losses[1] * inverse(variation)
+    held_out, zero = best.losses[1] * inverse(variation), jnp.zeros_like(variation)
 
-    def at_T() -> tuple[Slice, Scalar]:
+    def at_T() -> tuple[Slice, Misfit]:
         is_kinked = emphasis.is_hinged | (not is_curved(basis))
-        is_learnt = has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation)
-        return select(
-            emphasis.jumps | (is_learnt & jnp.logical_not(emphasis.prefers_g)),
-            (fitted, worth_mending(held_out, is_kinked | emphasis.jumps, len(x))),
-            (led_by_g(fitted, gains[0]), 0.0),
-        )
+        is_learnt = has_learnt(loss, whole, best, is_kinked, goal + 1e-8 * variation) & ~prefers_g
+        counts = is_learnt & ~(is_kinked | emphasis.jumps) & can_compare(basis, len(x))
+        start = select(is_learnt | emphasis.jumps, fitted, started_from_g(fitted, gains[0]))
+        return start, Misfit(jnp.where(counts, held_out, 0.0), zero)
 
-    def before_T() -> tuple[Slice, Scalar]:
+    def before_T() -> tuple[Slice, Misfit]:
+        if not can_compare(basis, len(x)):
+            return fitted, Misfit(zero, zero)
         of_g = finite(gains[0] * found[0][1] * width).T
-        return fitted, -change_of_shape(loss.cloud, whole.gradients, of_g) * inverse(variation)
+        changed = change_of_shape(loss.cloud, whole.gradients, of_g) * inverse(variation)
+        return fitted, Misfit(zero, changed)
 
-    fitted, for_g = lax.cond(sample.is_terminal, at_T, before_T)
+    fitted, misfit = lax.cond(sample.is_terminal, at_T, before_T)
     used = jnp.sum(~idle_ridges(best)[feature_ridges(len(names)) :], dtype=x.dtype)
-    return Fit(fitted, values, gradients, used, held_out, steps.astype(x.dtype), for_g)
+    return Fit(fitted, values, gradients, used, held_out, steps.astype(x.dtype), misfit)
 
 
 def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
@@ -140,7 +150,8 @@ def fit_point(basis: Basis, later: Slice, sample: Sample) -> Fit:
     value, gradient, _ = in_own_units(basis, now, sample.x[0])
     missed = jnp.mean(sample.values) - value, jnp.mean(sample.gradients, axis=0) - gradient
     now = tilted(now, basis.transform.coordinates(sample.x[0])[0], *missed)
-    return Fit(now, jnp.zeros_like(sample.values), jnp.zeros_like(sample.x), *[zero] * 4)
+    left = jnp.zeros_like(sample.values), jnp.zeros_like(sample.x)
+    return Fit(now, *left, zero, zero, zero, Misfit(zero, zero))
 
 
 def _unused(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ..model.profiles import with_slope
 from ..model.slice import Ridges
@@ -42,7 +42,6 @@ class Emphasis(NamedTuple):
     is_new: Bool[Array, ""]  # the shape of u is, so the directions of the ridges must be found
     is_hinged: Bool[Array, ""]  # u is flat on one side, where a quadratic is no help
     jumps: Bool[Array, ""]  # g does, or u before a date
-    prefers_g: ArrayLike = False  # the last sweep found that u keeps its shape
 
     def at_jump(self) -> Bool[Array, ""]:
         """Whether the gradients say too little for the trend to be fitted to them."""

@@ -1,13 +1,15 @@
 """Whether the model is built on g itself, or on ridges that have learnt its shape.
 
 Ridges follow a shape that changes, and g as a feature would compete with them. But what they miss
-of g stays in every slice, and grows outside the cloud. So g leads if they fail to learn it at T. It
-also leads the next sweep, if u keeps its shape more closely than they have learnt it.
+of g stays in every slice, and grows outside the cloud. So the model starts from g if they fail to
+learn it at T. So does the next sweep, if u keeps that shape more closely than they have learnt it.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Bool, Scalar
 
 from ..dynamics.diffusion import State
 from ..equation.system import payoffs
@@ -27,6 +29,17 @@ from .trend import Cloud, Vectors
 # They may leave more if g is made of kinks or has a hinge, which no warp can smooth.
 _GOOD_START, _FAIR_START = 0.03, 0.5
 _NEGLIGIBLE = 1e-6  # of g's mean square: ridges that miss less are not worth another sweep
+
+
+class Misfit(NamedTuple):
+    """What each start gets wrong, as a share of the targets' mean square."""
+
+    of_ridges: Scalar  # g itself, at T
+    of_g: Scalar  # the change in u's shape, before T
+
+    def favours_g(self) -> Bool[Array, ""]:
+        """Whether another sweep should start from it."""
+        return self.of_ridges > self.of_g + _NEGLIGIBLE
 
 
 @by_form
@@ -52,9 +65,9 @@ def has_learnt(loss: Loss, g: Rows, best: Candidate, is_kinked: Array, floor: Sc
     return jnp.where(is_trusted, jnp.mean(excess), excess[1]) <= floor
 
 
-def worth_mending(missed: Scalar, is_kinked: Array, particles: int) -> Scalar:
-    """Of the share of g that the ridges miss. u smooths a kink, and a small cloud proves little."""
-    return jnp.where(is_kinked | (particles < LARGE_CLOUD), 0.0, missed - _NEGLIGIBLE)
+def can_compare(basis: Basis, particles: int) -> bool:
+    """Whether a `Misfit` is worth measuring. u smooths a kink, and a small cloud proves little."""
+    return is_curved(basis) and particles >= LARGE_CLOUD
 
 
 def change_of_shape(cloud: Cloud, of_u: Vectors, of_g: Vectors) -> Scalar:
@@ -64,7 +77,7 @@ def change_of_shape(cloud: Cloud, of_u: Vectors, of_g: Vectors) -> Scalar:
     return jnp.sum(cloud.mean((of_u - multiple * of_g) ** 2))
 
 
-def led_by_g(fitted: Slice, g_gain: Scalar) -> Slice:
+def started_from_g(fitted: Slice, g_gain: Scalar) -> Slice:
     """The slice that is g itself. The other ridges keep only their directions."""
     (weights, profiles, warp), (centres, gains) = fitted.ridges, fitted.scaling
     weights = weights.at[0, warp.shape[1]].set(WIDE)

@@ -119,13 +119,16 @@ def fit(run: Run, plan: Plan, start: Fitted, label: Array, sweeps: Array) -> Fit
     )
 
 
+paired_fit = Stage(fit.fn, fit.effort, is_side_by_side=True)
+
+
 @Stage
 def chart_course(plan: Plan, fitted: Fitted) -> Course:
     """What the fresh paths need of a fit."""
     return course_of(fitted.model.basis.problem, plan.pilot, plan.grid, plan.thinned, fitted)
 
 
-@functools.partial(Stage, effort="full")
+@functools.partial(Stage, effort="full", is_side_by_side=True)
 def _batch(run: Run, course: Course, turn: Round, i: Array) -> Found:
     return walk_batch(course, run.size, run.execution, seed_of(run.key, *turn.label), turn, i)
 
@@ -216,11 +219,11 @@ def by_table(run: Run, pilot: Pilot) -> Solution | None:
     )
 
 
-def compile_ahead(run: Run) -> list[Future]:
+def compile_ahead(run: Run, fitting: Stage = fit) -> list[Future]:
     """In a plain call, set all the stages compiling side by side."""
     compiling: list[Future] = []
     plan, empty = plan_of.ahead(compiling, run, pilot_of.ahead(compiling, run.problem, run.N))
-    fitted = fit.ahead(compiling, run, plan, empty, _FIT, run.N)
+    fitted = fitting.ahead(compiling, run, plan, empty, _FIT, run.N)
     rounds = first_round(run, _PATHS, 1)
     course = chart_course.ahead(compiling, plan, fitted)
     found = _batch.ahead(compiling, run, course, rounds.turn, run.N)

@@ -12,10 +12,10 @@ import numpy as np
 
 from .memory import check_compiled, is_near
 from .model.slice import Model
-from .pipeline import Run, compile_ahead
+from .pipeline import Run, compile_ahead, fit
 from .request import Request
 from .results.solution import Solution
-from .runtime.stages import is_transformed
+from .runtime.stages import Stage, is_transformed
 from .schemes.local import LocalRegression
 
 
@@ -51,13 +51,13 @@ def run_of(request: Request, is_plain: bool) -> Run:
     )
 
 
-def prepare_stages(run: Run, needed: float, limit: float) -> list[Future]:
+def prepare_stages(run: Run, needed: float, limit: float, fitting: Stage = fit) -> list[Future]:
     """Set them compiling. Near the limit of memory, wait for the compiler's own count."""
     is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(run))
     compiling = (
         []
         if is_placed or run.execution.mesh or not jax.sharding.get_abstract_mesh().empty
-        else compile_ahead(run)
+        else compile_ahead(run, fitting)
     )
     if is_near(needed, limit):
         for program in compiling:

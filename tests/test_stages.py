@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from common import KEY, POINT, assert_right, control, control_value
 
 import jaxfbsde as fb
@@ -26,7 +27,18 @@ def test_it_runs_alone_and_under_transformations():
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     monkeypatch.setitem(stages._OPTIONS, "cpu", {"xla_unknown": 1})
-    assert "xla_unknown" not in stages._known_options.__wrapped__("cpu", "full")
+    assert "xla_unknown" not in stages._known_options.__wrapped__("cpu", "full", True)
+
+
+def test_copies_that_run_side_by_side_queue_no_tasks_for_ynnpack():
+    def uses_ynnpack(is_side_by_side):
+        stage, compiling = stages.Stage(lambda a: jnp.sum(a @ a, 1), "full", is_side_by_side), []
+        stage.ahead(compiling, jax.ShapeDtypeStruct((512, 512), np.float32))
+        return "__ynn_fusion" in compiling[0].result().as_text()
+
+    if not uses_ynnpack(False):
+        pytest.skip("this backend does without it anyway")
+    assert not uses_ynnpack(True)
 
 
 def test_one_that_was_compiled_ahead_is_not_compiled_again(compilations):

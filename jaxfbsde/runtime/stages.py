@@ -38,6 +38,9 @@ _EFFORTS: dict[str, dict[str, Any]] = {
     "fair": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
     "least": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
+# Copies that run side by side keep all of XLA's threads busy. The tasks that its YNNPACK kernels
+# queue for those threads would pile up, by gigabytes in a long run.
+_SIDE_BY_SIDE = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def is_transformed(args: Any = None) -> bool:
@@ -55,7 +58,8 @@ class _Program:
 
         flat.__name__ = stage.fn.__name__
         self.compiling: Future | None = None
-        self.jitted = jax.jit(flat, compiler_options=_known_options(platform, stage.effort))
+        options = _known_options(platform, stage.effort, stage.is_side_by_side)
+        self.jitted = jax.jit(flat, compiler_options=options)
 
     def __call__(self, arrays: list) -> Any:
         if self.compiling is not None:
@@ -76,9 +80,9 @@ _program = functools.lru_cache(_MOST_PROGRAMS)(_Program)
 class Stage:
     """A pure function of pytrees. The longer it runs, the more `effort` it is compiled with."""
 
-    def __init__(self, fn: Callable, effort: str = "least") -> None:
+    def __init__(self, fn: Callable, effort: str = "least", is_side_by_side: bool = False) -> None:
         functools.update_wrapper(self, fn)
-        self.fn, self.effort = numerics()(fn), effort
+        self.fn, self.effort, self.is_side_by_side = numerics()(fn), effort, is_side_by_side
 
     def __call__(self, *args: Any) -> Any:
         return unsharded(self._run)(*args)
@@ -100,10 +104,12 @@ class Stage:
 
 
 @functools.cache
-def _known_options(platform: str, effort: str) -> dict[str, Any]:
+def _known_options(platform: str, effort: str, is_side_by_side: bool) -> dict[str, Any]:
     """XLA's options come and go with its versions."""
-    known, more = {}, _EFFORTS[effort] if platform == "cpu" else {}
-    for name, value in (_OPTIONS.get(platform, {}) | more).items():
+    known, wanted = {}, _OPTIONS.get(platform, {})
+    if platform == "cpu":
+        wanted = wanted | _EFFORTS[effort] | (_SIDE_BY_SIDE if is_side_by_side else {})
+    for name, value in wanted.items():
         with (
             contextlib.suppress(jax.errors.JaxRuntimeError),
             jax.default_device(jax.local_devices(backend=platform)[0]),

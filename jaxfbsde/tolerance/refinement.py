@@ -17,7 +17,7 @@ import numpy as np
 from ..backward.sweep import Fitted
 from ..core.paths import clipped
 from ..correction.estimate import Tally, confirm, no_tally, noise_parts
-from ..pipeline import Plan, Run, chart_course, conclude, correct, first_round, fit, plan_of
+from ..pipeline import Plan, Run, chart_course, conclude, correct, first_round, paired_fit, plan_of
 from ..plan.pilot import Pilot
 from ..regression.start import resized
 from ..request import Request, memory_needed
@@ -73,14 +73,14 @@ def fit_twice(
     paths = min(ready.settings.M, run.size.paths)
     probes = run.size.probes and run.size.probes_for(_MORE_PROBES * paths)
     run = run.replace(size=dataclasses.replace(run.size, paths=paths, probes=probes))
-    concurrent.futures.wait(prepare_stages(run, memory_needed(ready), limit))
+    concurrent.futures.wait(prepare_stages(run, memory_needed(ready), limit, paired_fit))
     (plan, empty), compiled = plan_of(run, pilot), time.monotonic()
 
     def one(chain: int) -> Fitted:
         fitted = empty if last is None else _adopted(empty, last.fits[chain])
         for _ in range(scheme.sweeps):
             start, label = time.monotonic(), np.array([number, chain], np.int32)
-            fitted = fit(run, plan, fitted, label, np.int32(int(fitted.sweeps) + 1))
+            fitted = paired_fit(run, plan, fitted, label, np.int32(int(fitted.sweeps) + 1))
             is_done = bool(fitted.is_done)
             durations.append(time.monotonic() - start)
             if is_done or time.monotonic() >= deadline:

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-heavy test-newest test-slow lint notebooks score bench
+.PHONY: demo test test-heavy install-newest test-newest test-slow lint notebooks score bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfbsde run allen_cahn
@@ -14,11 +14,13 @@ test: $(VENV)/.test
 test-heavy: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile -m heavy $(TESTS)
 
-# These two on a newer Python, which the newest JAX needs.
+# Both of those on a newer Python, which the newest JAX needs.
 NEWER_PYTHON ?= python3.13
-test-newest:
+install-newest:
 	$(MAKE) PYTHON=$(NEWER_PYTHON) VENV=$(VENV)-newest $(VENV)-newest/.test
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib equinox
+
+test-newest: install-newest
 	$(VENV)-newest/bin/python -c "import jax, sys; print(sys.version, 'with JAX', jax.__version__)"
 	$(MAKE) VENV=$(VENV)-newest test test-heavy
 

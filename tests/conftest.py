@@ -15,7 +15,7 @@ from jaxfbsde.runtime import stages
 
 # Compiling is most of a test's time, so XLA optimises little: lightly for the tests that are
 # marked as long-running, and not at all for the others.
-_CHEAP = "--xla_llvm_disable_expensive_passes=true"
+_CHEAP = "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # newer versions abort on this flag
     _CHEAP += " --xla_cpu_use_fusion_emitters=false"
 
@@ -52,6 +52,7 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level={level}")
     stages._EFFORTS["fair"] = {}
     os.environ.setdefault("MPLBACKEND", "agg")
+    gc.set_threshold(200_000)  # at its usual 700, collecting is a quarter of the time to trace
     _keep_programs()
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_numpy_dtype_promotion", "strict")

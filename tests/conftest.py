@@ -45,11 +45,9 @@ def _keep_programs():
 
 
 def pytest_configure(config):
-    slow = config.getoption("markexpr") == "slow"
-    level = 1 if slow else 0
-    if slow:
+    if config.getoption("markexpr") == "slow":
         _keep_to_own_cores()
-    os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level={level}")
+    os.environ.setdefault("XLA_FLAGS", f"{_CHEAP} --xla_backend_optimization_level=1")
     stages._EFFORTS["fair"] = {}
     os.environ.setdefault("MPLBACKEND", "agg")
     gc.set_threshold(200_000)  # at its usual 700, collecting is a quarter of the time to trace

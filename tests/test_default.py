@@ -57,6 +57,7 @@ def test_a_source_with_a_spike_draws_the_steps_to_it():
 
 
 @pytest.mark.heavy
+@pytest.mark.long_running
 def test_the_bar_covers_random_problems():
     errors, bars = [], []
     for seed in range(7000, 7040):

@@ -30,7 +30,9 @@ def test_segments_batches_and_devices(float64):
     np.testing.assert_allclose(summary(mesh=mesh), plain, rtol=1e-7)
 
 
-@pytest.mark.parametrize("segment", [2, 5, 7, 8])
+@pytest.mark.parametrize(
+    "segment", [5, 8, *(pytest.param(n, marks=pytest.mark.heavy) for n in (2, 7))]
+)
 def test_a_last_segment_may_reach_past_the_grid(segment):
     np.testing.assert_allclose(summary(segment=segment), summary(), rtol=1e-5)
 

@@ -51,6 +51,7 @@ def test_a_basket_in_more_dimensions_than_there_are_sobol_axes():
 
 
 @pytest.mark.heavy
+@pytest.mark.long_running
 def test_the_bar_covers_a_jump():
     """A 95% bar misses more than 4 of 20 with a chance of 0.3%."""
     problem, forward, width = geometric_basket(3, 110.0, lambda excess: jnp.where(excess > 0, 1, 0))

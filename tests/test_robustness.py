@@ -76,6 +76,7 @@ def test_a_jump_under_a_nonlinear_driver():
 
 
 @pytest.mark.heavy
+@pytest.mark.long_running
 def test_a_wave_under_a_nonlinear_driver():
     s = np.linspace(-8, 8, 2001)
     mean = np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))

@@ -40,6 +40,7 @@ def test_every_hinge_has_the_same_switch(hinge):
     assert abs(first(POINT)) == pytest.approx(2 - POINT @ POINT, rel=1e-5)
 
 
+@pytest.mark.heavy
 def test_sign_and_where_give_one_answer():
     found = [
         fb.solve(plain(f=lambda t, x, y, z, sign=sign: -sign(y)), KEY, 256, 8)

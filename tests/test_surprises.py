@@ -76,6 +76,7 @@ def test_what_cannot_fit_is_refused_at_once():
             call()
 
 
+@pytest.mark.heavy
 def test_a_point_beside_a_thin_cloud_is_not_covered(tmp_path):
     loadings = np.float32([[1, 0], [1, 1], [0, 1]])  # so x₀ − x₁ + x₂ stays as it is
     problem = expectation(lambda x: x @ x, np.zeros(3), sigma=loadings)

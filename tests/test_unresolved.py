@@ -33,6 +33,7 @@ def test_a_start_beside_a_wall_is_no_small_domain():
 
 
 @pytest.mark.heavy
+@pytest.mark.long_running
 def test_solve_to_refines_past_it():
     assert_right(fb.solve_to(time_in_a_slot(20.0), KEY, rtol=0.05), 0.25, 0.05)
 
@@ -59,6 +60,7 @@ def test_advice_speaks_only_of_what_the_problem_has():
 
 
 @pytest.mark.heavy
+@pytest.mark.long_running
 def test_a_regulator_is_told_to_take_more_steps_and_not_less_time():
     def running(t, x, a):
         return x @ x + a @ a / 2

@@ -30,6 +30,7 @@ def test_a_slack_bound_changes_nothing(most):
     assert_right(fb.solve(advertising(most), KEY, 256, 8), best, 0.01)
 
 
+@pytest.mark.heavy
 def test_the_particles_start_where_a_sensible_control_takes_them():
     """Half of the bound would spend the budget at once, and g is flat once it is gone."""
     problem = fb.ControlProblem(
@@ -46,6 +47,7 @@ def test_the_particles_start_where_a_sensible_control_takes_them():
     assert_right(fb.solve(problem, KEY, 256, 16), -1, 0.02)
 
 
+@pytest.mark.heavy
 def test_a_valley_that_the_search_misses_is_in_the_bar():
     def running(t, x, a):
         far = a - jnp.array([-2.0, 3.0], a.dtype)

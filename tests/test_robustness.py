@@ -82,7 +82,7 @@ def test_a_wave_under_a_nonlinear_driver():
     mean = np.average(np.exp(-2 * np.cos(0.1 + 8**0.5 * s)), weights=np.exp(-s * s / 2))
     problem = family(wave=1.0, sigma=[2.0, 2.0], f=(0, 0, 0, -1.0))
     truth = -np.log(mean) / 2
-    # On about one key in five a path finds a false valley outside the cloud. That widens the bar,
+    # On some keys a path finds a false valley outside the cloud. That widens the bar,
     # and now and then beyond the span of g.
     runs = [fb.solve(problem, key, 1024, 16, throw=False) for key in jax.random.split(KEY, 21)]
     resolved = [solution for solution in runs if solution.status != fb.Status.UNRESOLVED]

@@ -119,6 +119,7 @@ def fit(run: Run, plan: Plan, start: Fitted, label: Array, sweeps: Array) -> Fit
     )
 
 
+# For the two fits of `solve_to`. A lone sweep would be slower if it were compiled in this way.
 paired_fit = Stage(fit.fn, fit.effort, is_side_by_side=True)
 
 
